@@ -1,0 +1,1 @@
+"""Blind restoration of vocal and guitar recordings with LOUDAR, in JAX."""

@@ -1,0 +1,57 @@
+"""Writing that never leaves a partial result under a final name."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from loudar_jax.errors import LoudarError
+
+
+def _hidden_sibling(path: Path) -> Path:
+    # Hidden, so that folder scans pass over it; the suffix stays because writers choose a format by it.
+    return path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
+
+
+@contextmanager
+def _naming_failures(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or str(error)
+        raise LoudarError(f"{path}: cannot write ({cause}). Check the path, its permissions and free space.") from error
+
+
+@contextmanager
+def atomic_file(path: Path) -> Iterator[Path]:
+    """Yield a temporary path, and rename it to `path` once the block has succeeded."""
+    temporary = _hidden_sibling(path)
+    with _naming_failures(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(path: Path) -> Iterator[Path]:
+    """Yield a temporary folder, and rename it to `path`, which must be absent or empty."""
+    temporary = _hidden_sibling(path.absolute())
+    with _naming_failures(path):
+        temporary.mkdir(parents=True)
+        try:
+            yield temporary
+            temporary.replace(path)
+        finally:
+            shutil.rmtree(temporary, ignore_errors=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_file(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="")

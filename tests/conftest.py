@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+from hypothesis import settings
+
+# Set before JAX loads, and inherited by the processes that tests start.
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["MPLBACKEND"] = "Agg"
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("quick")
+
+
+class Outcome(NamedTuple):
+    status: int
+    stdout: str
+    stderr: str
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real recordings, presets and scored clips, which are not part of the repository."""
+    folder = os.environ.get("LOUDAR_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set LOUDAR_TEST_DATA to the folder that holds audio/, diffvox/ and yardstick/")
+    return Path(folder)
+
+
+@pytest.fixture
+def loudar(capsys):
+    """Run the command in this process: `loudar("restore", path).status`."""
+    from loudar_jax.cli import main
+
+    def run(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return Outcome(stop.value.code or 0, *capsys.readouterr())
+
+    return run
