@@ -1,0 +1,24 @@
+"""A recording's level: the RMS of its loudest 400 ms, which long silences do not change."""
+
+import numpy as np
+
+HOP_SECONDS = 0.1
+HOPS_PER_WINDOW = 4
+
+
+def loudest_rms(audio: np.ndarray, rate: float) -> float:
+    """Of (samples,) or (samples, channels), with power averaged over channels. A shorter clip is one window."""
+    if not len(audio):
+        return 0.0
+    power = np.square(audio, dtype=np.float64).reshape(len(audio), -1).mean(axis=1)
+    hop = round(HOP_SECONDS * rate)
+    hops = len(power) // hop
+    if hops < HOPS_PER_WINDOW:
+        return float(np.sqrt(power.mean()))
+    return float(np.sqrt(loudest_window(power[: hops * hop].reshape(hops, hop).mean(axis=1))))
+
+
+def loudest_window(hop_powers: np.ndarray) -> float:
+    """The mean square of the loudest window, from the mean square of each hop."""
+    width = min(HOPS_PER_WINDOW, len(hop_powers))
+    return float(np.convolve(hop_powers, np.ones(width) / width, mode="valid").max())
