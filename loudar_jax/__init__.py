@@ -1,1 +1,60 @@
-"""Blind restoration of vocal and guitar recordings with LOUDAR, in JAX."""
+"""Blind restoration of vocal and guitar recordings with LOUDAR, in JAX.
+
+The names in `__all__` are the public interface. Modules below this one are not, and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from loudar_jax.errors import LoudarError
+    from loudar_jax.operators.low_rank import low_rank
+    from loudar_jax.operators.operator import Operator
+    from loudar_jax.operators.spectral import spectral
+    from loudar_jax.restoration.arrays import restore
+    from loudar_jax.sampling.em import init, step
+    from loudar_jax.sampling.loop import Fit, restore_latent
+    from loudar_jax.weights.codecs import load_codec
+    from loudar_jax.weights.loading import load_prior
+    from loudar_jax.weights.prior import Prior
+
+__all__ = [
+    "Fit",
+    "LoudarError",
+    "Operator",
+    "Prior",
+    "init",
+    "load_codec",
+    "load_prior",
+    "low_rank",
+    "restore",
+    "restore_latent",
+    "spectral",
+    "step",
+]
+
+# Imported on first use, so that `loudar --help` does not wait for JAX.
+_MODULES = {
+    "Fit": "sampling.loop",
+    "LoudarError": "errors",
+    "Operator": "operators.operator",
+    "Prior": "weights.prior",
+    "init": "sampling.em",
+    "load_codec": "weights.codecs",
+    "load_prior": "weights.loading",
+    "low_rank": "operators.low_rank",
+    "restore": "restoration.arrays",
+    "restore_latent": "sampling.loop",
+    "spectral": "operators.spectral",
+    "step": "sampling.em",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

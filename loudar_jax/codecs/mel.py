@@ -1,0 +1,102 @@
+"""A log-mel codec without weights. It decodes by filtering the recording, which keeps its phase and identity."""
+
+from functools import cache
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+from jax.typing import ArrayLike
+
+from loudar_jax.codecs.stft import istft, stft
+from loudar_jax.numerics import einsum
+
+RATE, WINDOW, HOP, BANDS = 48_000, 2048, 768, 128
+FLOOR = 2e-7  # 67 dB under the clip's level; a filter built from latents cannot push anything below it
+LOG_OFFSET, LOG_SCALE = 10.0, 3.0  # bring the latent to about unit variance
+NOMINAL_LEVEL = 10 ** (-18 / 10)  # mean square of audio decoded without a reference
+LEVEL_FRAMES = 25  # 400 ms
+MAX_BOOST_DB = 18  # past this, a band that the recording lacks holds only noise to amplify
+GRIFFIN_LIM_STEPS, GRIFFIN_LIM_MOMENTUM = 48, 0.9
+
+_EDGES = np.geomspace(40 + 700, 20_000 + 700, BANDS + 2) - 700
+_BIN_HERTZ = np.fft.rfftfreq(WINDOW, 1 / RATE)
+_TO_MEAN_SQUARE = 2 / (WINDOW * WINDOW * 3 / 8)  # Parseval under a Hann window
+BAND_HERTZ = _EDGES[1:-1]
+
+
+@cache
+def _bands_to_bins() -> np.ndarray:
+    """Linear interpolation, (bands, bins). Its transpose is the mel bank, whose outer bands reach 0 Hz and Nyquist."""
+    return np.stack([np.interp(_BIN_HERTZ, BAND_HERTZ, row) for row in np.eye(BANDS)]).astype(np.float32)
+
+
+def _channels_first(audio: ArrayLike) -> Array:
+    audio = jnp.asarray(audio, jnp.float32)
+    return audio[None] if audio.ndim == 1 else audio.T
+
+
+@struct.dataclass
+class MelCodec:
+    name: ClassVar[str] = "mel"
+    channels: ClassVar[int] = BANDS
+    hop: ClassVar[int] = HOP
+
+    def samples_for(self, frames: int) -> int:
+        return (frames - 1) * HOP
+
+    def encode(self, audio: ArrayLike, min_level: ArrayLike = 0.0) -> Array:
+        """(samples,) or (samples, channels) to (frames, 128), relative to the clip's level or else `min_level`."""
+        power = self.band_power(audio)
+        return self.to_latent(power / jnp.maximum(self.level(power), min_level))
+
+    def decode(self, z: Array, key: Array, reference: ArrayLike | None = None) -> Array:
+        if reference is None:
+            return _griffin_lim(self.to_power(z) * NOMINAL_LEVEL, key)
+        return self.filter(reference, z - self.encode(reference))
+
+    def filter(self, audio: ArrayLike, change: Array) -> Array:
+        """Apply a change of the latent as band gains, the same on every channel."""
+        signals = _channels_first(audio)
+        log_gain = jnp.minimum(change * LOG_SCALE / 2, MAX_BOOST_DB / 20 * np.log(10))
+        gain = jnp.exp(einsum("tm,mf->tf", log_gain, jnp.asarray(_bands_to_bins())))
+        filtered = jax.vmap(lambda x: istft(stft(x, WINDOW, HOP) * gain, HOP, len(x)))(signals)
+        return filtered.T.reshape(jnp.shape(audio))
+
+    def band_power(self, audio: ArrayLike) -> Array:
+        """(frames, 128), averaged over channels. A frame's bands sum to its mean square."""
+        spectra = jax.vmap(lambda x: stft(x, WINDOW, HOP))(_channels_first(audio))
+        power = (spectra.real**2 + spectra.imag**2).mean(axis=0)
+        return einsum("tf,mf->tm", power, jnp.asarray(_bands_to_bins())) * _TO_MEAN_SQUARE
+
+    def level(self, power: Array) -> Array:
+        """The mean square of the loudest 400 ms; never zero."""
+        span = min(LEVEL_FRAMES, len(power))
+        sums = jax.lax.reduce_window(power.sum(axis=1), 0.0, jax.lax.add, (span,), (1,), "VALID")
+        return jnp.maximum(sums.max() / span, 1e-30)
+
+    def to_latent(self, relative_power: Array) -> Array:
+        return (jnp.log(relative_power + FLOOR) + LOG_OFFSET) / LOG_SCALE
+
+    def to_power(self, z: Array) -> Array:
+        return jnp.maximum(jnp.exp(z * LOG_SCALE - LOG_OFFSET) - FLOOR, 0.0)
+
+
+def _griffin_lim(band_power: Array, key: Array) -> Array:
+    """Audio for a latent that has no recording behind it: the fast variant, by Perraudin et al."""
+    spread = _bands_to_bins() / _bands_to_bins().sum(axis=1, keepdims=True)
+    magnitude = jnp.sqrt(einsum("tm,mf->tf", band_power, jnp.asarray(spread)) / _TO_MEAN_SQUARE)
+    samples = (len(band_power) - 1) * HOP
+
+    def to_audio(spectrum: Array) -> Array:
+        return istft(magnitude * spectrum / (jnp.abs(spectrum) + 1e-20), HOP, samples)
+
+    def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        guess, previous = carry
+        consistent = stft(to_audio(guess), WINDOW, HOP)
+        return consistent + GRIFFIN_LIM_MOMENTUM * (consistent - previous), consistent
+
+    start = jax.random.normal(key, magnitude.shape, jnp.complex64)
+    return to_audio(jax.lax.fori_loop(0, GRIFFIN_LIM_STEPS, refine, (start, jnp.zeros_like(start)))[0])

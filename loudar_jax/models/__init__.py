@@ -1,0 +1,1 @@
+"""Networks, and the denoisers and losses built on them."""

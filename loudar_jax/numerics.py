@@ -1,0 +1,58 @@
+"""Every choice that depends on the hardware. The networks multiply through this module alone."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpy._core._multiarray_umath import __cpu_features__
+
+from loudar_jax.errors import UsageError
+
+PRECISIONS = ("auto", "float32", "bfloat16")
+
+
+def resolve_precision(precision: str) -> str:
+    """Turn "auto" into bfloat16 where the hardware has units for it; without them it is slower than float32."""
+    if precision not in PRECISIONS:
+        raise UsageError(f"precision: expected one of {', '.join(PRECISIONS)}, got {precision!r}.")
+    if precision != "auto":
+        return precision
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        fast = __cpu_features__.get("AVX512BF16", False) or __cpu_features__.get("AVX512_SPR", False)
+    elif device.platform == "gpu":
+        fast = str(getattr(device, "compute_capability", "")).split(".")[0] not in ("5", "6", "7")
+    else:
+        fast = True
+    return "bfloat16" if fast else "float32"
+
+
+def einsum(spec: str, a: Array, b: Array, precision: str = "float32") -> Array:
+    """A product of two arrays, accumulated and returned in float32. `spec` names every axis."""
+    if resolve_precision(precision) == "bfloat16":
+        return _narrow_einsum(spec, a.astype(jnp.float32), b.astype(jnp.float32))
+    # Without HIGHEST, TPUs and recent GPUs round float32 operands.
+    return jnp.einsum(spec, a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def _narrow_product(spec: str, a: Array, b: Array) -> Array:
+    return jnp.einsum(spec, a.astype(jnp.bfloat16), b.astype(jnp.bfloat16), preferred_element_type=jnp.float32)
+
+
+def _narrow_forward(spec: str, a: Array, b: Array) -> tuple[Array, tuple[Array, Array]]:
+    a, b = a.astype(jnp.bfloat16), b.astype(jnp.bfloat16)
+    return _narrow_product(spec, a, b), (a, b)
+
+
+def _narrow_backward(spec: str, operands: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    # JAX's own rule leaves the cotangent in float32, so that the backward pass would gain nothing.
+    left, right, out = spec.replace("->", ",").split(",")
+    a, b = operands
+    return _narrow_product(f"{out},{right}->{left}", cotangent, b), _narrow_product(
+        f"{left},{out}->{right}", a, cotangent
+    )
+
+
+_narrow_einsum = partial(jax.custom_vjp, nondiff_argnums=(0,))(_narrow_product)
+_narrow_einsum.defvjp(_narrow_forward, _narrow_backward)

@@ -1,0 +1,1 @@
+"""Small models of what happened to a recording, fitted while sampling."""

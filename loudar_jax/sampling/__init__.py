@@ -1,0 +1,1 @@
+"""Diffusion sampling with an operator fitted by EM."""

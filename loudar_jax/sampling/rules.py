@@ -1,0 +1,63 @@
+"""The replaceable rules of a step: the M-step's loss, the guidance and the read-out."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Estimate(NamedTuple):
+    """What a step knows after its M-step."""
+
+    z_y: Array
+    z0: Array
+    sigma: Array
+    operator_params: Any
+    predict: Callable[[Array], Array]  # z ↦ g_φ(z) + r; on padding it gives z_y, so that no error arises there
+
+
+Pullback = Callable[[Array], Array]  # a gradient with respect to ẑ0 ↦ the one with respect to the noisy latent
+Loss = Callable[[Array, Array], Array]  # (prediction, z_y) ↦ scalar
+Guidance = Callable[[Estimate, Pullback], Array]
+Readout = Callable[[Estimate], Array]
+
+
+def absolute_error(prediction: Array, z_y: Array) -> Array:
+    return jnp.abs(prediction - z_y).sum()
+
+
+def unit_rms(x: Array) -> Array:
+    """Scale one clip's array to an RMS of 1, however small it is. Zero stays zero."""
+    peak = jnp.abs(x).max()
+    x = x / jnp.where(peak > 0, peak, 1.0)
+    return x / jnp.sqrt(jnp.where(peak > 0, jnp.mean(x**2), 1.0))
+
+
+def normalised_guidance(estimate: Estimate, pullback: Pullback) -> Array:
+    """The paper's: the gradient of the squared mismatch, at unit RMS."""
+    gradient = jax.grad(lambda z0: jnp.sum((estimate.z_y - estimate.predict(z0)) ** 2))(estimate.z0)
+    return unit_rms(pullback(gradient))
+
+
+def direct_sound_guidance(estimate: Estimate, pullback: Pullback) -> Array:
+    """For log-spectral latents: trust the recording less where the operator adds much, as under a reverb tail.
+
+    Such a bin holds the random fine structure of the reverb, which says nothing of the dry sound.
+    """
+    prediction, through_operator = jax.vjp(estimate.predict, estimate.z0)
+    added = prediction - estimate.z0
+    trust = jnp.exp(-jax.nn.relu(added - jnp.median(added)))
+    (gradient,) = through_operator(trust * (prediction - estimate.z_y))
+    return unit_rms(pullback(gradient))
+
+
+def denoised(estimate: Estimate) -> Array:
+    """The paper's read-out: ẑ0."""
+    return estimate.z0
+
+
+def unexplained(estimate: Estimate) -> Array:
+    """`z_y + ẑ0 − g(ẑ0)`: take off what the operator explains and keep the rest, so a small prior's errors cancel."""
+    return estimate.z_y + estimate.z0 - estimate.predict(estimate.z0)

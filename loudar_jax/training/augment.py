@@ -1,0 +1,57 @@
+"""Turn a few performers into many: other pitches, vocal tracts, microphones and levels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+DEFAULTS = {
+    "speed": [0.9, 1.1],  # drawn log-uniformly; it moves pitch, formants and tempo together
+    "tilt_db": 3.0,  # the standard deviation of a slope across the whole spectrum
+    "ripple_db": 2.0,  # that of smooth bumps along it
+    "lowpass_share": 0.0,  # of crops that lose their treble, as on a consumer device
+    "noise_share": 0.0,  # of crops that get a faint noise floor, as a dry take has
+    "gain_db": [-6.0, 3.0],
+}
+
+_EQ_HERTZ = np.geomspace(80, 20_000, 10)
+_LOWPASS_HERTZ = (7_000, 20_000)
+_NOISE_DB = (-70, -45)  # under the crop's RMS
+
+
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def draw_speed(rng: np.random.Generator, augment: Mapping[str, Any]) -> float:
+    return _log_uniform(rng, *augment["speed"])
+
+
+def draw_gain(rng: np.random.Generator, augment: Mapping[str, Any]) -> float:
+    return 10 ** (rng.uniform(*augment["gain_db"]) / 20)
+
+
+def colour(
+    mono: np.ndarray, rate: int, rng: np.random.Generator, speed: float, augment: Mapping[str, Any]
+) -> np.ndarray:
+    """Filter a crop as another performer and microphone might, at about the same power."""
+    if not any(augment[name] for name in ("tilt_db", "ripple_db", "lowpass_share", "noise_share")):
+        return mono
+    size = scipy.fft.next_fast_len(len(mono) + rate // 20, real=True)  # room for the filter's ringing
+    spectrum = scipy.fft.rfft(mono, size)
+    hertz = scipy.fft.rfftfreq(size, 1 / rate).astype(np.float32)
+    energy = np.vdot(spectrum, spectrum).real
+
+    slope = rng.normal(0, augment["tilt_db"]) * np.linspace(-1, 1, len(_EQ_HERTZ))
+    knots_db = slope + rng.normal(0, augment["ripple_db"], len(_EQ_HERTZ))
+    spectrum *= np.interp(hertz, _EQ_HERTZ, 10 ** (knots_db / 20)).astype(np.float32)
+    if rng.random() < augment["noise_share"]:
+        shape = (hertz + 50) ** np.float32(-rng.uniform(0, 0.8))
+        noise = rng.standard_normal(2 * len(hertz), np.float32).view(np.complex64) * shape
+        spectrum += noise * float(np.sqrt(energy / np.vdot(noise, noise).real) * 10 ** (rng.uniform(*_NOISE_DB) / 20))
+    if rng.random() < augment["lowpass_share"]:
+        ratio = np.minimum(hertz / _log_uniform(rng, *_LOWPASS_HERTZ), 4)
+        spectrum /= np.sqrt(1 + ratio ** np.float32(rng.uniform(12, 48)))
+    spectrum *= float(np.sqrt(energy / (np.vdot(spectrum, spectrum).real + 1e-30)))
+    return scipy.fft.irfft(spectrum, size)[: len(mono)]

@@ -1,0 +1,1 @@
+"""Prior folders, the hub, PyTorch files and the bundled priors."""

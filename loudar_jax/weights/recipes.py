@@ -1,0 +1,101 @@
+"""The content of a new `prior.json`: the settings that suit each codec."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+from loudar_jax.codecs import mel
+from loudar_jax.errors import UsageError
+from loudar_jax.settings import Settings
+
+FORMAT_VERSION = 1
+KINDS = ("diffusion", "conditional", "regressor")
+M2L_CHANNELS = 64
+
+_PAPER: Settings = {
+    "segment": {"frames": 128, "context": 16, "fade": 4},
+    "operator": {"name": "low_rank", "rank": 12, "kernel": 3, "layers": 3, "init_scale": 0.01},
+    "sampler": {
+        "steps": 300,
+        "inner_steps": 10,
+        "sigma_max": 30.0,
+        "sigma_min": 1e-4,
+        "rho": 7.0,
+        "churn": 20.0,
+        "zeta": 0.3,
+        "learning_rate": 1e-4,
+        "residual_learning_rate": 1e-4,
+        "weight_decay": 1.0,
+        "start": "noise",
+        "guidance": "normalised",
+        "readout": "denoised",
+        "readout_steps": 1,
+    },
+}
+
+RECIPES: dict[str, Settings] = {
+    "paper": _PAPER,
+    # What the authors ship with their guitar weights.
+    "released": {
+        **_PAPER,
+        "sampler": {
+            **_PAPER["sampler"],
+            "inner_steps": 1,
+            "learning_rate": 1e-3,
+            "residual_learning_rate": 1e-3,
+            "weight_decay": 0.1,
+        },
+    },
+    "mel": {
+        "segment": {"frames": 576, "context": 112, "fade": 16},
+        "operator": {"name": "spectral", "eq_penalty": 100.0, "shape_penalty": 10.0},
+        "sampler": {
+            "steps": 30,
+            "inner_steps": 4,
+            "sigma_max": 3.0,
+            "sigma_min": 0.2,
+            "rho": 7.0,
+            "churn": 10.0,
+            "zeta": 0.5,
+            "learning_rate": 0.05,
+            "residual_learning_rate": 0.0,
+            "weight_decay": 0.0,
+            "start": "recording",
+            "guidance": "direct_sound",
+            "readout": "unexplained",
+            "readout_steps": 12,
+        },
+    },
+}
+
+# The supervised kinds fit no operator.
+_SUPERVISED_SAMPLERS: dict[str, Settings] = {
+    "conditional": {"steps": 50, "sigma_max": 30.0, "sigma_min": 0.01, "rho": 7.0, "churn": 0.0},
+    "regressor": {},
+}
+
+
+def new_spec(*, kind: str, codec: str, network: Mapping[str, Any], recipe: str | None = None) -> Settings:
+    """`network` gives the DiT's width, depth, heads and training length in frames, and may set sign and time_input."""
+    suitable = ["mel"] if codec == "mel" else ["paper", "released"]
+    recipe = recipe or suitable[0]
+    if kind not in KINDS:
+        raise UsageError(f"kind: expected one of {', '.join(KINDS)}, got {kind!r}.")
+    if recipe not in suitable:
+        raise UsageError(f"recipe: the {codec} codec takes {' or '.join(suitable)}, got {recipe!r}.")
+    settings = copy.deepcopy(RECIPES[recipe])
+    if kind in _SUPERVISED_SAMPLERS:
+        settings.update(operator=None, sampler=dict(_SUPERVISED_SAMPLERS[kind]))
+    channels = mel.BANDS if codec == "mel" else M2L_CHANNELS
+    return {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "codec": {"name": codec},
+        "sample_rate": mel.RATE,
+        "level": {"rule": "loudest_400ms", "rms_db": -18.0},
+        "precision": "auto",
+        "networks": {
+            "network": {"architecture": "dit", "channels": channels, "sign": -1, "time_input": "t", **network}
+        },
+        **settings,
+    }
