@@ -1,0 +1,1 @@
+"""Audio effects in NumPy and SciPy, to make test sets and training pairs."""

@@ -1,0 +1,34 @@
+"""Print the CPU time of each effect and of random chains, on 3 s at 48 kHz."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from loudar_jax.audio.synth import sung_phrase
+from loudar_jax.effects.chains import FAMILIES, INSTRUMENTS, apply_steps, draw_step, random_chain
+
+RATE = 48000
+
+
+def report(label: str, calls: list[Callable[[], object]]) -> None:
+    times = []
+    for call in calls:
+        start = time.process_time()
+        call()
+        times.append(1000 * (time.process_time() - start))
+    print(f"{label:16} mean {np.mean(times):5.1f} ms   95th percentile {np.percentile(times, 95):5.1f} ms")
+
+
+def main() -> None:
+    mono, rng = sung_phrase(3.0, RATE, 0), np.random.default_rng(0)
+    for family in FAMILIES:
+        steps = [draw_step(family, mono, rng, strength) for strength in np.linspace(0, 1, 20).tolist()]
+        report(family, [partial(apply_steps, mono, RATE, [step]) for step in steps])
+    for instrument in INSTRUMENTS:
+        report(f"random, {instrument}", [partial(random_chain, mono, RATE, rng, instrument=instrument)] * 300)
+
+
+if __name__ == "__main__":
+    main()
