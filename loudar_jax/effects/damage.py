@@ -7,7 +7,7 @@ import soxr
 from scipy import fft, ndimage
 
 from loudar_jax.effects.dynamics import loud_level
-from loudar_jax.effects.filters import Audio, amplitude, overlap_add, random_spectra, sine_window
+from loudar_jax.effects.filters import Audio, amplitude, overlap_add, random_spectra, short_spectra
 from loudar_jax.errors import UsageError
 
 
@@ -77,8 +77,7 @@ def codec(
     padded = np.pad(audio, (0, math.ceil(4 * rate / codec_rate)))
     narrow = soxr.resample(padded, rate, codec_rate, "QQ" if alias else "MQ")
     hop = fft.next_fast_len(max(8, round(frame_ms * codec_rate / 2000)), real=True)
-    halves = np.pad(narrow, (hop, hop + -len(narrow) % hop)).reshape(-1, hop)
-    spectra = fft.rfft(np.hstack([halves[:-1], halves[1:]]) * sine_window(2 * hop), norm="ortho")
+    spectra = short_spectra(narrow, hop)
     power = ndimage.uniform_filter1d(np.abs(spectra) ** 2, max(3, round(1000 * hop / codec_rate)), axis=1)
     # Codecs spend their bits on the formants and on low frequencies: valleys and treble are coded worse.
     tilt = 1 / (1 + np.linspace(0, codec_rate / 2000, hop + 1, dtype=np.float32))

@@ -77,30 +77,47 @@ def lowpass(audio: Audio, rate: int, cutoff_hz: float, order: int) -> Audio:
     return run_sections(audio, butterworth(rate, "low_pass", cutoff_hz, order))
 
 
-def split(audio: Audio, rate: int, freq_hz: float) -> tuple[Audio, Audio]:
-    """A zero-phase crossover of 24 dB an octave. The low and the high band add up to the input."""
-    sections = butterworth(rate, "low_pass", freq_hz)
-    low = run_sections(run_sections(audio, sections)[::-1], sections)[::-1]
-    return low, audio - low
+def _rows(audio: Audio, size: int, width: int) -> Audio:
+    """Consecutive pieces of `size` samples, each followed by zeros up to `width`."""
+    whole, rest = divmod(len(audio), size)
+    rows = np.zeros((whole + bool(rest), width), audio.dtype)
+    rows[:whole, :size] = audio[: whole * size].reshape(whole, size)
+    rows[whole:, :rest] = audio[whole * size :]
+    return rows
 
 
 def convolve(audio: Audio, response: Audio) -> Audio:
-    """Causal convolution along the last axis, with the tail cut."""
-    length = audio.shape[-1]
-    response = response[..., :length].astype(audio.dtype, copy=False)
-    if 16 * response.shape[-1] < length:
-        return signal.oaconvolve(audio, response, axes=-1)[..., :length]
-    return signal.fftconvolve(audio, response, axes=-1)[..., :length]
+    """Causal convolution of mono audio, with the tail cut.
+
+    Both are cut into pieces, since a batch of short transforms is vectorised and stays in the cache. That makes it
+    two to three times as fast as SciPy's `fftconvolve` and `oaconvolve`.
+    """
+    response = response[: len(audio)].astype(audio.dtype, copy=False)
+    size = max(1024, 2 ** math.ceil(math.log2(len(response) / 12)))
+    pieces, parts = (fft.rfft(_rows(samples, size, 2 * size)) for samples in (audio, response))
+    total = pieces * parts[0]
+    for lag in range(1, len(parts)):
+        total[lag:] += pieces[:-lag] * parts[lag]
+    rows = fft.irfft(total, overwrite_x=True)
+    rows[1:, :size] += rows[:-1, size:]
+    return rows[:, :size].ravel()[: len(audio)]
 
 
-def sine_window(size: int) -> Audio:
+def _sine_window(size: int) -> Audio:
     return np.sin(np.pi * (np.arange(size, dtype=np.float32) + 0.5) / size)
+
+
+def short_spectra(audio: Audio, hop: int) -> Audio:
+    """The spectra of half-overlapping frames, from which `overlap_add` makes the audio again."""
+    padded = np.pad(audio, (hop, hop + -len(audio) % hop))
+    frames = np.lib.stride_tricks.sliding_window_view(padded, 2 * hop)[::hop]
+    return fft.rfft(frames * _sine_window(2 * hop), norm="ortho")
 
 
 def overlap_add(spectra: Audio) -> Audio:
     """Sum half-overlapping, sine-windowed frames. The first sample out is the centre of the first frame."""
     frames = fft.irfft(spectra, norm="ortho")
-    frames *= sine_window(frames.shape[1])
+    frames *= _sine_window(frames.shape[1])
     hop = frames.shape[1] // 2
     return (frames[:-1, hop:] + frames[1:, :hop]).ravel()
 
