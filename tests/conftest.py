@@ -40,3 +40,11 @@ def loudar(capsys):
         return Outcome(stop.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def no_rank_promotion():
+    import jax
+
+    with jax.numpy_rank_promotion("raise"):
+        yield

@@ -22,7 +22,7 @@ SPEC_FILE, WEIGHTS_FILE, CARD_FILE = "prior.json", "weights.safetensors", "READM
 
 
 def save_prior(folder: Path, spec: Settings, weights: dict[str, Any], card: str) -> None:
-    """Write each file atomically, the spec last: a folder that has one is whole. The caller guards against overwriting."""
+    """Write the spec last, so that a folder with one is whole. The caller guards against overwriting."""
     tensors = {name: np.ascontiguousarray(value) for name, value in flatten_dict(weights, sep="/").items()}
     with atomic_file(folder / WEIGHTS_FILE) as temporary:
         temporary.write_bytes(save(tensors))

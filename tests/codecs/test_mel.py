@@ -1,0 +1,49 @@
+import jax
+import numpy as np
+import pytest
+
+from loudar_jax.audio.synth import sung_phrase
+from loudar_jax.codecs.mel import BAND_HERTZ, LOG_SCALE, RATE, MelCodec
+
+pytestmark = pytest.mark.usefixtures("no_rank_promotion")
+CODEC, KEY = MelCodec(), jax.random.key(0)
+PHRASE = sung_phrase(1.0)
+encode, decode, band_filter = jax.jit(CODEC.encode), jax.jit(CODEC.decode), jax.jit(CODEC.filter)
+
+
+def tone(hertz):
+    return np.sin(2 * np.pi * hertz * np.arange(RATE) / RATE).astype(np.float32)
+
+
+@pytest.mark.parametrize("samples", [1, 768, 2401])
+def test_an_unchanged_latent_gives_the_input_back(samples):
+    noise = np.random.default_rng(0).normal(size=samples).astype(np.float32)
+    np.testing.assert_allclose(decode(encode(noise), KEY, noise), noise, atol=1e-4)
+
+
+def test_the_latent_ignores_the_level():
+    np.testing.assert_allclose(encode(PHRASE * 0.01), encode(PHRASE), atol=1e-3)
+
+
+def test_a_quiet_passage_keeps_its_place_under_the_takes_level():
+    own, held = encode(tone(1000)), encode(tone(1000), min_level=50.0)  # the tone's mean square is 0.5
+    assert (held.max() - own.max()) * LOG_SCALE == pytest.approx(np.log(0.01), abs=0.01)
+
+
+def test_silence_stays_silent():
+    silence = np.zeros(RATE, np.float32)
+    assert np.isfinite(encode(silence)).all()
+    assert not np.any(decode(encode(PHRASE), KEY, silence))
+
+
+def test_a_change_in_some_bands_is_a_gain_on_those_bands():
+    change = np.broadcast_to(np.where(BAND_HERTZ > 2000, np.log(0.01) / LOG_SCALE, 0), encode(PHRASE).shape)
+    filtered = band_filter(tone(500) + tone(6000), change)
+    np.testing.assert_allclose(filtered[2048:-2048], (tone(500) + 0.1 * tone(6000))[2048:-2048], atol=1e-3)
+
+
+def test_without_a_reference_the_audio_has_the_latent_that_was_asked_for():
+    z = encode(PHRASE)
+    audio = decode(z, KEY)
+    assert len(audio) == CODEC.samples_for(len(z))
+    assert np.abs(encode(audio) - z)[z > 0].mean() < 0.2
