@@ -44,7 +44,8 @@ class _Detector(NamedTuple):
 def follow(targets: Audio, falling: float, rising: float, start: float) -> Audio:
     """One-pole smoothing whose coefficient depends on the direction."""
     value = start
-    return np.array([value := value + (falling if t < value else rising) * (t - value) for t in targets.tolist()])
+    values = (value := value + (falling if t < value else rising) * (t - value) for t in targets.data)
+    return np.fromiter(values, np.float64, len(targets))
 
 
 def _detect(audio: Audio, rate: int, tick_ms: float = 1.0) -> tuple[Audio, _Detector]:
