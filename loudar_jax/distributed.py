@@ -1,0 +1,43 @@
+"""Joining the processes of a cluster. Nothing is detected or contacted unless the environment asks for it."""
+
+import os
+
+import jax
+
+from loudar_jax.errors import LoudarError, UsageError
+
+_BY_HAND = ("JAX_COORDINATOR_ADDRESS", "JAX_NUM_PROCESSES", "JAX_PROCESS_ID")
+_LOOPBACK = ("127.0.0.1:", "localhost:", "[::1]:")
+
+
+def join_cluster() -> None:
+    """Join `jax.distributed` if the environment describes a cluster. Call it before any other use of JAX.
+
+    Set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID in each process, or else LOUDAR_CLUSTER=auto,
+    which lets JAX find them from Slurm, Open MPI, Kubernetes or a TPU pod's metadata.
+    """
+    if jax.distributed.is_initialized():
+        return
+    address, count, index = (os.environ.get(name, "") for name in _BY_HAND)
+    cluster = os.environ.get("LOUDAR_CLUSTER", "")
+    if cluster not in ("", "auto"):
+        raise UsageError(f"LOUDAR_CLUSTER={cluster}: expected auto, or leave it unset.")
+    if not (cluster or address):
+        return
+    if not cluster and not (count.isdecimal() and index.isdecimal() and int(index) < int(count)):
+        raise UsageError(f"{_BY_HAND[0]} is set: also set {_BY_HAND[1]} to N, and {_BY_HAND[2]} to 0 up to N-1.")
+    try:
+        if cluster:
+            jax.distributed.initialize()
+        else:
+            jax.distributed.initialize(
+                address,
+                int(count),
+                int(index),
+                cluster_detection_method="deactivate",
+                # JAX would listen on every interface, even for processes on one machine.
+                coordinator_bind_address=address if address.startswith(_LOOPBACK) else None,
+            )
+    except (RuntimeError, ValueError) as error:
+        cause = str(error).partition("\n")[0]
+        raise LoudarError(f"Cannot join the cluster ({cause}). Check {', '.join(_BY_HAND)}.") from error

@@ -1,0 +1,1 @@
+"""Training a prior: corpus, latents, train step, loop, checkpoints."""

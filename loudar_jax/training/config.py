@@ -1,0 +1,91 @@
+"""Reading a training config, checking it, and saying which of its settings make a run what it is."""
+
+import re
+import runpy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from loudar_jax.errors import UsageError
+from loudar_jax.settings import Settings, flatten, override
+from loudar_jax.training.presets import PRESETS, personal
+
+_CHOICES = {
+    "kind": ("diffusion", "regressor", "conditional"),
+    "optimizer.name": ("muon", "adamw"),
+    "optimizer.schedule": ("linear", "cosine", "constant"),
+    "compute.precision": ("auto", "float32", "bfloat16"),
+}
+_COUNTS = (
+    "steps batch network.width network.depth network.heads network.frames data.reuse data.workers cache.copies "
+    "compute.accumulate checkpoint.every checkpoint.keep log.every log.validate_every log.validation_examples"
+)
+_AMOUNTS = (
+    "data.longest_pause split.test split.seed optimizer.learning_rate optimizer.warmup optimizer.weight_decay "
+    "optimizer.clip ema.ramp_examples compute.fsdp"
+)
+_RANGES: dict[str, tuple[float, float | None]] = {
+    **dict.fromkeys(_COUNTS.split(), (1, None)),
+    **dict.fromkeys(_AMOUNTS.split(), (0, None)),
+    **dict.fromkeys(("data.balance", "pairs.untouched"), (0, 1)),
+    **dict.fromkeys(("optimizer.b1", "optimizer.b2", "ema.decay"), (0, 0.999999)),
+    "seed": (0, 2**32 - 1),
+    "split.validation": (-1, None),
+    "data.silence_db": (-200, -1),
+}
+# These say where and how long a run goes, and what it reports. Its batches and updates do not depend on them.
+_FREE = ("steps", "recipe", "codec.source", "data.workers", "cache.folder", "compute.", "checkpoint.", "log.", "card.")
+
+ConfigSource = str | Path | ConfigDict | Mapping[str, Any]
+
+
+def load_config(source: ConfigSource = "personal", overrides: Mapping[str, Any] | None = None) -> ConfigDict:
+    """A checked config from a preset's name, a Python file with `get_config()`, or settings, then `overrides`."""
+    given = _read(source) if isinstance(source, str | Path) else source
+    settings = given.to_dict() if isinstance(given, ConfigDict) else given
+    settings = override(override(personal().to_dict(), settings), overrides or {})
+    _check(flatten(settings))
+    return ConfigDict(settings).lock()
+
+
+def _read(source: str | Path) -> ConfigDict | Mapping[str, Any]:
+    if str(source) in PRESETS:
+        return PRESETS[str(source)]()
+    if not Path(source).is_file():
+        raise UsageError(f"{source}: no such config. Give a Python file, or one of: {', '.join(PRESETS)}.")
+    try:
+        config = runpy.run_path(str(source))["get_config"]()
+    except Exception as error:  # The file is the user's own code, and may fail in any way.
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+        raise UsageError(f"{source}: {cause}. A config is a Python file whose get_config() returns it.") from error
+    if not isinstance(config, ConfigDict | Mapping):
+        raise UsageError(f"{source}: get_config() returned {type(config).__name__}. End it with `return config`.")
+    return config
+
+
+def _check(flat: Settings) -> None:
+    for key, choices in _CHOICES.items():
+        if flat[key] not in choices:
+            raise UsageError(f"{key}: expected one of {', '.join(choices)}, got {flat[key]!r}.")
+    for key, (low, high) in _RANGES.items():
+        if flat[key] < low or (high is not None and flat[key] > high):
+            expected = f"at least {low}" if high is None else f"{low} to {high}"
+            raise UsageError(f"{key}: expected {expected}, got {flat[key]}.")
+    if flat["network.width"] % flat["network.heads"]:
+        raise UsageError(f"network.width: {flat['network.width']} must be a multiple of network.heads.")
+    try:
+        re.compile(flat["data.performer"])
+    except re.error as error:
+        raise UsageError(f"data.performer: not a regular expression ({error}).") from error
+
+
+def defining_settings(config: ConfigDict) -> Settings:
+    """The settings, by dotted key, that a resumed run must share with its checkpoint."""
+    return {key: value for key, value in flatten(config.to_dict()).items() if not key.startswith(_FREE)}
+
+
+def shareable_settings(config: ConfigDict) -> Settings:
+    """Every setting but those that name places on the trainer's machine."""
+    return override(config.to_dict(), dict.fromkeys(("codec.source", "cache.folder", "checkpoint.folder"), ""))

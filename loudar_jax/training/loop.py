@@ -1,0 +1,128 @@
+"""The training loop: step, report, validate, save, and stop when asked."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from loudar_jax.errors import LoudarError
+from loudar_jax.training.batches import prefetch
+from loudar_jax.training.checkpoints import Checkpoints
+from loudar_jax.training.events import Events
+from loudar_jax.training.metrics import Metrics, Record
+from loudar_jax.training.step import Info, State, Trainer
+from loudar_jax.training.stopping import stop_requests
+from loudar_jax.training.validation import Validation
+
+_PATIENCE = 20  # steps in a row that were not finite
+
+
+class Stopped(LoudarError):
+    """A signal ended the run early. The same call resumes it."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
+class _Tally:
+    """What has happened since the last report."""
+
+    def __init__(self) -> None:
+        self.failures_in_a_row = 0
+        self.restart()
+
+    def restart(self) -> None:
+        self.infos: list[Info] = []
+        self.began, self.waited = time.perf_counter(), 0.0
+
+    def add(self, info: Info) -> None:
+        self.infos.append(jax.device_get(info))
+        self.failures_in_a_row = 0 if self.infos[-1].applied else self.failures_in_a_row + 1
+
+    def summary(self, batch: int) -> Record:
+        seconds, good = time.perf_counter() - self.began, [info for info in self.infos if info.applied]
+        return {
+            "loss": float(np.mean([info.loss for info in good])) if good else None,
+            "gradient_norm": float(np.mean([info.gradient_norm for info in good])) if good else None,
+            "skipped_steps": len(self.infos) - len(good),
+            "steps_per_second": len(self.infos) / seconds,
+            "examples_per_second": len(self.infos) * batch / seconds,
+            "input_wait_share": self.waited / seconds,
+        }
+
+
+@dataclass
+class Loop:
+    trainer: Trainer
+    load: Callable[[int], jax.Array]
+    validation: Validation
+    checkpoints: Checkpoints
+    metrics: Metrics | None  # only the first process keeps any
+    events: Events
+
+    def run(self, state: State, start: int) -> State:
+        config, tally = self.trainer.config, _Tally()
+        in_flight: list[Info] = []
+        with (
+            stop_requests() as requested,
+            contextlib.closing(prefetch(self.load, range(start, config.steps))) as batches,
+        ):
+            for step in range(start + 1, config.steps + 1):
+                asked = time.perf_counter()
+                batch = next(batches)
+                tally.waited += time.perf_counter() - asked
+                state, info = self.trainer.step(state, batch)
+                in_flight.append(info)
+
+                signal, last = requested(step), step == config.steps
+                validate = last or step % config.log.validate_every == 0
+                save = last or bool(signal) or step % config.checkpoint.every == 0
+                report = validate or save or step % config.log.every == 0
+                # Leave one step running, so that the device never waits for Python.
+                while len(in_flight) > (0 if report else 1):
+                    tally.add(in_flight.pop(0))
+                if tally.failures_in_a_row >= _PATIENCE:
+                    raise self._diverged(step)
+                self.events.advance("Training", step, config.steps)
+                if report:
+                    self._report(step, state, tally.summary(config.batch), validate)
+                    if save:
+                        self._save(step, state)
+                    tally.restart()
+                if signal and not last:
+                    raise Stopped(f"Stopped at step {step} and saved. Run the same command again to resume.", signal)
+        return state
+
+    def _report(self, step: int, state: State, record: Record, validate: bool) -> None:
+        if validate:
+            losses = self.validation.losses(state.ema)
+            if not all(map(math.isfinite, losses.values())):
+                raise self._diverged(step)
+            record |= {"validation": losses, "held_out": self.validation.held_out}
+            kind = "held-out" if self.validation.held_out else "training"
+            self.events.note(
+                f"Step {step} of {self.trainer.config.steps}: {kind} loss "
+                f"{np.mean(list(losses.values())):.4f}, {record['examples_per_second']:.1f} examples a second."
+            )
+        if record["skipped_steps"]:
+            self.events.note(f"Step {step}: skipped {record['skipped_steps']} updates that were not finite.")
+        if self.metrics:
+            self.metrics.write(step, record)
+            if validate:
+                self.metrics.plot()
+
+    def _save(self, step: int, state: State) -> None:
+        if not self.validation.is_sound(state.params):
+            raise self._diverged(step)
+        self.checkpoints.save(step, state)
+
+    def _diverged(self, step: int) -> LoudarError:
+        return LoudarError(
+            f"{self.checkpoints.folder}: the loss is no longer finite at step {step}; earlier checkpoints are intact. "
+            "Start a new run with a lower optimizer.learning_rate."
+        )

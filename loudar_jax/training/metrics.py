@@ -1,0 +1,79 @@
+"""The record of a run: JSON lines, a plot of them, and TensorBoard events if asked for."""
+
+import importlib.util
+import json
+from pathlib import Path
+from typing import Any
+
+from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.files import atomic_file, write_text
+from loudar_jax.settings import flatten
+
+Record = dict[str, Any]
+
+
+def require_tensorboard() -> None:
+    if importlib.util.find_spec("tensorboardX") is None:
+        raise UsageError("log.tensorboard: needs the tensorboard extra. Run: pip install tensorboardX")
+
+
+def read_metrics(path: Path) -> list[Record]:
+    """The whole lines of a metrics file. A run that was killed may have left half of one."""
+    lines = path.read_text(encoding="utf-8").splitlines(keepends=True) if path.exists() else []
+    return [json.loads(line) for line in lines if line.endswith("}\n")]
+
+
+class Metrics:
+    def __init__(self, folder: Path, resumed_at: int, tensorboard: bool) -> None:
+        self._path = folder / "metrics.jsonl"
+        # Steps after the checkpoint will be taken again.
+        kept = [record for record in read_metrics(self._path) if record["step"] <= resumed_at]
+        write_text(self._path, "".join(json.dumps(record) + "\n" for record in kept))
+        self._board = None
+        if tensorboard:
+            from tensorboardX import SummaryWriter
+
+            self._board = SummaryWriter(str(folder / "tensorboard"), purge_step=resumed_at + 1)
+
+    def write(self, step: int, values: Record) -> None:
+        try:
+            with self._path.open("a", encoding="utf-8") as file:
+                file.write(json.dumps({"version": 1, "step": step, **values}, allow_nan=False) + "\n")
+        except OSError as error:
+            raise LoudarError(f"{self._path}: cannot write ({error.strerror}). Check the free space.") from error
+        if self._board:
+            for name, value in flatten(values).items():
+                if isinstance(value, int | float):
+                    self._board.add_scalar(name.replace(".", "/", 1), value, step)
+
+    def plot(self) -> None:
+        plot_losses(read_metrics(self._path), self._path.with_name("loss.png"))
+
+    def close(self) -> None:
+        if self._board:
+            self._board.close()
+
+
+def plot_losses(records: list[Record], path: Path) -> None:
+    from matplotlib import colormaps
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    trained = [record for record in records if record.get("loss") is not None]
+    left.plot([record["step"] for record in trained], [record["loss"] for record in trained], marker=".")
+    left.set(title="Training loss")
+    checked = [record for record in records if "validation" in record]
+    levels = list(checked[-1]["validation"]) if checked else []
+    for index, level in enumerate(levels):
+        colour = colormaps["viridis"](0.9 * index / len(levels))
+        losses = [record["validation"][level] for record in checked]
+        right.plot([record["step"] for record in checked], losses, marker=".", color=colour, label=level)
+    if checked:
+        right.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+        right.set(title=f"EMA's loss on {'held-out' if checked[-1]['held_out'] else 'training'} performers")
+    for axes in (left, right):
+        axes.set(xlabel="step", yscale="log")
+        axes.grid(alpha=0.3, which="both")
+    with atomic_file(path) as temporary:
+        figure.savefig(temporary, dpi=110)

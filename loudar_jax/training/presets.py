@@ -1,0 +1,97 @@
+"""The named training configs. A file in `configs/` starts from one of these; docs/training.md explains each key."""
+
+from collections.abc import Callable
+
+from ml_collections import ConfigDict
+
+from loudar_jax.training import augment
+
+
+def personal() -> ConfigDict:
+    """A small mel prior of one's own recordings, in minutes on a CPU. These are the defaults of every setting."""
+    return ConfigDict(
+        {
+            "kind": "diffusion",
+            "recipe": "",
+            "seed": 0,
+            "steps": 1500,
+            "batch": 16,
+            "codec": {"name": "mel", "source": ""},
+            "network": {"architecture": "dit", "width": 128, "depth": 3, "heads": 2, "frames": 128},
+            "data": {
+                "include": [],
+                "exclude": [],
+                "performer": "",
+                "notes": [],
+                "balance": 0.5,
+                "silence_db": -50.0,
+                "longest_pause": 1.0,
+                "augment": True,
+                "reuse": 4,
+                "workers": 1,
+            },
+            "split": {"validation": -1, "test": 0, "validation_names": [], "test_names": [], "seed": 0},
+            "augment": dict(augment.DEFAULTS),
+            "pairs": {"instrument": "voice", "exclude": [], "untouched": 0.1},
+            "cache": {"folder": "", "copies": 1},
+            "optimizer": {
+                "name": "muon",
+                "learning_rate": 3e-3,
+                "schedule": "linear",
+                "warmup": 50,
+                "weight_decay": 0.01,
+                "b1": 0.9,
+                "b2": 0.99,
+                "clip": 1.0,
+            },
+            "ema": {"decay": 0.99, "ramp_examples": 0},
+            "compute": {"precision": "auto", "remat": False, "accumulate": 1, "fsdp": 1},
+            "checkpoint": {"folder": "", "every": 250, "keep": 2},
+            "log": {"every": 25, "validate_every": 250, "validation_examples": 32, "tensorboard": False},
+            "card": {"title": "", "summary": "", "data": "", "credits": [], "licence": "", "limits": []},
+        }
+    )
+
+
+def finetune() -> ConfigDict:
+    """Adapts the prior given by `--from`, whose kind, codec and network it takes, to a few minutes of audio."""
+    config = personal()
+    config.steps = 300
+    config.optimizer.update(learning_rate=5e-4, warmup=10)
+    config.checkpoint.every = 100
+    config.log.validate_every = 100
+    return config
+
+
+def regressor() -> ConfigDict:
+    """The paper's first baseline, small: a network that maps a degraded latent to the clean one."""
+    config = personal()
+    config.kind = "regressor"
+    config.data.reuse = 8
+    return config
+
+
+def conditional() -> ConfigDict:
+    """The paper's second baseline, small: diffusion of the clean latent, given the degraded one."""
+    config = regressor()
+    config.kind = "conditional"
+    return config
+
+
+def paper() -> ConfigDict:
+    """The paper's 68M prior on M2L latents, with its optimiser, clipping and EMA."""
+    config = personal()
+    config.update(steps=375_000, batch=16, recipe="paper")
+    config.codec.name = "m2l"
+    config.network.update(width=512, depth=16, heads=16, frames=128)
+    config.data.update(balance=1.0, augment=False, reuse=1, workers=4)
+    config.optimizer.update(name="adamw", learning_rate=1e-4, schedule="constant", warmup=0, b2=0.999)
+    config.ema.update(decay=0.9999, ramp_examples=10_000)
+    config.checkpoint.update(every=5000, keep=3)
+    config.log.update(every=100, validate_every=5000, validation_examples=256)
+    return config
+
+
+PRESETS: dict[str, Callable[[], ConfigDict]] = {
+    preset.__name__: preset for preset in (personal, finetune, regressor, conditional, paper)
+}

@@ -1,0 +1,104 @@
+"""The training step, as pure functions of a state, and their compiled, sharded forms."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from ml_collections import ConfigDict
+
+from loudar_jax.models.objectives import T_MIN
+from loudar_jax.training.optimizers import ema_decay, make_optimizer
+from loudar_jax.training.sharding import AXES, by_example, replicated, state_shardings
+
+Params = Any
+
+
+class Model(NamedTuple):
+    init: Callable[[jax.Array], Params]
+    # (params, key, one example of shape (sides, frames, channels), flow time) -> scalar
+    loss: Callable[[Params, jax.Array, jax.Array, jax.Array], jax.Array]
+
+
+class State(NamedTuple):
+    step: jax.Array
+    params: Params
+    ema: Params
+    optimizer: optax.OptState
+
+
+class Info(NamedTuple):
+    loss: jax.Array
+    gradient_norm: jax.Array
+    applied: jax.Array  # false if anything was not finite, and the weights stayed as they were
+
+
+class Trainer:
+    """`init`, `step` and `evaluate`, compiled for a mesh when they are first called."""
+
+    def __init__(self, model: Model, config: ConfigDict, mesh: Mesh) -> None:
+        self.model, self.config, self.mesh = model, config, mesh
+        self._optimizer = make_optimizer(config)
+        shapes = jax.eval_shape(self._init, None)
+        self.shardings = state_shardings(shapes, mesh)
+        self.template = jax.tree.map(
+            lambda leaf, sharding: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding),
+            shapes,
+            self.shardings,
+        )
+        batch, everywhere = by_example(mesh), replicated(mesh)
+        self.init = jax.jit(self._init, out_shardings=self.shardings)
+        self.step = jax.jit(
+            self._step,
+            in_shardings=(self.shardings, batch),
+            out_shardings=(self.shardings, everywhere),
+            donate_argnums=0,
+        )
+        self.evaluate = jax.jit(
+            self._evaluate, in_shardings=(self.shardings.params, batch, None, None), out_shardings=everywhere
+        )
+
+    def _key(self, purpose: int) -> jax.Array:
+        return jax.random.fold_in(jax.random.key(jnp.uint32(self.config.seed)), purpose)
+
+    def _init(self, params: Params | None) -> State:
+        params = self.model.init(self._key(0)) if params is None else params
+        return State(jnp.zeros((), jnp.int32), params, jax.tree.map(jnp.copy, params), self._optimizer.init(params))
+
+    def _step(self, state: State, batch: jax.Array) -> tuple[State, Info]:
+        noise_key, time_key = jax.random.split(jax.random.fold_in(self._key(1), state.step))
+        # One flow time from each equal slice of the range: uniform still, but with less variance than free draws.
+        times = (jax.random.uniform(time_key) + jnp.arange(len(batch)) / len(batch)) % 1
+        examples = jax.random.split(noise_key, len(batch)), batch, T_MIN + (1 - T_MIN) * times
+        loss, gradient = self._average(jax.value_and_grad(self._mean_loss), state.params, examples)
+        gradient = jax.lax.with_sharding_constraint(gradient, self.shardings.params)
+
+        updates, optimizer = self._optimizer.update(gradient, state.optimizer, state.params)
+        params = optax.apply_updates(state.params, updates)
+        ema = optax.incremental_update(params, state.ema, 1 - ema_decay(self.config, state.step))
+        norm = optax.tree.norm(gradient)
+        applied = jnp.isfinite(loss) & jnp.isfinite(norm)
+        kept = optax.tree.where(applied, (params, ema, optimizer), (state.params, state.ema, state.optimizer))
+        return State(state.step + 1, *kept), Info(loss, norm, applied)
+
+    def _evaluate(self, params: Params, batch: jax.Array, index: jax.Array, time: jax.Array) -> jax.Array:
+        """The loss at one flow time, with noise that is the same whenever batch `index` is evaluated."""
+        keys = jax.random.split(jax.random.fold_in(self._key(2), index), len(batch))
+        return self._average(self._mean_loss, params, (keys, batch, jnp.full(len(batch), time)))
+
+    def _mean_loss(self, params: Params, examples: Any) -> jax.Array:
+        return jax.vmap(self.model.loss, in_axes=(None, 0, 0, 0))(params, *examples).mean()
+
+    def _average(self, function: Callable[[Params, Any], Any], params: Params, examples: Any) -> Any:
+        """`function` of the whole batch, worked out on `compute.accumulate` parts in turn."""
+        parts = self.config.compute.accumulate
+        if parts == 1:
+            return function(params, jax.lax.with_sharding_constraint(examples, by_example(self.mesh)))
+        # Dealt out like cards, so that each part has examples on every device.
+        dealt = jax.tree.map(lambda x: x.reshape(-1, parts, *x.shape[1:]).swapaxes(0, 1), examples)
+        dealt = jax.lax.with_sharding_constraint(dealt, NamedSharding(self.mesh, PartitionSpec(None, AXES)))
+        zero = optax.tree.zeros_like(jax.eval_shape(function, params, jax.tree.map(lambda x: x[0], dealt)))
+        total, _ = jax.lax.scan(lambda total, part: (optax.tree.add(total, function(params, part)), None), zero, dealt)
+        return optax.tree.scale(1 / parts, total)
