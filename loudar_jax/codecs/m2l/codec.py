@@ -1,0 +1,101 @@
+"""The three networks and the front end as one codec, with the length and scale rules of each family of weights."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+from jax.typing import ArrayLike
+
+from loudar_jax.codecs.m2l.networks import SIGMA_MAX, Decoder, Encoder, UNet
+from loudar_jax.codecs.m2l.sizes import Sizes
+from loudar_jax.codecs.m2l.spectrum import OVERLAP, analyse, synthesise
+from loudar_jax.errors import UsageError
+
+
+class Rules(NamedTuple):
+    scale: float  # brings the latents to about unit variance
+    crops: bool = False  # drops the samples after the last whole frame, where others give them a frame
+    clamps: bool = False
+
+
+RULES = {
+    "m2l": Rules(15.0),
+    "lin-cae": Rules(33.0),
+    "lin-cae-2": Rules(40.0),
+    "music2latent": Rules(1 / 0.06, crops=True, clamps=True),
+}
+
+
+@struct.dataclass
+class M2LCodec:
+    params: dict[str, Any] = struct.field(repr=False)
+    name: str = struct.field(pytree_node=False, default="m2l")
+    sizes: Sizes = struct.field(pytree_node=False, default=Sizes())
+    precision: str = struct.field(pytree_node=False, default="float32")
+
+    @property
+    def channels(self) -> int:
+        return self.sizes.latent_channels
+
+    @property
+    def hop(self) -> int:
+        return self.sizes.stft_hop * self.sizes.spectra_per_frame
+
+    def samples_for(self, frames: int) -> int:
+        return frames * self.hop + (OVERLAP - 1) * self.sizes.stft_hop
+
+    def encode(self, mono: ArrayLike, /) -> Array:
+        """(samples,) to (frames, 64). A clip too short for one frame is padded with silence."""
+        mono = jnp.asarray(mono, jnp.float32)
+        if mono.ndim != 1:
+            raise UsageError(f"encode: expected one channel, (samples,), got {mono.shape}. Use jax.vmap for more.")
+        least = OVERLAP * self.sizes.stft_hop
+        if RULES[self.name].crops:
+            least = self.samples_for(1)
+            mono = mono[: self.samples_for(max((len(mono) - self.samples_for(0)) // self.hop, 1))]
+        return _encode(self, _fit(mono, max(len(mono), least)))
+
+    def decode(self, z: Array, key: Array, reference: ArrayLike | None = None) -> Array:
+        """(frames, 64) to `samples_for(frames)` samples, or cut or padded to the length of `reference`."""
+        if jnp.ndim(z) != 2 or z.shape[1] != self.channels or not len(z):
+            raise UsageError(f"decode: expected (frames, {self.channels}), got {jnp.shape(z)}. Use jax.vmap for more.")
+        noise = jax.random.normal(key, (len(z) * self.sizes.spectra_per_frame, self.sizes.bins, 2))
+        mono = decode_from_noise(self, z, noise)
+        return mono if reference is None else _fit(mono, jnp.shape(reference)[0])
+
+
+# Compiled here, since a call outside `jit` would otherwise compile hundreds of operations one by one.
+@jax.jit
+def _encode(codec: M2LCodec, mono: Array) -> Array:
+    spectrum = analyse(mono, codec.sizes.stft_hop)
+    code = Encoder(codec.sizes, codec.precision).apply({"params": codec.params["encoder"]}, spectrum)
+    return jnp.asarray(code) * RULES[codec.name].scale
+
+
+@jax.jit
+def decode_from_noise(codec: M2LCodec, z: Array, noise: Array) -> Array:
+    """`noise` is standard normal, (spectra, bins, 2)."""
+    rules = RULES[codec.name]
+    pyramid = Decoder(codec.sizes, codec.precision).apply({"params": codec.params["decoder"]}, z / rules.scale)
+    spectrum = UNet(codec.sizes, codec.precision).apply({"params": codec.params["unet"]}, SIGMA_MAX * noise, pyramid)
+    mono = synthesise(jnp.asarray(spectrum))
+    return jnp.clip(mono, -1, 1) if rules.clamps else mono
+
+
+@functools.cache
+def parameter_shapes(sizes: Sizes) -> dict[str, Any]:
+    def init(key: Array) -> dict[str, Any]:
+        spectrum = jnp.zeros((sizes.spectra_per_frame, sizes.bins, 2))
+        code, encoder = Encoder(sizes).init_with_output(key, spectrum)
+        pyramid, decoder = Decoder(sizes).init_with_output(key, code)
+        unet = UNet(sizes).init(key, spectrum, pyramid)
+        return {"encoder": encoder["params"], "decoder": decoder["params"], "unet": unet["params"]}
+
+    return jax.eval_shape(lambda: init(jax.random.key(0)))
+
+
+def _fit(mono: Array, samples: int) -> Array:
+    return mono[:samples] if len(mono) >= samples else jnp.pad(mono, (0, samples - len(mono)))

@@ -1,0 +1,73 @@
+"""Files from the Hugging Face hub, or from the folder where a user without a network put them."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from loudar_jax.errors import LoudarError
+
+
+class UnavailableError(LoudarError):
+    """The hub cannot supply a file, and there is no local copy."""
+
+
+def cache_folder() -> Path:
+    if folder := os.environ.get("LOUDAR_CACHE"):
+        return Path(folder).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "loudar-jax"
+
+
+def manual_folder(repo: str) -> Path:
+    """Where to put a repo's files by hand."""
+    return cache_folder() / "hub" / repo
+
+
+def fetch_files(wanted: Mapping[str, Sequence[str]]) -> dict[str, Path]:
+    """Local paths by file name, for files given by repo. These never change, so a copy at hand is not checked again."""
+    from huggingface_hub import hf_hub_download  # slow to import, and the mel codec never needs it
+
+    paths = {name: _at_hand(repo, name) for repo, names in wanted.items() for name in names}
+    for repo, names in wanted.items():
+        for name in names:
+            lacking = {source: [file for file in files if not paths[file]] for source, files in wanted.items()}
+            with explaining_failure(repo, lacking):
+                paths[name] = paths[name] or Path(hf_hub_download(repo, name))
+    return {name: path for name, path in paths.items() if path}
+
+
+def _at_hand(repo: str, name: str) -> Path | None:
+    from huggingface_hub import try_to_load_from_cache
+
+    cached = try_to_load_from_cache(repo, name)
+    return find_in(manual_folder(repo), name) or (Path(cached) if isinstance(cached, str) else None)
+
+
+def find_in(folder: Path, name: str) -> Path | None:
+    """A repo's file in a copy of the repo, with or without the subfolder that it has there."""
+    return next((path for path in (folder / name, folder / Path(name).name) if path.is_file()), None)
+
+
+@contextmanager
+def explaining_failure(repo: str, lacking: Mapping[str, Sequence[str]]) -> Iterator[None]:
+    """Turn a failed download into one line that says which files to fetch and where to put them."""
+    from huggingface_hub import errors
+
+    try:
+        yield
+    except errors.HFValidationError as error:
+        raise UnavailableError(f"{repo}: no such folder, and not a valid hub repo. Check the name.") from error
+    except errors.RepositoryNotFoundError as error:
+        cause = "no such folder or hub repo, or it is private or gated"
+        raise UnavailableError(f"{repo}: {cause}. Check the name, or log in with `hf auth login`.") from error
+    except (OSError, RuntimeError, errors.HTTPError, errors.EntryNotFoundError) as error:
+        if isinstance(error, errors.LocalEntryNotFoundError):
+            cause = "the hub cannot be reached"
+        else:
+            cause = (str(error).strip().splitlines() or [type(error).__name__])[0][:160]
+        steps = "; and ".join(
+            f"{', '.join(names)} from https://huggingface.co/{source} into {manual_folder(source)}"
+            for source, names in lacking.items()
+            if names
+        )
+        raise UnavailableError(f"{repo}: cannot download ({cause}). Go online, or fetch {steps}.") from error
