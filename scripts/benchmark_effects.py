@@ -1,5 +1,6 @@
-"""Print the CPU time of each effect and of random chains, on 3 s at 48 kHz."""
+"""Print the CPU time of each effect and of random chains, on 3 s of synthetic singing at 48 kHz."""
 
+import argparse
 import time
 from collections.abc import Callable
 from functools import partial
@@ -8,6 +9,8 @@ import numpy as np
 
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.effects.chains import FAMILIES, INSTRUMENTS, apply_steps, draw_step, random_chain
+from loudar_jax.effects.diffvox.chain import diffvox
+from loudar_jax.effects.diffvox.presets import load_presets
 
 RATE = 48000
 
@@ -18,16 +21,21 @@ def report(label: str, calls: list[Callable[[], object]]) -> None:
         start = time.process_time()
         call()
         times.append(1000 * (time.process_time() - start))
-    print(f"{label:16} mean {np.mean(times):5.1f} ms   95th percentile {np.percentile(times, 95):5.1f} ms")
+    print(f"{label:16} mean {np.mean(times):5.1f} ms   slowest {max(times):5.1f} ms")
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--presets", help="DiffVox's preset folder, to time every preset too")
+    folder = parser.parse_args().presets
     mono, rng = sung_phrase(3.0, RATE, 0), np.random.default_rng(0)
     for family in FAMILIES:
         steps = [draw_step(family, mono, rng, strength) for strength in np.linspace(0, 1, 20).tolist()]
         report(family, [partial(apply_steps, mono, RATE, [step]) for step in steps])
     for instrument in INSTRUMENTS:
         report(f"random, {instrument}", [partial(random_chain, mono, RATE, rng, instrument=instrument)] * 300)
+    if folder:
+        report("diffvox", [partial(diffvox, mono, RATE, preset) for preset in load_presets(folder)])
 
 
 if __name__ == "__main__":

@@ -45,8 +45,8 @@ def degrade(
     for failure in summary.failures:
         complain(failure)
     if summary.written or summary.kept:
-        counts = {"written": summary.written, "already there": summary.kept, "failed": summary.failures}
-        tally = ", ".join(f"{len(items)} {label}" for label, items in counts.items() if items)
+        counts = {"written": len(summary.written), "already there": len(summary.kept), "failed": len(summary.failures)}
+        tally = ", ".join(f"{count} {label}" for label, count in counts.items() if count)
         say(f"{output}: {tally}. What was done is in {summary.manifest}.")
     if summary.failures:
         raise typer.Exit(1)

@@ -65,17 +65,27 @@ def _hum(rng: np.random.Generator, rate: int, mains_hz: float) -> Audio:
 
 
 def codec(
-    audio: Audio, rate: int, bandwidth_hz: float, snr_db: float, frame_ms: float, holes: bool, alias: bool, seed: int
+    audio: Audio,
+    rate: int,
+    bandwidth_hz: float,
+    snr_db: float,
+    droop_db: float,
+    frame_ms: float,
+    holes: bool,
+    alias: bool,
+    seed: int,
 ) -> Audio:
     """What a low-rate codec does to sound, without a bit stream: a narrow band, and error under the spectral envelope.
 
     A speech codec fills the gaps between harmonics with noise. With `holes`, weak components vanish instead, as in
-    a transform codec. With `alias`, nothing filters the signal before its rate is lowered.
+    a transform codec. The top of the band loses `droop_db`. With `alias`, the rate is changed by plain interpolation,
+    which leaves aliases below the band's edge and images above it.
     """
     codec_rate = min(2 * bandwidth_hz, rate)
     # The padding lets the resampler return enough samples from a clip of any length.
     padded = np.pad(audio, (0, math.ceil(4 * rate / codec_rate)))
-    narrow = soxr.resample(padded, rate, codec_rate, "QQ" if alias else "MQ")
+    quality = "QQ" if alias else "MQ"
+    narrow = soxr.resample(padded, rate, codec_rate, quality)
     hop = fft.next_fast_len(max(8, round(frame_ms * codec_rate / 2000)), real=True)
     spectra = short_spectra(narrow, hop)
     power = ndimage.uniform_filter1d(np.abs(spectra) ** 2, max(3, round(1000 * hop / codec_rate)), axis=1)
@@ -90,4 +100,5 @@ def codec(
         # Overlap-add keeps the power of independent frames of noise, so the envelope stays where it was.
         hiss = random_spectra(np.random.default_rng(seed), *spectra.shape) * np.sqrt(error)
         coded = (spectra + hiss) * np.sqrt(power / (power + error))
-    return soxr.resample(overlap_add(coded), codec_rate, rate, "MQ")[: len(audio)]
+    coded *= amplitude(-droop_db) ** np.linspace(0, 1, hop + 1, dtype=np.float32) ** 3
+    return soxr.resample(overlap_add(coded), codec_rate, rate, quality)[: len(audio)]

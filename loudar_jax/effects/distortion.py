@@ -1,6 +1,8 @@
 """Saturation and guitar amplifiers. Drive counts from the input's own peak, so its level does not matter."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import soxr
@@ -10,7 +12,7 @@ from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import Audio, amplitude, biquad, butterworth, convolve, peak, run_sections
 
 # Each has slope 1 at zero and tends to ±1; they differ in how suddenly they bend.
-CURVES = {
+CURVES: dict[str, Callable[[Any], Audio]] = {
     "soft": lambda x: x / (1 + np.abs(x)),
     "tanh": np.tanh,
     "hard": lambda x: x / np.sqrt(np.sqrt(1 + np.square(np.square(x)))),
@@ -85,7 +87,7 @@ def amp(
 
 def _cabinet(rate: int, sections: list[list[float]], ripple_db: float, rng: np.random.Generator) -> Audio:
     """The minimum-phase response of `sections`, with the peaks and notches of a cone that breaks up."""
-    size = 2 ** math.ceil(math.log2(rate / 8))
+    size = 2 ** math.ceil(math.log2(rate / 12))
     freqs = fft.rfftfreq(size, 1 / rate)
     octaves = np.log2(np.maximum(freqs, 20) / 1000)
     ripple = np.zeros_like(freqs)

@@ -49,7 +49,7 @@ class Dice:
 
 
 def eq(dice: Dice) -> Settings:
-    most = dice.log_scaled(2, 14)
+    most = dice.scaled(1.5, 15)
     # Engineers mostly cut the lows and the mud, and lift presence and air. The rest of the time anything goes.
     lean = 0.3 if dice.chance(0.65) else 1.0
 
@@ -151,7 +151,7 @@ def room(dice: Dice) -> Settings:
     decay, predelay, build, damping, early = dice.pick(*_SPACES.values())
     filtered = dice.chance(0.5)  # as the return of a send usually is, and a real room is not
     return {
-        "level_db": dice.scaled(-28, 5 if decay[1] < 2 else 0, 0.1),
+        "level_db": dice.scaled(-24, 12, 0.1) if decay[1] < 2 else dice.scaled(-26, 4, 0.1),
         "decay_s": dice.log_between(*decay),
         "bass_ratio": dice.log_between(0.6, 1.6),
         "damping_hz": dice.log_between(*damping),
@@ -168,7 +168,7 @@ def room(dice: Dice) -> Settings:
 def echo(dice: Dice) -> Settings:
     slap = dice.chance(0.25)
     return {
-        "level_db": dice.scaled(-30, -2, 0.1),
+        "level_db": dice.scaled(-28, 0, 0.1),
         "delay_ms": dice.between(45, 150) if slap else dice.log_between(120, 800),
         "feedback": dice.between(0, 0.25 if slap else 0.7),
         "low_cut_hz": dice.log_between(20, 500),
@@ -215,8 +215,9 @@ def codec(dice: Dice) -> Settings:
     return {
         "bandwidth_hz": 4000.0 if telephone else 6000.0 if reach > 0.35 else 8000.0 if reach > 0.15 else 12000.0,
         "snr_db": dice.scaled(24, 7, 0.3),
+        "droop_db": dice.between(0, 15 if telephone else 4),
         "frame_ms": dice.between(10, 40),
         "holes": dice.chance(0.15 if telephone else 0.6),
-        "alias": telephone and dice.chance(0.4),
+        "alias": telephone and dice.chance(0.5),
         "seed": dice.seed(),
     }

@@ -21,6 +21,7 @@ _RANGES = {
     "decay_s": (0.05, 30),
     "delay_ms": (1, 10_000),
     "drive_db": (-40, 100),
+    "droop_db": (0, 60),
     "feedback": (0, 0.99),
     "frame_ms": (2, 200),
     "level_db": (-120, 40),

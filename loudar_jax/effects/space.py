@@ -107,9 +107,12 @@ def double(
     padded = np.pad(audio, (1, 1))
     for voice in range(voices):
         centre = delay_ms * rate / 1000 * (1 + voice * rng.uniform(0.3, 0.7))
-        turn = 2 * math.pi * speed_hz * rng.uniform(0.8, 1.25) / rate
+        period = round(rate / (speed_hz * rng.uniform(0.8, 1.25)))
+        turn = 2 * math.pi / period
         depth = min((2 ** (cents / 1200) - 1) / turn, 0.9 * centre)
-        lag = centre + depth * np.sin(clock.astype(np.float32) * turn + rng.uniform(0, 2 * math.pi))
+        # One period, repeated: float32 cannot hold the phase of a long clip.
+        cycle = np.sin(clock[:period].astype(np.float32) * turn + rng.uniform(0, 2 * math.pi))
+        lag = np.resize(centre + depth * cycle, len(audio))
         whole = np.floor(lag)
         places = clock - whole.astype(np.int32)
         earlier, later = padded.take(places, mode="clip"), padded.take(places + 1, mode="clip")

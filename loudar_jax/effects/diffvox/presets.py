@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from loudar_jax.errors import LoudarError
 from loudar_jax.settings import Settings
@@ -95,9 +95,15 @@ class _Row:
         return 2200 / RATE / float(np.logaddexp(0, self.raw(block, name)))
 
 
+def _rotation(raw: np.ndarray) -> np.ndarray:
+    """expm(T - Tᵀ) of the strict upper triangle T. SciPy's `expm` wakes BLAS threads, which stall on a busy machine."""
+    upper = np.triu(raw, 1)
+    angles, axes = np.linalg.eigh(1j * (upper - upper.T))
+    return ((axes * np.exp(-1j * angles)) @ axes.conj().T).real
+
+
 def _physical(row: _Row) -> Settings:
     delay, reverb = "7.effects.0", "7.effects.1"
-    upper = np.triu(row.raw(reverb, "U", (6, 6)), 1)
     return {
         "eq": [row.band(str(n), layout) for n, layout in enumerate(_EQ)],
         "dynamics": {
@@ -122,7 +128,7 @@ def _physical(row: _Row) -> Settings:
         "reverb": {
             "input_gains": row.plain(reverb, "b", (6, 2)).tolist(),
             "output_gains": row.plain(reverb, "c", (2, 6)).tolist(),
-            "feedback_matrix": linalg.expm(upper - upper.T).tolist(),
+            "feedback_matrix": _rotation(row.raw(reverb, "U", (6, 6))).tolist(),
             "decay_gains": row.within(reverb, "gamma", 0, _MAX_DECAY_GAIN, (-1,)),
             "eq": [row.band(f"{reverb}.eq.{n}", layout) for n, layout in enumerate(_REVERB_EQ)],
         },
