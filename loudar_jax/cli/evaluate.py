@@ -1,0 +1,63 @@
+import shutil
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from loudar_jax.cli.terminal import Overwrite, Seed, progress_bar, say
+
+Clean = Annotated[Path, typer.Argument(metavar="CLEAN", help="A folder of clean clips.")]
+Systems = Annotated[
+    list[str],
+    typer.Argument(metavar="SYSTEM...", help="Folders of outputs with the same stems, as FOLDER or NAME=FOLDER."),
+]
+ResultsFolder = Annotated[
+    Path | None, typer.Option("--output", "-o", metavar="FOLDER", help="Write JSON, CSV, LaTeX and a plot here.")
+]
+JsonFile = Annotated[Path | None, typer.Option("--json", metavar="FILE", help="Write all results to this file.")]
+
+
+def evaluate(
+    clean: Clean,
+    systems: Systems,
+    embedding: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="mel-stats (the default), a transformers audio model such as openai/whisper-tiny, or the paper's "
+            "clap, afx-rep, fxencoder and singer; the last three can run code from their weights. May be repeated.",
+        ),
+    ] = None,
+    output: ResultsFolder = None,
+    json_file: JsonFile = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Measure how far each system's outputs are from the clean clips."""
+    from loudar_jax.evaluation.comparing import compare_folders
+    from loudar_jax.evaluation.report import summary_table
+    from loudar_jax.evaluation.tables import as_text
+
+    with progress_bar("Scoring") as advance:
+        results = compare_folders(
+            clean,
+            systems,
+            embedding or (),
+            folder=output,
+            json_file=json_file,
+            seed=seed,
+            overwrite=overwrite,
+            notify=say,
+            advance=advance,
+        )
+    show(as_text(summary_table(results), shutil.get_terminal_size().columns))
+    raise typer.Exit(1 if results.failed else 0)
+
+
+def show(text: str) -> None:
+    """Print results. A stream that lacks a symbol, as a Windows pipe does, gets a stand-in."""
+    encoding = sys.stdout.encoding or "utf-8"
+    if not encoding.lower().startswith("utf"):
+        text = text.translate(str.maketrans("−↓↑†", "-v^*"))
+    print(text.encode(encoding, "backslashreplace").decode(encoding), end="")

@@ -1,0 +1,37 @@
+"""`loudar evaluate`: from folders to results on disk."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from loudar_jax.evaluation import report
+from loudar_jax.evaluation.embeddings.loading import load_embedding
+from loudar_jax.evaluation.embeddings.mel_stats import MEL_STATS
+from loudar_jax.evaluation.outputs import as_json, check_free
+from loudar_jax.evaluation.pairing import name_systems, pair_folders
+from loudar_jax.evaluation.scoring import Results, evaluate
+from loudar_jax.files import write_text
+
+
+def compare_folders(
+    clean: Path,
+    systems: Sequence[str],
+    embeddings: Sequence[str] = (),
+    *,
+    folder: Path | None = None,
+    json_file: Path | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    notify: Callable[[str], None] = lambda message: None,
+    advance: Callable[[float, float], None] = lambda done, total: None,
+) -> Results:
+    check_free(folder, report.FILES, json_file, overwrite)
+    pairing = pair_folders(clean, name_systems(systems))
+    for line in pairing.unpaired:
+        notify(line)
+    loaded = [load_embedding(name, notify) for name in dict.fromkeys(embeddings or [MEL_STATS.name])]
+    results = evaluate(pairing, loaded, seed, notify, advance)
+    if folder:
+        report.write_report(results, folder)
+    if json_file:
+        write_text(json_file, as_json(report.as_document(results)))
+    return results

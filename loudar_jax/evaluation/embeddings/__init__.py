@@ -1,0 +1,1 @@
+"""One vector per clip, from any of several models behind one interface."""

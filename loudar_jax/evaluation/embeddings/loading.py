@@ -1,0 +1,49 @@
+"""Embeddings by name."""
+
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from pathlib import Path
+
+import numpy as np
+
+from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.evaluation.embeddings import paper
+from loudar_jax.evaluation.embeddings.embedding import Embedding
+from loudar_jax.evaluation.embeddings.mel_stats import MEL_STATS
+from loudar_jax.evaluation.embeddings.transformers_models import load_transformers
+
+_PAPER = {
+    "afx-rep": paper.load_afx_rep,
+    "fxencoder": paper.load_fxencoder,
+    "clap": paper.load_clap,
+    "singer": paper.load_singer,
+}
+_RUNS_CODE = {"afx-rep": "a PyTorch pickle", "fxencoder": "a PyTorch pickle", "singer": "a TorchScript program"}
+
+
+def load_embedding(name: str, notify: Callable[[str], None] = lambda message: None) -> Embedding:
+    """`mel-stats`; one of the paper's, as NAME or NAME=LOCAL_WEIGHTS; or a transformers hub repo or folder."""
+    kind, _, source = name.partition("=")
+    if name == MEL_STATS.name:
+        return MEL_STATS
+    if kind not in _PAPER and not Path(name).is_dir() and (name.count("/") != 1 or name.startswith(("/", "."))):
+        raise UsageError(
+            f"{name}: no such embedding. Choose {', '.join([MEL_STATS.name, *_PAPER])}, "
+            "or a transformers audio model's folder or repo, such as openai/whisper-tiny."
+        )
+    if kind in _RUNS_CODE:
+        notify(f"{kind}: its weights are {_RUNS_CODE[kind]}, and loading them can run code from that file.")
+    try:
+        # Outside loaders print, and stdout is for results.
+        with redirect_stdout(sys.stderr):
+            embedding = _PAPER[kind](source or None) if kind in _PAPER else load_transformers(name)
+            embedding(np.sin(np.arange(embedding.rate, dtype=np.float32)), embedding.rate)
+    except LoudarError:
+        raise
+    except Exception as error:  # the outside packages document no narrower kinds
+        cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+        raise LoudarError(
+            f"{name}: does not load as an audio embedding ({cause}). Check the name and network, or give a local copy."
+        ) from error
+    return embedding

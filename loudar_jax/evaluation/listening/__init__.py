@@ -1,0 +1,1 @@
+"""MUSHRA listening tests: building them for webMUSHRA, and analysing its results."""

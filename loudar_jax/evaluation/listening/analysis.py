@@ -1,0 +1,113 @@
+"""Medians and Wilcoxon signed-rank tests of MUSHRA ratings."""
+
+import fnmatch
+import itertools
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.stats
+
+from loudar_jax.errors import LoudarError
+from loudar_jax.evaluation.intervals import Estimate, draw_counts, estimate
+from loudar_jax.evaluation.listening.ratings import REFERENCE, Session
+
+MOST_CONDITIONS = 50
+# ITU-R BS.1534's post-screening: the hidden reference under 90 in more than 15% of the trials.
+_REFERENCE_SCORE, _MISSES_ALLOWED = 90, 0.15
+
+
+class Condition(NamedTuple):
+    scores: list[float]
+    median: Estimate  # its interval resamples listeners
+    quartiles: tuple[float, float]
+
+
+class Comparison(NamedTuple):
+    first: str
+    second: str
+    pairs: int  # one listener's two scores in one trial
+    median_difference: float
+    p: float
+    p_holm: float  # corrected for the number of comparisons
+    p_listeners: float  # on each listener's mean difference
+
+
+@dataclass(frozen=True)
+class Analysis:
+    listeners: int
+    trials: int
+    conditions: dict[str, Condition]  # the best median first
+    comparisons: list[Comparison]
+    unreliable: list[str]  # the listeners who fail post-screening
+    screened: bool
+
+
+def analyse(sessions: Mapping[str, Session], only: str = "*", screen: bool = False) -> Analysis:
+    """`only` is a pattern of trial ids. Screening looks at all of a listener's trials."""
+    unreliable = sorted(listener for listener, session in sessions.items() if _misses_reference(session))
+    kept = [session for listener, session in sorted(sessions.items()) if not (screen and listener in unreliable)]
+    if not kept:
+        raise LoudarError("--screen: every listener fails the screening. Run without it, and check the test's audio.")
+    trials = sorted({trial for session in kept for trial, _ in session})
+    chosen = {trial for trial in trials if fnmatch.fnmatchcase(trial, only)}
+    if not chosen:
+        raise LoudarError(f"--only {only}: matches no trial. The first are {', '.join(trials[:5])}.")
+    # By condition, then listener, then trial.
+    scores: dict[str, dict[int, dict[str, float]]] = defaultdict(lambda: defaultdict(dict))
+    for listener, session in enumerate(kept):
+        for (trial, condition), score in sorted(session.items()):
+            if trial in chosen:
+                scores[condition][listener][trial] = score
+    if len(scores) > MOST_CONDITIONS:
+        raise LoudarError(f"rating_stimulus has {len(scores)} names, over {MOST_CONDITIONS}. Use one for each system.")
+    described = {name: _describe([list(own.values()) for own in scores[name].values()]) for name in sorted(scores)}
+    conditions = dict(sorted(described.items(), key=lambda item: -np.median(item[1].scores)))
+    listeners = len({listener for own in scores.values() for listener in own})
+    comparisons = _compare({name: scores[name] for name in conditions})
+    return Analysis(listeners, len(chosen), conditions, comparisons, unreliable, screen)
+
+
+def _misses_reference(session: Session) -> bool:
+    misses = [score < _REFERENCE_SCORE for (_, condition), score in session.items() if condition == REFERENCE]
+    return bool(misses) and sum(misses) / len(misses) > _MISSES_ALLOWED
+
+
+def _describe(by_listener: list[list[float]]) -> Condition:
+    scores, sizes = np.concatenate(by_listener), [len(own) for own in by_listener]
+    draws = draw_counts(len(by_listener), seed=0).astype(int)
+    medians = np.array([np.median(np.repeat(scores, np.repeat(counts, sizes))) for counts in draws])
+    low, high = np.percentile(scores, [25, 75])
+    return Condition(scores.tolist(), estimate(medians), (float(low), float(high)))
+
+
+def _compare(scores: Mapping[str, Mapping[int, Mapping[str, float]]]) -> list[Comparison]:
+    comparisons = []
+    for first, second in itertools.combinations(scores, 2):
+        by_listener = [
+            [score - theirs[trial] for trial, score in own.items() if trial in theirs]
+            for listener, own in scores[first].items()
+            if (theirs := scores[second].get(listener))
+        ]
+        if differences := list(itertools.chain(*by_listener)):
+            p, p_listeners = wilcoxon(differences), wilcoxon([float(np.mean(own)) for own in by_listener if own])
+            median = float(np.median(differences))
+            comparisons.append(Comparison(first, second, len(differences), median, p, p, p_listeners))
+    corrected = holm([comparison.p for comparison in comparisons])
+    return [comparison._replace(p_holm=p) for comparison, p in zip(comparisons, corrected, strict=True)]
+
+
+def wilcoxon(differences: Sequence[float]) -> float:
+    """The two-sided p value. Zero differences are dropped, as in Wilcoxon's own test."""
+    # Rounded, so that equal differences of decimal scores tie.
+    rounded = np.round(differences, 9)
+    nonzero = rounded[rounded != 0]
+    return float(scipy.stats.wilcoxon(nonzero).pvalue) if len(nonzero) > 1 else 1.0
+
+
+def holm(p_values: Sequence[float]) -> list[float]:
+    order = np.argsort(p_values)
+    stepped = np.maximum.accumulate(np.asarray(p_values)[order] * np.arange(len(order), 0, -1))
+    return np.minimum(stepped, 1)[np.argsort(order)].tolist()

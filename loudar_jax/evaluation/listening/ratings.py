@@ -1,0 +1,74 @@
+"""Ratings from the mushra.csv that webMUSHRA's service/write.php appends to.
+
+Its columns are session_test_id, the questionnaire's answers, session_uuid (not in older releases), trial_id,
+rating_stimulus, rating_score, rating_time and rating_comment.
+"""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+
+from loudar_jax.errors import LoudarError
+from loudar_jax.evaluation.listening.spreadsheet import is_undecoded, read_rows
+
+REFERENCE, ANCHOR = "reference", "anchor"
+
+Session = dict[tuple[str, str], float]  # one listener's scores, by trial and condition
+
+_REQUIRED = ("trial_id", "rating_stimulus", "rating_score")
+_SCORE = re.compile(r"\+?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
+
+
+def read_ratings(path: Path, notify: Callable[[str], None] = lambda message: None) -> dict[str, Session]:
+    """Each listener's session, by session_uuid, or else by the questionnaire's answers."""
+    sittings: dict[str, list[Session]] = defaultdict(lambda: [{}])
+    repeats, first_clash = 0, 0
+    for line, row in read_rows(path, _REQUIRED):
+        item, score = _rating(row, f"{path}, line {line}")
+        own = sittings[_listener(row)]
+        if item in own[-1] and "session_uuid" in row:
+            if own[-1][item] != score:
+                raise LoudarError(f"{path}, line {line}: this session has already rated {item[1]} here. Delete one.")
+            repeats += 1
+        elif item in own[-1]:
+            own.append({})
+            first_clash = first_clash or line
+        own[-1][item] = score
+    if not sittings:
+        raise LoudarError(f"{path}: holds no ratings. Run the test first.")
+    if repeats:
+        notify(f"{path}: {repeats} rows repeat earlier ones, as when Send is pressed twice. Each counts once.")
+    # Sessions with equal answers are told apart by position alone, which holds only while each is a whole block.
+    if any(session.keys() != own[0].keys() for own in sittings.values() for session in own):
+        raise LoudarError(
+            f"{path}, line {first_clash}: repeats a rating, and nothing says whose it is. "
+            "Use the file in webMUSHRA's own row order, or add a session_uuid column."
+        )
+    return {
+        listener if len(own) == 1 else f"{listener} ({number})": session
+        for listener, own in sittings.items()
+        for number, session in enumerate(own, 1)
+    }
+
+
+def _rating(row: dict[str, str], place: str) -> tuple[tuple[str, str], float]:
+    if empty := [column for column in (*_REQUIRED, "session_uuid") if row.get(column) == ""]:
+        raise LoudarError(f"{place}: {empty[0]} is empty. Fill it in, or delete the row.")
+    trial, condition, text = (unicodedata.normalize("NFC", row[column]) for column in _REQUIRED)
+    if is_undecoded(condition):
+        raise LoudarError(f"{place}: the name {condition} is not in UTF-8. Save the file as CSV UTF-8.")
+    score = float(text.replace(",", ".")) if _SCORE.fullmatch(text) else -1
+    if not 0 <= score <= 100:
+        raise LoudarError(f"{place}: the score {text[:40]!r} is not a number from 0 to 100. Correct it.")
+    return (trial, condition), score
+
+
+def _listener(row: dict[str, str]) -> str:
+    if "session_uuid" in row:
+        return row["session_uuid"]
+    # The questionnaire's columns precede trial_id. One added after it, such as a formula, says nothing of the listener.
+    columns = list(row)[: list(row).index("trial_id")] or list(row)
+    answers = [row[name] for name in columns if not name.startswith(("rating_", "trial_id", "session_test_id"))]
+    return " ".join(filter(None, answers)) or "listener"

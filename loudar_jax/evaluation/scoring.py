@@ -1,0 +1,164 @@
+"""Score systems' outputs against clean clips."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from loudar_jax.audio.reading import read_audio
+from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.evaluation import metrics
+from loudar_jax.evaluation.embeddings.cache import cached_vector
+from loudar_jax.evaluation.embeddings.embedding import Embedding
+from loudar_jax.evaluation.embeddings.mel_stats import MEL_STATS
+from loudar_jax.evaluation.intervals import Estimate, draw_counts, estimate
+from loudar_jax.evaluation.kad import median_distance, resampled_kad
+from loudar_jax.evaluation.pairing import Clip, Pairing
+
+_SHORTEST_SECONDS = 0.05
+_LENGTH_TOLERANCE_SECONDS = 0.1
+
+
+class Metric(NamedTuple):
+    key: str
+    label: str
+    decimals: int
+
+
+MEL = Metric("mel_db", "Mel dB ↓", 2)
+_SIGNAL_METRICS = {
+    MEL: metrics.mel_distance,
+    Metric("stft", "STFT ↓", 2): metrics.stft_distance,
+    Metric("si_sdr_db", "SI-SDR dB ↑", 1): metrics.si_sdr,
+}
+
+
+def cosine_metric(embedding: str) -> Metric:
+    return Metric(f"cosine/{embedding}", f"Cosine {embedding} ↓", 3)
+
+
+def kad_metric(embedding: str) -> Metric:
+    return Metric(f"kad/{embedding}", f"KAD {embedding} ↓", 1)
+
+
+@dataclass(frozen=True)
+class Results:
+    """The mappings go by system, then by metric."""
+
+    clips: list[str]
+    per_clip: dict[str, dict[Metric, list[float]]]
+    summary: dict[str, dict[Metric, Estimate]]
+    difference: dict[str, dict[Metric, Estimate]]  # from the first system, on the same resamples
+    embeddings: dict[str, str]  # name: fingerprint
+    seed: int
+    unpaired: list[str]
+    failed: list[str]
+    notes: list[str]
+
+    @property
+    def metrics(self) -> list[Metric]:
+        return list(next(iter(self.summary.values())))
+
+
+class _Scored(NamedTuple):
+    name: str
+    clean_vectors: dict[str, np.ndarray]
+    vectors: dict[str, dict[str, np.ndarray]]
+    figures: dict[str, dict[Metric, float]]
+
+
+def evaluate(
+    pairing: Pairing,
+    embeddings: Sequence[Embedding] = (MEL_STATS,),
+    seed: int = 0,
+    notify: Callable[[str], None] = lambda message: None,
+    advance: Callable[[float, float], None] = lambda done, total: None,
+) -> Results:
+    """A clip that cannot be read is named in `failed`, and left out for every system."""
+    fingerprints = {embedding.name: embedding.fingerprint for embedding in embeddings}
+    if len(fingerprints) < len(embeddings):
+        raise UsageError(f"{', '.join(e.name for e in embeddings)}: two embeddings have one name. Give each once.")
+    scored, failed, notes = [], [], []
+
+    def note(message: str) -> None:
+        notes.append(message)
+        notify(message)
+
+    for done, clip in enumerate(pairing.clips, 1):
+        try:
+            scored.append(_score(clip, embeddings, note))
+        except LoudarError as error:
+            failed.append(f"{error} ({clip.name} is left out for every system.)")
+            notify(failed[-1])
+        advance(done, len(pairing.clips))
+    if not scored:
+        raise LoudarError("no clip could be scored. Mend the files named above.")
+    per_clip = {
+        system: {metric: [clip.figures[system][metric] for clip in scored] for metric in figures}
+        for system, figures in scored[0].figures.items()
+    }
+    summary, difference = _summarise(_resample(scored, per_clip, seed))
+    names = [clip.name for clip in scored]
+    return Results(names, per_clip, summary, difference, fingerprints, seed, pairing.unpaired, failed, notes)
+
+
+def _score(clip: Clip, embeddings: Sequence[Embedding], note: Callable[[str], None]) -> _Scored:
+    audio, rate = read_audio(clip.clean)
+    seconds, clean = len(audio) / rate, _mono(audio, rate)
+    if seconds < _SHORTEST_SECONDS or not clean.any():
+        raise LoudarError(f"{clip.clean}: is silent or under 50 ms, so nothing can be compared with it. Remove it.")
+    scored = _Scored(clip.name, _vectors(embeddings, audio, rate, clip.clean), {}, {})
+    for system, path in clip.outputs.items():
+        audio, rate = read_audio(path)
+        if abs(len(audio) / rate - seconds) > _LENGTH_TOLERANCE_SECONDS:
+            note(f"{path}: lasts {len(audio) / rate:.2f} s, and is cut or padded to its clean clip's {seconds:.2f} s.")
+        audio = fit_length(audio, round(seconds * rate))
+        output = fit_length(_mono(audio, rate), len(clean))
+        scored.vectors[system] = vectors = _vectors(embeddings, audio, rate, path)
+        scored.figures[system] = {metric: measure(clean, output) for metric, measure in _SIGNAL_METRICS.items()} | {
+            cosine_metric(name): metrics.cosine_distance(scored.clean_vectors[name], vector)
+            for name, vector in vectors.items()
+        }
+    return scored
+
+
+def _mono(audio: np.ndarray, rate: int) -> np.ndarray:
+    return resample(audio.mean(axis=1), rate, metrics.RATE)
+
+
+def _vectors(embeddings: Sequence[Embedding], audio: np.ndarray, rate: int, path: Path) -> dict[str, np.ndarray]:
+    vectors = {embedding.name: cached_vector(embedding, audio, rate) for embedding in embeddings}
+    for name, vector in vectors.items():
+        if not np.isfinite(vector).all():
+            raise LoudarError(f"{path}: its {name} embedding is not finite. Check the file and the model's weights.")
+    return vectors
+
+
+def _resample(
+    scored: list[_Scored], per_clip: Mapping[str, Mapping[Metric, list[float]]], seed: int
+) -> dict[str, dict[Metric, np.ndarray]]:
+    """Every figure on the clips as they are, and then on each bootstrap draw."""
+    counts = draw_counts(len(scored), seed)
+    draws = {
+        system: {metric: counts @ values / len(scored) for metric, values in figures.items()}
+        for system, figures in per_clip.items()
+    }
+    for name in scored[0].clean_vectors:
+        reference = np.stack([clip.clean_vectors[name] for clip in scored])
+        bandwidth = median_distance(reference) if len(scored) > 1 else None
+        for system in draws:
+            outputs = np.stack([clip.vectors[system][name] for clip in scored])
+            draws[system][kad_metric(name)] = (
+                np.array([np.nan]) if bandwidth is None else resampled_kad(reference, outputs, counts, bandwidth)
+            )
+    return draws
+
+
+def _summarise(draws: dict[str, dict[Metric, np.ndarray]]) -> tuple[dict, dict]:
+    first = next(iter(draws.values()))
+    summary = {system: {m: estimate(values) for m, values in own.items()} for system, own in draws.items()}
+    difference = {system: {m: estimate(own[m] - first[m]) for m in own} for system, own in draws.items()}
+    return summary, difference
