@@ -45,8 +45,8 @@ def load_codec(name: str, source: str | os.PathLike[str] | None = None) -> Codec
         weights, *settings = fetch_files({release.repo: release.files}).values()
         return read_release(name, weights, settings)
     source = Path(source).expanduser()
-    if (source / CODEC_FILE).is_file():
-        return _read_stored(name, source / CODEC_FILE)
+    if (stored := source if source.name == CODEC_FILE else source / CODEC_FILE).is_file():
+        return _read_stored(name, stored)
     weights, *settings = release_files(name, source)
     return read_release(name, weights, settings)
 

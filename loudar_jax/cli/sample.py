@@ -1,0 +1,23 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from loudar_jax.cli.terminal import Assignments, Overwrite, Seed, say
+from loudar_jax.settings import parse_overrides
+
+
+def sample(
+    output: Annotated[Path, typer.Option("--output", "-o", help="The audio file to write.")],
+    prior: Annotated[str, typer.Option(help="A bundled name, a prior folder, or a hub repo.")] = "voice",
+    seconds: Annotated[float, typer.Option(help="The length, up to 60.")] = 5.0,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    assignments: Assignments = None,
+) -> None:
+    """Draw audio from a prior alone, to hear what it has learned."""
+    overrides = parse_overrides(assignments or [])
+    from loudar_jax.restoration.sample import sample_to_file
+
+    gain = sample_to_file(output, prior, seconds, seed, overrides, overwrite)
+    say(f"Wrote {output}" + (f", scaled by {gain:.2f} so as not to clip." if gain < 1 else "."))

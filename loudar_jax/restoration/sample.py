@@ -1,0 +1,74 @@
+"""Audio drawn from a prior alone."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from loudar_jax.audio.formats import choose_encoding
+from loudar_jax.audio.writing import write_audio
+from loudar_jax.codecs.codec import Codec
+from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.sampling.loop import sample_latent
+from loudar_jax.settings import override
+from loudar_jax.weights.loading import load_prior
+from loudar_jax.weights.prior import Prior
+
+MAX_SECONDS = 60
+# A prior's own schedule may start from a recording, at a noise level too low to start from nothing.
+DEFAULTS = {"sampler": {"steps": 100, "sigma_max": 30.0, "sigma_min": 0.002, "rho": 7.0, "churn": 20.0}}
+
+_PIECE_SAMPLES, _FADE_SAMPLES = 2**19, 2**14
+
+
+def sample_to_file(
+    output: Path, prior: str, seconds: float, seed: int, overrides: Mapping[str, Any], overwrite: bool
+) -> float:
+    """Returns the gain that kept the file from clipping."""
+    if not 0 < seconds <= MAX_SECONDS:
+        raise UsageError(f"--seconds: expected more than 0 and at most {MAX_SECONDS}, got {seconds:g}.")
+    choose_encoding(output)
+    if output.exists() and not overwrite:
+        raise LoudarError(f"{output}: exists. Pass --overwrite to replace it.")
+    loaded = load_prior(prior)
+    return write_audio(output, sample_audio(loaded, seconds, seed, overrides), loaded.sample_rate)
+
+
+def sample_audio(prior: Prior, seconds: float, seed: int, overrides: Mapping[str, Any]) -> np.ndarray:
+    """Mono, at the prior's rate and level."""
+    if prior.kind != "diffusion":
+        raise UsageError(f"A {prior.kind} prior needs a recording, so it cannot be sampled. Use a diffusion prior.")
+    settings = override({**DEFAULTS, "precision": prior.spec["precision"]}, overrides)
+    prior = prior.with_settings(settings)  # which also refuses an impossible schedule
+    codec, samples = prior.codec, max(round(seconds * prior.sample_rate), 1)
+    frames = max(math.ceil((samples - codec.samples_for(0)) / codec.hop), 1)
+    # The network knows only latents of its training length, so a short sample is cut from one of those.
+    shape = max(frames, prior.spec["networks"]["network"]["frames"]), codec.channels
+    latent_key, decode_key = jax.random.split(jax.random.key(seed))
+    z = jax.jit(lambda key, denoise: sample_latent(key, shape, denoise, **settings["sampler"]))(
+        latent_key, prior.denoise
+    )
+    return _decode_in_pieces(codec, z[:frames], decode_key)[:samples]
+
+
+def _decode_in_pieces(codec: Codec, z: Array, key: Array) -> np.ndarray:
+    """M2L's memory grows with the length. Pieces get unrelated phases, so their cross-fade keeps the power."""
+    frames = min(len(z), math.ceil(_PIECE_SAMPLES / codec.hop))
+    overlap = math.ceil((_FADE_SAMPLES - codec.samples_for(0)) / codec.hop)
+    decode = jax.jit(lambda codec, z, key: codec.decode(z, key))
+    audio = np.zeros(codec.samples_for(len(z)), np.float32)
+    rise = np.sin(np.linspace(0, np.pi / 2, _FADE_SAMPLES, dtype=np.float32))
+    start, end = 0, 0
+    while end < len(audio):
+        piece = np.asarray(decode(codec, z[start : start + frames], jax.random.fold_in(key, start)))
+        first = start * codec.hop
+        if end:
+            fading = slice(end - _FADE_SAMPLES, end)
+            audio[fading] = audio[fading] * rise[::-1] + piece[fading.start - first : end - first] * rise
+        audio[end : first + len(piece)] = piece[end - first :]
+        start, end = min(start + frames - overlap, len(z) - frames), first + len(piece)
+    return audio
