@@ -59,7 +59,16 @@ def probe(path: Path) -> AudioInfo:
         # AAC pads its last packet, and only the container knows by how much.
         if "m4a" in stream.container.format.name and 0 < frames - stated < 2048:
             frames = stated
-        return AudioInfo(rate, channels, frames, _encoding(stream))
+        return AudioInfo(rate, channels, frames, _encoding(stream), comment=_comment(stream))
+
+
+def _comment(stream: av.AudioStream) -> str:
+    return stream.container.metadata.get("comment", "")
+
+
+def probe_encoding(path: Path) -> Encoding:
+    with _audio_stream(path) as stream:
+        return _encoding(stream)
 
 
 def decode(path: Path) -> Iterator[np.ndarray]:
@@ -71,12 +80,15 @@ def decode(path: Path) -> Iterator[np.ndarray]:
                 yield converted.to_ndarray().reshape(-1, converted.layout.nb_channels)
 
 
-def encode_m4a(path: Path, blocks: Iterable[np.ndarray], rate: int, channels: int, subtype: str) -> None:
+def encode_m4a(path: Path, blocks: Iterable[np.ndarray], info: AudioInfo) -> None:
     """Write int32 blocks as ALAC, or float32 blocks as AAC."""
+    rate, channels, subtype = info.rate, info.channels, info.encoding.subtype
     codec, stored = {"ALAC_16": ("alac", "s16p"), "ALAC_24": ("alac", "s32p"), "AAC": ("aac", "fltp")}[subtype]
     layout = f"{channels}c"
     # With the default time scale, the length would be rounded to a millisecond.
     with av.open(str(path.absolute()), "w", format="ipod", options={"movie_timescale": str(rate)}) as target:
+        if info.comment:
+            target.metadata["comment"] = info.comment
         stream = target.add_stream(codec, rate=rate, layout=layout, format=stored)
         assert isinstance(stream, av.AudioStream)
         if codec == "aac":

@@ -24,6 +24,7 @@ class AudioInfo(NamedTuple):
     frames: int
     encoding: Encoding
     truncated: bool = False  # the header promises more audio than the file holds
+    comment: str = ""  # the file's comment tag; W64 and AU have none
 
     @property
     def seconds(self) -> float:

@@ -15,7 +15,7 @@ from loudar_jax.audio import ffmpeg
 from loudar_jax.audio.info import AudioInfo, Encoding, check_finite, check_limits
 from loudar_jax.errors import LoudarError
 
-__all__ = ["AudioInfo", "probe", "read_audio", "read_blocks"]
+__all__ = ["AudioInfo", "probe", "probe_encoding", "read_audio", "read_blocks"]
 
 _BLOCK = 1 << 16
 _UNKNOWN_LENGTH = 1 << 62
@@ -26,6 +26,13 @@ _STREAMED_SIZE = 0x7F00_0000  # writers that cannot seek back state a size near 
 def probe(path: Path | str) -> AudioInfo:
     """The rate, channels, exact length and encoding of a file."""
     return _inspect(Path(path))[0]
+
+
+def probe_encoding(path: Path) -> Encoding:
+    """From the header alone, where `probe` may have to decode the whole file."""
+    with _readable(path):
+        native = _probe_natively(path)
+        return native.encoding if native else ffmpeg.probe_encoding(path)
 
 
 def read_audio(path: Path | str, start: int = 0, frames: int | None = None) -> tuple[np.ndarray, int]:
@@ -55,6 +62,12 @@ def read_blocks(path: Path | str, start: int = 0, frames: int | None = None) -> 
 
 
 def _inspect(path: Path) -> tuple[AudioInfo, bool]:
+    with _readable(path) as status:
+        return _inspect_version(path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+
+
+@contextmanager
+def _readable(path: Path) -> Iterator[os.stat_result]:
     try:
         status = path.stat()
         # A pipe or a terminal would wait for ever.
@@ -62,7 +75,7 @@ def _inspect(path: Path) -> tuple[AudioInfo, bool]:
             raise LoudarError(f"{path}: is not a regular file. Give the path of an audio file.")
         if status.st_size == 0:
             raise LoudarError(f"{path}: is empty. Export it again.")
-        return _inspect_version(path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+        yield status
     except FileNotFoundError as error:
         raise LoudarError(f"{path}: no such file. Check the path.") from error
     except OSError as error:
@@ -97,7 +110,7 @@ def _probe_natively(path: Path) -> AudioInfo | None:
             sizes = _SHORT_DATA_CHUNK.search(sound.extra_info)
             truncated = sizes is not None and int(sizes[2]) < int(sizes[1]) < _STREAMED_SIZE
             encoding = Encoding(sound.format, sound.subtype)
-            return AudioInfo(sound.samplerate, sound.channels, sound.frames, encoding, truncated)
+            return AudioInfo(sound.samplerate, sound.channels, sound.frames, encoding, truncated, sound.comment)
     except sf.SoundFileError:
         return None
 

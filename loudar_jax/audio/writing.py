@@ -2,6 +2,7 @@
 
 import errno
 import os
+import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from loudar_jax.errors import LoudarError
 from loudar_jax.files import atomic_file
 
 _BLOCK = 1 << 16  # libsndfile crashes on one long Ogg write
+_IN_MEMORY = 1 << 23
+_SET_ADD_PEAK_CHUNK = 0x1050
 
 
 def write_audio(path: Path | str, audio: np.ndarray, rate: int, encoding: Encoding | None = None) -> float:
@@ -26,45 +29,57 @@ def write_audio(path: Path | str, audio: np.ndarray, rate: int, encoding: Encodi
     path, audio = Path(path), np.asarray(audio, np.float32)
     audio = audio[:, None] if audio.ndim == 1 else audio
     info = AudioInfo(rate, audio.shape[1], len(audio), encoding or choose_encoding(path))
-    gain = safe_gain(float(audio.min(initial=0)), float(audio.max(initial=0)), info.encoding)
-    with atomic_file(path) as temporary:
-        write_blocks(temporary, [audio], info, gain, name=path)
+    return write_stream(path, [audio], info)
+
+
+def write_stream(path: Path, blocks: Iterable[np.ndarray], info: AudioInfo) -> float:
+    """Like `write_audio`, for (samples, channels) blocks that need not fit in memory together."""
+    info = info._replace(encoding=fit_encoding(path, info.encoding, info.rate, info.channels, info.frames))
+    peak = 0.0
+    # The gain depends on the last sample too. The spool has no name, so even a kill leaves nothing behind.
+    with atomic_file(path) as temporary, tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(path.parent)) as spool:
+        for block in blocks:
+            if not np.isfinite(block).all():
+                raise LoudarError(f"{path}: not written: the audio holds NaN or infinite samples. Check the settings.")
+            peak = float(np.abs(block).max(initial=peak))
+            spool.write(block.astype(np.float32, copy=False).tobytes())
+        spool.seek(0)
+        gain = safe_gain(peak, info.encoding.subtype)
+        pieces = (
+            _to_samples(np.frombuffer(raw, np.float32).reshape(-1, info.channels), gain, info.encoding.subtype)
+            for raw in iter(lambda: spool.read(4 * _BLOCK * info.channels), b"")
+        )
+        try:
+            (ffmpeg.encode_m4a if info.encoding.container == "M4A" else _encode_natively)(temporary, pieces, info)
+        except (sf.SoundFileError, av.FFmpegError, AssertionError) as error:  # soundfile asserts on a short write
+            _check_room(temporary)
+            raise LoudarError(f"{path}: cannot write ({error}). Check the free space, or write .wav.") from error
+        _check_room(temporary)
     return gain
 
 
-def safe_gain(lowest: float, highest: float, encoding: Encoding) -> float:
-    """The largest gain, up to 1, at which samples in this range fit the encoding."""
-    if encoding.subtype in FLOATS:
+def safe_gain(peak: float, subtype: str) -> float:
+    """The largest gain, up to 1, at which audio with this peak fits the sample format."""
+    step = 2.0 ** (1 - INTEGER_BITS.get(subtype, 24))
+    # A peak of exactly 1 is one step over. That is rounding, not clipping.
+    if subtype in FLOATS or peak <= 1:
         return 1.0
-    step = 2.0 ** (1 - INTEGER_BITS.get(encoding.subtype, 24))
-    # Less than half a step over is rounding, not clipping.
-    if lowest > -1 - step / 2 and highest < 1 - step / 2:
-        return 1.0
-    return (1 - step) / max(-lowest, highest)
+    return (1 - step) / peak
 
 
-def write_blocks(path: Path, blocks: Iterable[np.ndarray], info: AudioInfo, gain: float, name: Path) -> None:
-    """Stream (samples, channels) blocks to the temporary `path` of the file `name`. Take `gain` from `safe_gain`."""
-    container, subtype = fit_encoding(name, info.encoding, info.rate, info.channels, info.frames)
-    pieces = (
-        _to_samples(block[start : start + _BLOCK], gain, subtype, name)
-        for block in blocks
-        for start in range(0, len(block), _BLOCK)
-    )
-    try:
-        if container == "M4A":
-            ffmpeg.encode_m4a(path, pieces, info.rate, info.channels, subtype)
-            return
-        with (
-            path.open("wb+") as file,
-            sf.SoundFile(os.dup(file.fileno()), "w", info.rate, info.channels, subtype, format=container) as sound,
-        ):
-            for piece in pieces:
-                sound.write(piece)
-        _check_room(path)
-    except (sf.SoundFileError, av.FFmpegError, AssertionError) as error:  # soundfile asserts on a short write
-        _check_room(path)
-        raise LoudarError(f"{name}: cannot write ({error}). Check the free space, or write .wav.") from error
+def _encode_natively(path: Path, pieces: Iterable[np.ndarray], info: AudioInfo) -> None:
+    container, subtype = info.encoding
+    with (
+        path.open("wb+") as file,
+        sf.SoundFile(os.dup(file.fileno()), "w", info.rate, info.channels, subtype, format=container) as sound,
+    ):
+        if container in ("WAV", "WAVEX", "AIFF"):
+            # The PEAK chunk holds the time of writing, so that equal audio would give unequal files.
+            sf._snd.sf_command(sound._file, _SET_ADD_PEAK_CHUNK, sf._ffi.NULL, 0)
+        if info.comment and container not in ("W64", "AU"):
+            sound.comment = info.comment
+        for piece in pieces:
+            sound.write(piece)
 
 
 def _check_room(path: Path) -> None:
@@ -76,9 +91,7 @@ def _check_room(path: Path) -> None:
         file.truncate(size)
 
 
-def _to_samples(block: np.ndarray, gain: float, subtype: str, name: Path) -> np.ndarray:
-    if not np.isfinite(block).all():
-        raise LoudarError(f"{name}: not written, since the audio holds NaN or infinite samples. Check the settings.")
+def _to_samples(block: np.ndarray, gain: float, subtype: str) -> np.ndarray:
     if subtype not in INTEGER_BITS:
         return np.ascontiguousarray(block * gain, np.float32)
     # Rounded here, because libsndfile rounds down in some containers, and that adds a DC offset.

@@ -1,0 +1,91 @@
+"""`loudar restore`."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from loudar_jax.cli.terminal import Assignments, Overwrite, Seed, complain, progress_bar, say
+from loudar_jax.errors import UsageError
+from loudar_jax.settings import parse_overrides
+
+if TYPE_CHECKING:
+    from loudar_jax.restoration.folders import Outcome
+
+_WEEK = 7 * 24 * 3600
+
+
+def restore(
+    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", readable=False, help="Audio files or folders.")],
+    out: Annotated[
+        str | None,
+        typer.Option("-o", "--out", metavar="OUT", help="A file or a folder. By default, INPUT.restored beside it."),
+    ] = None,
+    prior: Annotated[str, typer.Option(metavar="NAME|FOLDER|REPO", help="voice, guitar, or your own.")] = "voice",
+    seed: Seed = 0,
+    steps: Annotated[int | None, typer.Option(min=1, help="Sampler steps. By default, the prior's own.")] = None,
+    strength: Annotated[float, typer.Option(min=0, max=1, help="From 0, untouched, to 1, fully restored.")] = 1.0,
+    report: Annotated[bool, typer.Option("--report", help="Write a page to listen to and see each result.")] = False,
+    overwrite: Overwrite = False,
+    assignments: Assignments = None,
+) -> None:
+    """Take reverb, echo and other unknown effects off recordings.
+
+    A second run skips what is finished. Besides the prior's settings, --set takes batch_size.
+    """
+    overrides = parse_overrides(assignments or [])
+    batch_size = overrides.pop("batch_size", None)
+
+    from loudar_jax.distributed import join_cluster
+    from loudar_jax.restoration.compile_cache import use_compile_cache
+    from loudar_jax.restoration.folders import restore_files
+    from loudar_jax.weights.loading import load_prior
+
+    join_cluster(wait_at_exit=_WEEK)  # the processes work apart, and may finish hours apart
+    use_compile_cache()
+    loaded = load_prior(prior)
+    if steps is not None:
+        if "steps" not in loaded.spec["sampler"]:
+            raise UsageError(f"--steps: a {loaded.kind} prior takes no steps. Leave it out.")
+        overrides["sampler.steps"] = steps
+    loaded = loaded.with_settings(overrides)
+    if loaded.codec.name != "mel":
+        say("With an M2L prior, each segment takes minutes on a CPU. Progress is shown after each batch.")
+    try:
+        with progress_bar("Restoring") as advance:
+            outcomes = restore_files(
+                inputs,
+                out,
+                loaded,
+                seed,
+                strength=strength,
+                report=report,
+                overwrite=overwrite,
+                batch_size=batch_size,
+                progress=advance,
+                on_outcome=_tell,
+            )
+    except KeyboardInterrupt:
+        say("Stopped. Run the same command again to go on from the last finished file.")
+        # A normal exit would wait for the batches that the devices have been given, which can take minutes.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGINT)
+        raise
+    failed, skipped = sum(bool(each.error) for each in outcomes), sum(each.skipped for each in outcomes)
+    if len(outcomes) != 1:
+        say(f"{len(outcomes) - failed - skipped} restored, {skipped} skipped as finished, {failed} failed.")
+    elif skipped:
+        say(f"Skipped {outcomes[0].output}, which is finished already.")
+    if failed:
+        sys.exit(1)
+
+
+def _tell(outcome: "Outcome") -> None:
+    if outcome.error:
+        complain(outcome.error)
+    elif not outcome.skipped:
+        say(f"Wrote {outcome.output}" + (f" and {outcome.report}" if outcome.report else ""))
+    for note in outcome.notes:
+        say(note)

@@ -1,0 +1,1 @@
+"""From recordings to segments to batches, and back."""

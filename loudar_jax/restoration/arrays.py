@@ -1,0 +1,127 @@
+"""Restore audio that is already in memory."""
+
+import numbers
+import os
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from loudar_jax.audio.info import MAX_CHANNELS, check_finite, check_limits
+from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.restoration.pipeline import Options, restore_recordings
+from loudar_jax.restoration.recording import Recording, survey
+from loudar_jax.weights.loading import load_prior
+from loudar_jax.weights.prior import Prior
+
+PriorSource = Prior | str | os.PathLike[str]
+
+
+def restore(
+    audio: ArrayLike,
+    rate: int,
+    prior: PriorSource = "voice",
+    seed: int = 0,
+    *,
+    strength: float = 1.0,
+    batch_size: int | None = None,
+    progress: Callable[[float, float], None] | None = None,
+) -> np.ndarray:
+    """Restore a recording of any length. The result has its shape and its dtype.
+
+    Args:
+        audio: (samples,) or (samples, channels), float or integer. Floats may pass full scale. Where integers
+            would clip, the gain is lowered, with a warning.
+        rate: Samples a second.
+        prior: From `load_prior`, or what that takes. Change its settings with `prior.with_settings`.
+        seed: With the audio and the prior, it decides the result.
+        strength: Blends the latents, from untouched at 0 to fully restored at 1.
+        batch_size: Segments at once, over all local devices. By default it suits the hardware.
+        progress: Called with (done, total) after each segment.
+    """
+    checked = _checked(audio, rate, "audio")
+    options = Options(as_prior(prior), seed, strength, batch_size)
+    (restored,) = _restore_all([("audio", checked, rate)], options, progress)
+    return restored
+
+
+def restore_many(
+    clips: Iterable[tuple[ArrayLike, int]],
+    prior: PriorSource = "voice",
+    seed: int = 0,
+    *,
+    strength: float = 1.0,
+    batch_size: int | None = None,
+) -> Iterator[np.ndarray]:
+    """What `restore` gives for each (audio, rate), in order, with the clips' segments packed into shared batches."""
+    named = ((f"clip {number}", *clip) for number, clip in enumerate(clips))
+    checked = ((name, _checked(audio, rate, name), rate) for name, audio, rate in named)
+    return _restore_all(checked, Options(as_prior(prior), seed, strength, batch_size), None)
+
+
+def as_prior(prior: PriorSource) -> Prior:
+    return prior if isinstance(prior, Prior) else load_prior(prior)
+
+
+def _restore_all(
+    clips: Iterable[tuple[str, np.ndarray, int]], options: Options, progress: Callable[[float, float], None] | None
+) -> Iterator[np.ndarray]:
+    originals: deque[np.ndarray] = deque()
+
+    def recordings() -> Iterator[Recording]:
+        for name, audio, rate in clips:
+            originals.append(audio)
+            yield _recording(name, audio, int(rate))
+
+    def advance(_: Recording, share: float) -> None:
+        if progress:
+            progress(share, 1.0)
+
+    for restoration in restore_recordings(recordings(), options, advance):
+        yield _like(originals.popleft(), np.concatenate(list(restoration.blocks)), restoration.recording.name)
+
+
+def _checked(audio: ArrayLike, rate: int, name: str) -> np.ndarray:
+    array = np.asarray(audio)
+    if array.dtype.kind not in "fiu" and array.dtype.name != "bfloat16":
+        raise UsageError(f"{name}: expected an array of floats or integers, got {array.dtype}. Read a file first.")
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise UsageError(f"{name}: expected (samples,) or (samples, channels) with some samples, got {array.shape}.")
+    if array.ndim == 2 and len(array) < array.shape[1] and len(array) <= MAX_CHANNELS:
+        raise UsageError(f"{name}: {array.shape} looks like (channels, samples). Pass audio.T: (samples, channels).")
+    if not isinstance(rate, numbers.Real) or not float(rate).is_integer():
+        raise UsageError(f"rate: expected a whole number of samples a second, got {rate!r}.")
+    columns = array.reshape(len(array), -1)
+    try:
+        check_limits(name, int(rate), columns.shape[1], len(array))
+        check_finite(name, columns, 0, int(rate))
+    except LoudarError as error:
+        raise UsageError(error) from None
+    return array
+
+
+def _recording(name: str, audio: np.ndarray, rate: int) -> Recording:
+    # Integers need no scaling, since the level plays no part. A copy, as the caller may reuse the buffer.
+    columns = audio.reshape(len(audio), -1).astype(np.float32)
+    columns -= _midpoint(audio.dtype)
+    return survey(name, rate, len(audio), lambda: [columns])
+
+
+def _midpoint(dtype: np.dtype) -> float:
+    return 2.0 ** (8 * dtype.itemsize - 1) if dtype.kind == "u" else 0.0
+
+
+def _like(original: np.ndarray, restored: np.ndarray, name: str) -> np.ndarray:
+    dtype, restored = original.dtype, restored.reshape(original.shape)
+    if dtype.kind not in "iu":
+        return np.ascontiguousarray(restored, dtype)
+    full = 2.0 ** (8 * dtype.itemsize - 1)
+    highest, peak = np.floor(full * (1 - 1e-15)), float(np.abs(restored).max())
+    gain = highest / peak if peak > full else 1.0
+    if gain < 1:
+        message = f"{name}: lowered by {-20 * np.log10(gain):.2f} dB, since {dtype} would clip. Floats keep the level."
+        warnings.warn(message, stacklevel=4)
+    steps = np.clip(np.rint(restored.astype(np.float64) * gain), -full, highest)
+    return np.ascontiguousarray(steps + _midpoint(dtype), dtype)

@@ -1,0 +1,126 @@
+"""The compiled part: batches of one fixed shape, vmapped, and sharded over this process's devices."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from loudar_jax.codecs.codec import Codec
+from loudar_jax.codecs.mel import MelCodec
+from loudar_jax.sampling.em import Info
+from loudar_jax.weights.prior import Prior
+
+# A quiet passage is raised by at most this much before the prior sees it, or a lone tail would pass for singing.
+MAX_RAISE_DB = 10.0
+
+
+class Row(NamedTuple):
+    """One entry of a batch: audio at the prior's rate and level, whose channels share a latent."""
+
+    audio: np.ndarray  # (samples, channels), no longer than a segment
+    number: int  # of the segment in its recording. With the seed, it alone decides the noise.
+
+
+class Result(NamedTuple):
+    audio: Any  # (segment samples, channels of the batch)
+    operator_params: Any
+    trace: Info | None
+
+
+def keeps_phase(codec: Codec) -> bool:
+    """Whether the codec decodes by filtering the recording, rather than by generating a waveform."""
+    return isinstance(codec, MelCodec)
+
+
+def default_batch_size(prior: Prior) -> int:
+    """A CPU gains nothing from a batch, and with one segment at a time it reports progress soonest."""
+    devices = jax.local_devices()
+    return len(devices) * (1 if devices[0].platform == "cpu" else 16 if keeps_phase(prior.codec) else 8)
+
+
+class Engine:
+    def __init__(self, prior: Prior, seed: int, strength: float, batch_size: int) -> None:
+        devices = jax.local_devices()[:batch_size]
+        self.size = -(-batch_size // len(devices)) * len(devices)
+        self._mesh = Mesh(np.array(devices), ("rows",))
+        self._frames = prior.spec["segment"]["frames"]
+        self._min_level = 10 ** ((prior.level_db - MAX_RAISE_DB) / 10)
+        self._codec, self._estimate, self._seed, self._strength = jax.device_put(
+            (prior.codec, prior.estimate, np.uint32(seed), np.float32(strength)),
+            NamedSharding(self._mesh, PartitionSpec()),
+        )
+
+    def submit(self, rows: Sequence[Row]) -> Callable[[], list[Result]]:
+        """Start on up to `size` rows and return at once. Call the result to wait for them."""
+        samples, channels = self._codec.samples_for(self._frames), max(row.audio.shape[1] for row in rows)
+        audio = np.zeros((self.size, samples, channels), np.float32)
+        valid = np.zeros((self.size, self._frames), np.float32)
+        min_levels, numbers = np.zeros(self.size, np.float32), np.zeros(self.size, np.uint32)
+        for slot in range(self.size):
+            row = rows[min(slot, len(rows) - 1)]
+            length, used = row.audio.shape
+            audio[slot, :length, :used] = row.audio
+            valid[slot, : self._frames - (samples - length) // self._codec.hop] = 1
+            # Unused channels dilute the power that is averaged over them.
+            min_levels[slot], numbers[slot] = self._min_level * used / channels, row.number
+        audio, valid, min_levels, numbers = jax.device_put(
+            (audio, valid, min_levels, numbers), NamedSharding(self._mesh, PartitionSpec("rows"))
+        )
+        # Three programs, so that a new channel count does not compile the sampler again.
+        z_y = _over_rows(_encode, self._mesh, False)(self._codec, (audio, min_levels))
+        z0, params, trace = _over_rows(_estimate, self._mesh, True)((self._estimate, self._seed), (z_y, valid, numbers))
+        decode = _over_rows(_decode, self._mesh, False)
+        restored = decode((self._codec, self._seed, self._strength), (audio, z_y, z0, numbers))
+        batch, count = Result(restored, params, trace), len(rows)
+
+        def wait() -> list[Result]:
+            # Ctrl-C interrupts block_until_ready, but not a copy to the host.
+            ready = jax.device_get(jax.block_until_ready(batch))
+            return [_take(ready, slot) for slot in range(count)]
+
+        return wait
+
+
+def _take(batch: Result, slot: int) -> Result:
+    return jax.tree.map(lambda leaf: leaf[slot], batch)
+
+
+@cache
+def _over_rows(function: Callable[[Any, Any], Any], mesh: Mesh, together: bool) -> Callable[[Any, Any], Any]:
+    """A device takes its rows `together` under vmap, or in turn: M2L's decoder needs gigabytes for each."""
+
+    def on_device(shared: Any, rows: Any) -> Any:
+        if together:
+            return jax.vmap(function, in_axes=(None, 0))(shared, rows)
+        return jax.lax.map(lambda row: function(shared, row), rows)
+
+    whole, split = PartitionSpec(), PartitionSpec("rows")
+    return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False))
+
+
+def _keys(seed: Array, number: Array) -> Array:
+    return jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
+
+
+def _encode(codec: Codec, row: tuple[Array, Array]) -> Array:
+    audio, min_level = row
+    return codec.encode(audio, min_level) if isinstance(codec, MelCodec) else codec.encode(audio[:, 0])
+
+
+def _estimate(shared: tuple[Any, Array], row: tuple[Array, Array, Array]) -> tuple[Array, Any, Info | None]:
+    (estimate, seed), (z_y, valid, number) = shared, row
+    fit = estimate(_keys(seed, number)[0], z_y, valid=valid)
+    return fit.z0, fit.operator_params, fit.trace
+
+
+def _decode(shared: tuple[Codec, Array, Array], row: tuple[Array, Array, Array, Array]) -> Array:
+    (codec, seed, strength), (audio, z_y, z0, number) = shared, row
+    change = strength * (z0 - z_y)
+    if isinstance(codec, MelCodec):
+        return jnp.where(strength > 0, codec.filter(audio, change), audio)
+    return codec.decode(z_y + change, _keys(seed, number)[1], reference=audio[:, 0])[:, None]

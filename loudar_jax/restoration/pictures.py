@@ -1,0 +1,98 @@
+"""Pictures of recordings and of what was fitted to them. They use no pyplot, so they need no display."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from loudar_jax.sampling.em import Info
+
+RANGE_DB = 80
+_WINDOW_SECONDS, _COLUMNS, _ROWS = 0.043, 1200, 256
+_HERTZ_TICKS = {100: "100", 300: "300", 1_000: "1k", 3_000: "3k", 10_000: "10k"}
+_LOWEST_HERTZ, _HIGHEST_HERTZ = 60, 20_000
+_WIDTH = 11
+
+
+def to_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def spectrograms(clips: Mapping[str, np.ndarray], rate: int, start_seconds: float = 0.0) -> Figure:
+    """One panel for each titled (samples,) or (samples, channels) clip, all on one colour scale."""
+    edges = np.geomspace(_LOWEST_HERTZ, min(_HIGHEST_HERTZ, rate / 2), _ROWS + 1)
+    levels = {title: _spectrogram_db(audio, rate, edges) for title, audio in clips.items()}
+    peak = max(-200.0, *(level.max() for level in levels.values()))
+    figure = Figure((_WIDTH, 0.5 + 2.3 * len(clips)), layout="constrained")
+    panels = figure.subplots(len(clips), sharex=True, squeeze=False)[:, 0]
+    ticks = {np.log(hertz): label for hertz, label in _HERTZ_TICKS.items() if hertz < edges[-1]}
+    for panel, (title, level) in zip(panels, levels.items(), strict=True):
+        extent = (start_seconds, start_seconds + len(clips[title]) / rate, *np.log(edges[[0, -1]]))
+        image = panel.imshow(level - peak, "magma", vmin=-RANGE_DB, vmax=0, origin="lower", extent=extent)
+        panel.set(aspect="auto", ylabel="Hz", yticks=list(ticks), yticklabels=list(ticks.values()))
+        panel.set_title(title, loc="left", parse_math=False)
+    panels[-1].set_xlabel("Seconds")
+    figure.colorbar(image, ax=panels, label="dB from the peak", aspect=40, pad=0.01)
+    return figure
+
+
+def _spectrogram_db(audio: np.ndarray, rate: int, edges: np.ndarray) -> np.ndarray:
+    window = 2 ** round(np.log2(_WINDOW_SECONDS * rate))
+    centres = np.linspace(0, len(audio) - 1, _COLUMNS).astype(int)
+    power = np.zeros((_COLUMNS, window // 2 + 1))
+    for channel in np.reshape(audio, (len(audio), -1)).T:
+        frames = np.lib.stride_tricks.sliding_window_view(np.pad(channel, window // 2), window)[centres]
+        power += np.abs(np.fft.rfft(frames * np.hanning(window))) ** 2
+    # A row's mean power, from the running sum: rows are narrower than a bin at the bottom, and wider at the top.
+    hertz = np.fft.rfftfreq(window, 1 / rate) + rate / window / 2
+    rows = np.diff([np.interp(edges, hertz, total) for total in power.cumsum(axis=1)]) / np.diff(edges)
+    return 10 * np.log10(np.maximum(rows.T, 1e-30))
+
+
+def effect_curves(effects: Mapping[str, Mapping[str, Any]]) -> Figure:
+    """A line for each labelled result of `operators.spectral.describe`."""
+    figure = Figure((_WIDTH, 6), layout="constrained")
+    (eq, echoes), (reverb, decay) = figure.subplots(2, 2)
+    for label, effect in effects.items():
+        eq.plot(effect["hertz"], effect["eq_db"] - np.mean(effect["eq_db"]), label=label)
+        reverb.plot(effect["hertz"], effect["reverb_db"])
+        decay.plot(effect["hertz"], effect["decay_seconds"])
+        echoes.plot(effect["echo_seconds"], effect["echo_db"])
+    for panel in (eq, reverb, decay):
+        panel.set(xscale="log", xlabel="Hz", xticks=list(_HERTZ_TICKS), xticklabels=list(_HERTZ_TICKS.values()))
+    _label(eq, "EQ", "dB", at_least=(-6, 6))
+    _label(reverb, "Reverb against the direct sound", "dB", at_least=(-20, 0))
+    _label(decay, "Decay time (60 dB)", "Seconds", at_least=(0, 1))
+    _label(echoes, "Echoes against the direct sound", "dB", at_least=(-40, 0))
+    echoes.set_xlabel("Delay in seconds")
+    eq.legend(fontsize="small", ncols=2, frameon=False)
+    return figure
+
+
+def em_traces(traces: Mapping[str, Info]) -> Figure:
+    figure = Figure((_WIDTH, 3), layout="constrained")
+    panels: Sequence[Axes] = figure.subplots(1, 3)
+    for label, trace in traces.items():
+        for panel, values in zip(panels, (trace.sigma, trace.loss, trace.mismatch), strict=True):
+            panel.plot(np.arange(len(values)) + 1, values, marker="." if len(values) < 50 else "", label=label)
+    for panel, title in zip(panels, ("Noise level σ", "M-step loss", "RMS mismatch"), strict=True):
+        _label(panel, title, "")
+        panel.set_xlabel("Step")
+    panels[0].set_yscale("log")
+    panels[-1].legend(fontsize="small", frameon=False)
+    return figure
+
+
+def _label(panel: Axes, title: str, unit: str, at_least: tuple[float, float] | None = None) -> None:
+    panel.set_title(title, loc="left")
+    panel.set_ylabel(unit)
+    panel.grid(alpha=0.25)
+    panel.spines[["top", "right"]].set_visible(False)
+    if at_least:  # or a ripple too small to hear would fill the panel
+        low, high = panel.get_ylim()
+        panel.set_ylim(min(low, at_least[0]), max(high, at_least[1]))

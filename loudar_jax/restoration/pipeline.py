@@ -1,0 +1,144 @@
+"""Stream recordings through the engine: segments of many recordings share its batches."""
+
+import itertools
+import numbers
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.restoration.engine import Engine, Result, Row, default_batch_size, keeps_phase
+from loudar_jax.restoration.pieces import Piece
+from loudar_jax.restoration.recording import Recording
+from loudar_jax.restoration.segments import Layout, Segment, cut, join, plan_segments
+from loudar_jax.sampling.em import Info
+from loudar_jax.weights.prior import Prior
+
+MAX_BATCH_SIZE = 4096
+MAX_SEGMENT_FRAMES = 8192
+
+
+@dataclass(frozen=True)
+class Options:
+    prior: Prior
+    seed: int = 0
+    strength: float = 1.0
+    batch_size: int | None = None  # segments at once, over all local devices. It does not change the result.
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.seed, numbers.Integral) or not 0 <= self.seed < 2**32:
+            raise UsageError(f"seed: expected a whole number from 0 to {2**32 - 1}, got {self.seed!r}.")
+        if not isinstance(self.strength, numbers.Real) or not 0 <= self.strength <= 1:
+            raise UsageError(f"strength: expected a number from 0 to 1, got {self.strength!r}.")
+        size = self.batch_size
+        if size is not None and not (isinstance(size, numbers.Integral) and 1 <= size <= MAX_BATCH_SIZE):
+            raise UsageError(f"batch_size: expected a whole number from 1 to {MAX_BATCH_SIZE}, got {size!r}.")
+        frames, context, fade = (self.prior.spec["segment"][name] for name in ("frames", "context", "fade"))
+        if context < 0 or fade < 1 or not context + 3 * fade + 2 <= frames <= MAX_SEGMENT_FRAMES:
+            rule = f"context ≥ 0, fade ≥ 1 and context + 3·fade + 2 ≤ frames ≤ {MAX_SEGMENT_FRAMES}"
+            raise UsageError(f"segment: expected {rule}, got frames {frames}, context {context} and fade {fade}.")
+
+    def layout(self, rate: int) -> Layout:
+        """The prior's segments, in samples at a recording's own rate."""
+        codec, segment = self.prior.codec, self.prior.spec["segment"]
+        sizes = codec.samples_for(segment["frames"]), segment["context"] * codec.hop, segment["fade"] * codec.hop
+        return Layout(*(size * rate // self.prior.sample_rate for size in sizes))
+
+
+class SegmentFit(NamedTuple):
+    segment: Segment
+    operator_params: Any
+    trace: Info | None
+
+
+@dataclass(eq=False)
+class Restoration:
+    """One recording's result. Use up `blocks` before asking for the next: it computes, and raises, as it goes."""
+
+    recording: Recording
+    blocks: Iterator[np.ndarray] = field(init=False)
+    fits: list[SegmentFit] = field(default_factory=list)
+    error: LoudarError | None = None
+    abandoned: bool = False
+
+
+_Step = tuple[Restoration, Piece | None]  # no piece where reading failed
+
+
+def restore_recordings(
+    recordings: Iterable[Recording], options: Options, advance: Callable[[Recording, float], None]
+) -> Iterator[Restoration]:
+    """In order. `advance` gets the share of a recording that is done."""
+    steps = (step for recording in recordings for step in _read(Restoration(recording), options))
+    for restoration, finished in itertools.groupby(_compute(steps, options), key=lambda done: done[0]):
+        restoration.blocks = join(_finish(finished, advance), coherent=keeps_phase(options.prior.codec))
+        yield restoration
+        restoration.abandoned = True
+
+
+def _read(restoration: Restoration, options: Options) -> Iterator[_Step]:
+    recording = restoration.recording
+    segments = plan_segments(recording.samples, options.layout(recording.rate))
+    stretches = cut(recording.blocks(), [(segment.start, segment.stop) for segment in segments])
+    try:
+        for segment, audio in zip(segments, stretches, strict=True):
+            yield restoration, Piece(recording, segment, audio, options.prior)
+            if restoration.abandoned:
+                return
+    except LoudarError as error:
+        restoration.error = error
+        yield restoration, None
+
+
+def _finish(
+    finished: Iterable[tuple[Restoration, Piece | None, list[Result]]], advance: Callable[[Recording, float], None]
+) -> Iterator[tuple[Segment, np.ndarray]]:
+    for restoration, piece, results in finished:
+        if piece is None:
+            raise LoudarError(restoration.error)
+        restoration.fits += [SegmentFit(piece.segment, result.operator_params, result.trace) for result in results[:1]]
+        advance(piece.recording, piece.segment.stop / piece.recording.samples)
+        yield piece.segment, piece.finish(results)
+        if piece.segment.stop == piece.recording.samples:
+            return  # looking for more would hold this recording back until the next batch is done
+
+
+def _compute(steps: Iterable[_Step], options: Options) -> Iterator[tuple[Restoration, Piece | None, list[Result]]]:
+    """Give each step its rows' results, although rows run ahead of steps and batches cut across them."""
+    waiting: deque[_Step] = deque()
+    results: list[Result] = []
+
+    def rows() -> Iterator[Row]:
+        for step in steps:
+            waiting.append(step)
+            yield from step[1].rows if step[1] else ()
+
+    for batch in itertools.chain(_run_batches(rows(), options), [[]]):
+        results += batch
+        while waiting:
+            restoration, piece = waiting[0]
+            count = len(piece.rows) if piece else 0
+            if count > len(results):
+                break
+            waiting.popleft()
+            yield restoration, piece, results[:count]
+            del results[:count]
+
+
+def _run_batches(rows: Iterator[Row], options: Options) -> Iterator[list[Result]]:
+    """Stay one batch ahead, so that the devices work while the caller writes one batch and another is read."""
+    size = options.batch_size or default_batch_size(options.prior)
+    first = list(itertools.islice(rows, size))
+    if not first:
+        return
+    # A small job does not pay for a large batch. Powers of two keep the shapes in the compile cache few.
+    engine = Engine(options.prior, options.seed, options.strength, min(size, 1 << (len(first) - 1).bit_length()))
+    rows = itertools.chain(first, rows)
+    wait = engine.submit(list(itertools.islice(rows, engine.size)))
+    while batch := list(itertools.islice(rows, engine.size)):
+        wait, wait_for_previous = engine.submit(batch), wait
+        yield wait_for_previous()
+    yield wait()

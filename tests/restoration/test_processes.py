@@ -1,0 +1,101 @@
+"""What needs a process of its own: simulated devices, a cluster, signals and the compile cache."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from loudar_jax.audio.reading import read_audio
+from loudar_jax.audio.writing import write_audio
+from loudar_jax.restoration.folders import restore_files
+from loudar_jax.weights.codecs import save_codec
+from loudar_jax.weights.folder import save_prior
+from tests.tiny_priors import snr_db, tiny_prior, voice
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="session")
+def user_cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("cache")
+
+
+@pytest.fixture
+def start(user_cache):
+    started = []
+
+    def run(*arguments, **variables):
+        environment = {**os.environ, "XDG_CACHE_HOME": str(user_cache), **variables}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        call = [sys.executable, "-m", "loudar_jax", "restore", *map(str, arguments)]
+        # Its stdin stays open and empty, so that a read would hang.
+        started.append(
+            subprocess.Popen(call, env=environment, stdin=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        )
+        return started[-1]
+
+    yield run
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def finish(process):
+    process.wait(timeout=600)
+    return process.returncode, process.stderr.read()
+
+
+def clips(folder):
+    for seed, seconds in enumerate([0.05, 1.7, 0.4, 0.9]):
+        audio = voice(seconds, seed=seed)
+        write_audio(folder / f"{seed}.wav", np.stack([audio, audio[::-1]], axis=1) if seed == 2 else audio, 48_000)
+    return folder
+
+
+@pytest.mark.parametrize(("codec", "steps"), [("mel", 30), ("m2l", 10)])
+def test_one_at_a_time_batched_and_four_devices_agree(start, tmp_path, codec, steps):
+    prior, folder = tiny_prior(codec, steps=steps), tmp_path / "prior"
+    save_prior(folder, prior.spec, prior.weights, "")
+    if codec != "mel":
+        save_codec(prior.codec, folder)
+    clips(tmp_path / "in")
+    sharded = start(tmp_path / "in", "-o", tmp_path / "sharded", "--prior", folder, JAX_NUM_CPU_DEVICES="4")
+    restore_files(tmp_path / "in", tmp_path / "batched", prior, batch_size=3)
+    alone = restore_files(tmp_path / "in", tmp_path / "alone", prior, batch_size=1)
+    assert finish(sharded)[0] == 0
+    for way in ("batched", "sharded"):
+        worst = min(snr_db(read_audio(o.output)[0], read_audio(tmp_path / way / o.output.name)[0]) for o in alone)
+        print(f"{codec} {way}: {worst:.0f} dB")
+        assert worst > 40
+
+
+def test_the_processes_of_a_cluster_split_the_files(start, tmp_path, prior_folder, mel_prior):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        cluster = {"JAX_COORDINATOR_ADDRESS": f"127.0.0.1:{free.getsockname()[1]}", "JAX_NUM_PROCESSES": "2"}
+    call = [clips(tmp_path / "in"), "-o", tmp_path / "out", "--prior", prior_folder]
+    for status, said in map(finish, [start(*call, **cluster, JAX_PROCESS_ID=index) for index in "01"]):
+        assert status == 0, said
+        assert "2 restored, 0 skipped" in said
+    for outcome in restore_files(tmp_path / "in", tmp_path / "alone", mel_prior):
+        assert snr_db(read_audio(outcome.output)[0], read_audio(tmp_path / "out" / outcome.output.name)[0]) > 40
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_a_signal_leaves_no_partial_output(start, tmp_path, prior_folder, user_cache, stop):
+    write_audio(tmp_path / "a.wav", voice(60, 8_000), 8_000)
+    process = start(tmp_path / "a.wav", "-o", tmp_path / "out/", "--prior", prior_folder, "--steps", 300)
+    while not (tmp_path / "out").exists():  # made once the first segment is done
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.05)
+    process.send_signal(stop)
+    status, said = finish(process)
+    assert status == -stop
+    assert "Traceback" not in said
+    assert not list((tmp_path / "out").iterdir())
+    assert list((user_cache / "loudar/compiled").iterdir())

@@ -1,0 +1,91 @@
+import base64
+import io
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile as sf
+
+from loudar_jax.audio.writing import write_audio
+from loudar_jax.restoration import pictures, report
+from loudar_jax.restoration.folders import restore_files
+from tests.tiny_priors import snr_db, voice
+
+
+def players(page):
+    sources = re.findall(r'aria-label="(\w+)" src="data:audio/flac;base64,([^"]+)"', page)
+    return {title: sf.read(io.BytesIO(base64.b64decode(data)))[0] for title, data in sources}
+
+
+def test_the_page_is_whole_and_names_stay_text(command, monkeypatch):
+    monkeypatch.setattr(report, "EXCERPT_SECONDS", 1)
+    audio = np.concatenate([0.1 * voice(2), voice(0.4)])
+    write_audio("<script>&.wav", audio, 48_000)
+    command("<script>&.wav", "-o", "dry.wav")
+    written = Path("dry.wav").stat().st_mtime_ns
+    assert command("<script>&.wav", "-o", "dry.wav", "--report").status == 0
+    assert Path("dry.wav").stat().st_mtime_ns == written
+    page = Path("dry.html").read_text(encoding="utf-8")
+    assert "<script" not in page
+    assert all(url.startswith("data:") for url in re.findall(r'(?:src|href)="([^"]*)', page))
+    for part in ("&lt;script&gt;&amp;.wav", "1.4–2.4 s", "Spectrograms", "EQ curve", "EM trace", "sampler.zeta"):
+        assert part in page
+    clips = players(page)
+    assert np.corrcoef(clips["Before"], audio[-48_000:])[0, 1] > 0.999
+    assert snr_db(clips["Before"], clips["After"] + clips["Removed"]) > 40
+    assert "finished already" in command("<script>&.wav", "-o", "dry.wav", "--report").stderr
+
+
+def test_a_page_of_the_users_is_left_alone(command):
+    write_audio("a.wav", voice(0.2), 48_000)
+    Path("a.restored.html").write_text("mine")
+    assert command("a.wav", "--report").status == 1
+    assert Path("a.restored.html").read_text() == "mine"
+
+
+def test_m2l_has_no_removed_player_and_silence_has_a_page(tmp_path, m2l_prior, monkeypatch):
+    monkeypatch.setattr(pictures, "to_png", lambda figure: b"")
+    write_audio(tmp_path / "in/a.flac", np.zeros(1), 192_000)
+    write_audio(tmp_path / "in/a.wav", voice(0.2), 48_000)
+    silent, sung = restore_files(tmp_path / "in", prior=m2l_prior, report=True)
+    assert (silent.report.name, sung.report.name) == ("a.flac.html", "a.wav.html")
+    assert "is silent" in silent.report.read_text(encoding="utf-8")
+    assert list(players(sung.report.read_text(encoding="utf-8"))) == ["Before", "After"]
+
+
+def test_the_summary_names_the_echoes():
+    echo_db = np.array([-30, -12, -6, -12, -30, -25, -30, -15.0])
+    effect = {"hertz": np.array([1000]), "reverb_db": [-3], "decay_seconds": [1.5], "compression_ratio": 2.0}
+    summary = report.summarise([{**effect, "echo_db": echo_db, "echo_seconds": np.arange(8) / 10}])
+    assert list(summary.values()) == ["-3 dB, decaying in 1.5 s", "200 ms at -6 dB, 700 ms at -15 dB", "2.0 to 1"]
+
+
+def test_a_tone_is_drawn_at_its_frequency():
+    tone = np.sin(2 * np.pi * 1000 * np.arange(48_000) / 48_000)
+    (image,) = pictures.spectrograms({"Tone": tone}, 48_000).axes[0].images
+    heights = np.linspace(*image.get_extent()[2:], len(image.get_array()))
+    assert np.exp(heights[image.get_array()[:, 600].argmax()]) == pytest.approx(1000, rel=0.03)
+
+
+_PROBE = """<script>addEventListener("load", () => { document.title = "RESULT " +
+  [...document.querySelectorAll("audio")].map(a => a.duration.toFixed(1)) + " " +
+  [...document.images].map(i => i.naturalWidth > 0) })</script>"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
+def test_a_browser_decodes_the_players_and_pictures(command, tmp_path):
+    write_audio("a.wav", voice(0.5), 48_000)
+    command("a.wav", "--report")
+    page = Path("a.restored.html").read_text(encoding="utf-8")
+    # Ahead of the page's policy, which forbids scripts.
+    Path("probe.html").write_text(page.replace('<meta name="viewport"', _PROBE + '<meta name="viewport"'), "utf-8")
+    flags = "headless disable-gpu no-first-run disable-background-networking disable-component-update dump-dom"
+    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    browser = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
+    dom = subprocess.run([*browser, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120)
+    assert "RESULT 0.5,0.5,0.5 true,true,true" in dom.stdout

@@ -1,0 +1,58 @@
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from loudar_jax.restoration.segments import Layout, cut, join, plan_segments
+
+layouts = st.builds(
+    lambda context, fade, spare: Layout(context + 3 * fade + spare, context, fade),
+    st.integers(0, 20),
+    st.integers(1, 10),
+    st.integers(0, 30),
+)
+lengths = st.integers(1, 500)
+
+
+@given(lengths, layouts)
+def test_segments_are_full_few_and_have_their_context(samples, layout):
+    segments = plan_segments(samples, layout)
+    assert (segments[0].start, segments[0].keep_from, segments[-1].stop) == (0, 0, samples)
+    assert {segment.stop - segment.start for segment in segments} == {min(samples, layout.length)}
+    for earlier, later in itertools.pairwise(segments):
+        assert later.keep_from - later.start >= layout.context
+        assert earlier.stop - later.keep_from == earlier.fade_out == layout.fade
+    if len(segments) > 1:
+        reach_of_one_fewer = layout.length + (len(segments) - 2) * (layout.length - layout.context - layout.fade)
+        assert reach_of_one_fewer < samples
+
+
+@given(lengths, layouts, st.integers(1, 100), st.booleans())
+def test_cutting_then_joining_gives_the_input_back(samples, layout, block, coherent):
+    audio = np.random.default_rng(0).standard_normal((samples, 2), np.float32)
+    segments = plan_segments(samples, layout)
+    pieces = cut(np.split(audio, range(block, samples, block)), [(s.start, s.stop) for s in segments])
+    joined = np.concatenate(list(join(zip(segments, pieces, strict=True), coherent)))
+    np.testing.assert_array_equal(joined, audio)
+
+
+@given(lengths, layouts)
+def test_segments_that_disagree_are_faded_without_a_step(samples, layout):
+    results = [(s, np.full((s.stop - s.start, 1), s.number, np.float32)) for s in plan_segments(samples, layout)]
+    steps = np.diff(np.concatenate(list(join(results, coherent=True)))[:, 0])
+    assert np.all((steps >= 0) & (steps <= np.pi / 2 / layout.fade + 1e-4))
+
+
+def test_unrelated_results_keep_their_power_through_a_fade():
+    rng, segments = np.random.default_rng(0), plan_segments(50_000, Layout(30_000, 0, 10_000))
+    joined = np.concatenate(list(join([(s, rng.standard_normal((30_000, 1))) for s in segments], coherent=False)))
+    assert joined[23_000:27_000].std() == pytest.approx(1, abs=0.04)
+
+
+def test_cutting_reads_no_further_than_it_must():
+    read = []
+    blocks = (read.append(number) or np.zeros((10, 1)) for number in range(100))
+    next(cut(blocks, [(0, 25), (20, 1000)]))
+    assert read == [0, 1, 2]
