@@ -94,6 +94,7 @@ def test_without_an_index_every_row_is_a_preset(folder):
     ("damage", "message"),
     [
         (lambda folder: (folder / "info.json").unlink(), "info.json: cannot read"),
+        (lambda folder: (folder / "info.json").write_text("{,"), "info.json is not JSON"),
         (lambda folder: (folder / "info.json").write_text("{}"), "'params_keys' is missing"),
         (lambda folder: (folder / "raw_params.npy").write_bytes(b""), "raw_params.npy is not a complete array"),
         (lambda folder: np.save(folder / "raw_params.npy", np.array([None])), "raw_params.npy is not a complete array"),

@@ -41,8 +41,7 @@ def load_presets(folder: Path | str) -> list[Settings]:
     """The presets that `train_index.npy` names, in its order, or every row where the folder has no such file."""
     folder = Path(folder)
     try:
-        info = json.loads((folder / "info.json").read_bytes())
-        shapes = dict(zip(info["params_keys"], info["params_original_shapes"], strict=True))
+        shapes = _read_shapes(folder / "info.json")
         table = _read_array(folder / "raw_params.npy")
         index = folder / "train_index.npy"
         rows = _read_array(index).tolist() if index.exists() else range(len(table))
@@ -54,6 +53,18 @@ def load_presets(folder: Path | str) -> list[Settings]:
     except (ValueError, LookupError, TypeError, ArithmeticError, RecursionError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise LoudarError(f"{folder}: does not hold DiffVox presets ({cause}). {_REMEDY}") from error
+
+
+def _read_shapes(path: Path) -> dict[str, list[int]]:
+    try:
+        info = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path.name} is not JSON: {error}") from error
+    shapes = dict(zip(info["params_keys"], info["params_original_shapes"], strict=True))
+    for key, shape in shapes.items():
+        if not all(type(size) is int for size in shape):
+            raise ValueError(f"{path.name} gives {key} the shape {shape}, which is not a list of integers")
+    return shapes
 
 
 def _read_array(path: Path) -> np.ndarray:
