@@ -15,7 +15,7 @@ _EFFECTS = (
 
 
 def degrade(
-    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT", help="Dry recordings, or folders of them.")],
+    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT", readable=False, help="Dry audio files or folders.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="A folder, or a file for one recording.")],
     effect: Annotated[str, typer.Option(metavar="NAME", help=_EFFECTS)],
     presets: Annotated[
