@@ -1,6 +1,7 @@
 """Latents of a costly codec, encoded once into shards that are named by their content and read by memory map."""
 
 import dataclasses
+import functools
 import hashlib
 import itertools
 from collections import Counter
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
+from ml_collections import ConfigDict
 
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import LoudarError
@@ -20,10 +21,13 @@ from loudar_jax.training.batches import CACHE
 from loudar_jax.training.corpus import Recording, by_performer, digest_of
 from loudar_jax.training.events import Events
 from loudar_jax.training.examples import Recipe, encode
-from loudar_jax.training.excerpts import Plan, pick, tile
+from loudar_jax.training.excerpts import Plan, Planner, pick, tile
+from loudar_jax.training.together import together
 
 _VERSION = 1
 SHARD_EXAMPLES = 32
+
+Excerpt = tuple[Plan, float]  # and its speed
 
 
 class Shard(NamedTuple):
@@ -39,53 +43,68 @@ def arrays_digest(tree: object) -> str:
     return digest.hexdigest()[:16]
 
 
+def _excerpts(takes: Sequence[Recording], recipe: Recipe, config: ConfigDict, copy: int) -> Iterator[Excerpt]:
+    """Copy 0 holds all the audio once. Each further copy holds as many excerpts, drawn at random and at any speed."""
+    planner = Planner(takes, 1.0, config.data.notes)
+    rng = np.random.default_rng([int(digest_of([take.digest for take in takes]), 16), CACHE, copy])
+    for plan in tile(takes, recipe.seconds):
+        speed = recipe.draw_speed(rng) if copy else 1.0
+        yield planner.draw(rng, recipe.seconds * speed) if copy else plan, speed
+
+
 def _plan_shards(
-    recordings: Sequence[Recording], recipe: Recipe, copies: int, folder: Path
-) -> Iterator[tuple[Shard, list[Plan]]]:
+    recordings: Sequence[Recording], recipe: Recipe, config: ConfigDict, copies: int, folder: Path
+) -> Iterator[tuple[Shard, list[Excerpt]]]:
     for (performer, takes), copy in itertools.product(by_performer(recordings).items(), range(copies)):
-        plans = tile(takes, recipe.seconds, shift=recipe.seconds * copy / copies)
-        while chunk := list(itertools.islice(plans, SHARD_EXAMPLES)):
-            pieces = [[(piece.recording.digest, *np.round(piece[1:], 6)) for piece in plan] for plan in chunk]
+        excerpts = _excerpts(takes, recipe, config, copy)
+        while chunk := list(itertools.islice(excerpts, SHARD_EXAMPLES)):
+            pieces = [[(piece.recording.digest, *np.round(piece[1:], 6)) for piece in plan] for plan, _ in chunk]
             key = digest_of([_VERSION, dataclasses.asdict(recipe), copy, pieces])
             yield Shard(folder / f"{key}.npy", performer, len(chunk)), chunk
 
 
 def build_cache(
-    recordings: Sequence[Recording], recipe: Recipe, codec: Codec, copies: int, folder: Path, events: Events
+    recordings: Sequence[Recording],
+    recipe: Recipe,
+    codec: Codec,
+    config: ConfigDict,
+    copies: int,
+    folder: Path,
+    events: Events,
 ) -> list[Shard]:
     """Encode the shards that are missing. Processes share the work if they share `folder`."""
     folder = folder / f"{codec.name}-{arrays_digest(codec)}"
-    shards = [shard for shard, _ in _plan_shards(recordings, recipe, copies, folder)]
+    planned = functools.partial(_plan_shards, recordings, recipe, config, copies, folder)
+    shards = [shard for shard, _ in planned()]
     devices = jax.local_devices()
     placed: list[Codec] = []
 
     def encode_missing(first: int, stride: int) -> None:
-        share = itertools.islice(_plan_shards(recordings, recipe, copies, folder), first, None, stride)
-        for done, (shard, plans) in enumerate(share):
+        share = itertools.islice(planned(), first, None, stride)
+        for done, (shard, excerpts) in enumerate(share):
             if not shard.path.exists():
                 events.advance("Encoding", done, len(shards[first::stride]))
                 placed[:] = placed or [jax.device_put(codec, device) for device in devices]
-                _write_shard(shard, plans, recipe, placed, devices)
+                _write_shard(shard, excerpts, recipe, placed, devices)
 
-    encode_missing(jax.process_index(), jax.process_count())
+    with together():
+        encode_missing(jax.process_index(), jax.process_count())
     if jax.process_count() > 1:
-        multihost_utils.sync_global_devices("latent cache, own shards")
-        encode_missing(0, 1)  # Hosts that have their own disks now make up the rest.
-        multihost_utils.sync_global_devices("latent cache, all shards")
+        with together():
+            encode_missing(0, 1)  # Hosts that have their own disks now make up the rest.
     return shards
 
 
 def _write_shard(
-    shard: Shard, plans: list[Plan], recipe: Recipe, codecs: Sequence[Codec], devices: Sequence[jax.Device]
+    shard: Shard, excerpts: list[Excerpt], recipe: Recipe, codecs: Sequence[Codec], devices: Sequence[jax.Device]
 ) -> None:
     def latents(row: int) -> np.ndarray:
         rng = np.random.default_rng([int(shard.path.stem, 16), CACHE, row])
-        # The plan is fixed, so it can be slowed down, but has nothing to fill the end with if sped up.
-        audio = recipe.audio(plans[row], min(1.0, recipe.draw_speed(rng)), rng)
+        audio = recipe.audio(*excerpts[row], rng)
         return np.stack(jax.device_get(encode(codecs[row % len(devices)], audio, recipe, devices[row % len(devices)])))
 
     with ThreadPoolExecutor(len(devices)) as pool:
-        encoded = np.stack(list(pool.map(latents, range(len(plans)))))
+        encoded = np.stack(list(pool.map(latents, range(len(excerpts)))))
     if not np.isfinite(encoded).all():
         raise LoudarError(f"{shard.performer}: the codec gave latents that are not finite. Check the codec's files.")
     with atomic_file(shard.path) as temporary:

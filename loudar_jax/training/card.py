@@ -42,6 +42,9 @@ def write_card(name: str, config: ConfigDict, split: Split, training: Mapping[st
         + ", ".join(f"{loss:.4f} ({level})" for level, loss in training["validation"].items())
         + ".",
     ]
+    unstated = (
+        "As for the prior it was fine-tuned from, below." if base_card else "Not stated. Set `card.{}` before sharing."
+    )
     sections = [
         f"# {card.title or _literal(name)}",
         card.summary,
@@ -51,9 +54,9 @@ def write_card(name: str, config: ConfigDict, split: Split, training: Mapping[st
         card.data,
         "\n".join(["| Performer | Use | Files | Minutes of sound |", "|---|---|---|---|", *rows]),
         "## Credits",
-        _bullets(card.credits) or "None are stated. Set `card.credits` before you share this prior.",
+        _bullets(card.credits) or unstated.format("credits"),
         "## Licence",
-        card.licence or "None is stated. Set `card.licence` before you share this prior.",
+        card.licence or unstated.format("licence"),
         "## Training",
         _bullets(facts),
         "## Limits",

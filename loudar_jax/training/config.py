@@ -1,7 +1,7 @@
 """Reading a training config, checking it, and saying which of its settings make a run what it is."""
 
+import codecs
 import re
-import runpy
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ _CHOICES = {
     "compute.precision": ("auto", "float32", "bfloat16"),
 }
 _COUNTS = (
-    "steps batch network.width network.depth network.heads network.frames data.reuse data.workers cache.copies "
+    "steps batch network.width network.depth network.heads data.reuse data.workers cache.copies "
     "compute.accumulate checkpoint.every checkpoint.keep log.every log.validate_every log.validation_examples"
 )
 _AMOUNTS = (
@@ -32,6 +32,7 @@ _RANGES: dict[str, tuple[float, float | None]] = {
     **dict.fromkeys(("data.balance", "pairs.untouched"), (0, 1)),
     **dict.fromkeys(("optimizer.b1", "optimizer.b2", "ema.decay"), (0, 0.999999)),
     "seed": (0, 2**32 - 1),
+    "network.frames": (1, 16_384),
     "split.validation": (-1, None),
     "data.silence_db": (-200, -1),
 }
@@ -56,13 +57,21 @@ def _read(source: str | Path) -> ConfigDict | Mapping[str, Any]:
     if not Path(source).is_file():
         raise UsageError(f"{source}: no such config. Give a Python file, or one of: {', '.join(PRESETS)}.")
     try:
-        config = runpy.run_path(str(source))["get_config"]()
+        config = _execute(Path(source))["get_config"]()
     except Exception as error:  # The file is the user's own code, and may fail in any way.
         cause = " ".join(f"{type(error).__name__}: {error}".split())
         raise UsageError(f"{source}: {cause}. A config is a Python file whose get_config() returns it.") from error
     if not isinstance(config, ConfigDict | Mapping):
         raise UsageError(f"{source}: get_config() returned {type(config).__name__}. End it with `return config`.")
     return config
+
+
+def _execute(path: Path) -> dict[str, Any]:
+    code = path.read_bytes()
+    wide = code.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as Windows PowerShell writes text
+    names = {"__file__": str(path.absolute()), "__name__": path.stem}
+    exec(compile(code.decode("utf-16") if wide else code, str(path), "exec"), names)
+    return names
 
 
 def _check(flat: Settings) -> None:
@@ -73,12 +82,28 @@ def _check(flat: Settings) -> None:
         if flat[key] < low or (high is not None and flat[key] > high):
             expected = f"at least {low}" if high is None else f"{low} to {high}"
             raise UsageError(f"{key}: expected {expected}, got {flat[key]}.")
+    for key in (key for key in flat if key.startswith("augment.")):
+        _check_augment(key, flat[key])
     if flat["network.width"] % flat["network.heads"]:
         raise UsageError(f"network.width: {flat['network.width']} must be a multiple of network.heads.")
-    try:
-        re.compile(flat["data.performer"])
-    except re.error as error:
-        raise UsageError(f"data.performer: not a regular expression ({error}).") from error
+    for key in ("data.performer", "data.degraded_suffix"):
+        try:
+            re.compile(flat[key])
+        except re.error as error:
+            raise UsageError(f"{key}: not a regular expression ({error}).") from error
+
+
+def _check_augment(key: str, value: Any) -> None:
+    if isinstance(value, list):
+        low, high = (0.25, 4) if key == "augment.speed" else (-120, 120)
+        if (
+            len(value) != 2
+            or any(type(end) not in (int, float) for end in value)
+            or not low <= value[0] <= value[1] <= high
+        ):
+            raise UsageError(f"{key}: expected [lowest, highest] between {low} and {high}, got {value}.")
+    elif not 0 <= value <= 60:
+        raise UsageError(f"{key}: expected 0 to 60, got {value}.")
 
 
 def defining_settings(config: ConfigDict) -> Settings:

@@ -21,6 +21,7 @@ from loudar_jax.training.survey import Survey, seekable_version, survey
 
 _INDEX_VERSION = 1
 _SURVEY_THREADS = 8
+_DECODED = ".decoded"  # hidden, so that no later scan takes these copies for recordings
 # ManRaw/<singer>_<song>/<singer>_<song>_<take>.wav; men and women are both numbered from 0.
 _OPENSINGER = re.compile(r"((?:.*/)?(\d+))_[^/]+/\2_[^/]+_\d+\.\w+")
 
@@ -49,7 +50,7 @@ def digest_of(content: Any) -> str:
 def matches(name: str, patterns: Sequence[str]) -> bool:
     """Whether a glob matches the path, or any run of its folders and name. Case does not count."""
     path = f"/{name.lower()}/"
-    globs = (str(pattern).lower().removeprefix("./") for pattern in patterns)
+    globs = (str(pattern).lower().removeprefix("./").removeprefix("**/") for pattern in patterns)
     return any(fnmatchcase(path, f"{'' if glob.startswith('/') else '*/'}{glob.rstrip('/')}/*") for glob in globs)
 
 
@@ -97,7 +98,7 @@ def read_corpus(folder: Path, names: Sequence[str], data: ConfigDict, index: Pat
             stat = path.stat()
             key = digest_of([str(path.resolve()), stat.st_size, stat.st_mtime_ns, data.silence_db, data.longest_pause])
             found = known.get(key) or survey(path, data.silence_db, data.longest_pause)
-            return key, found, seekable_version(path, found, index.with_name("decoded"))
+            return key, found, seekable_version(path, found, index.with_name(_DECODED))
         except LoudarError as error:
             return str(error)
         except OSError as error:

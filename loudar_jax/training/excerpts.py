@@ -93,13 +93,13 @@ def _strum(rng: np.random.Generator, note: Span, at: float) -> Plan:
     ]
 
 
-def tile(recordings: Sequence[Recording], seconds: float, shift: float = 0.0) -> Iterator[Plan]:
-    """Consecutive excerpts of all the audio laid end to end in a ring, starting `shift` seconds in."""
+def tile(recordings: Sequence[Recording], seconds: float) -> Iterator[Plan]:
+    """Consecutive excerpts of all the audio laid end to end. The last is filled from the start."""
     spans = spans_of(recordings)
     starts = np.cumsum([0.0] + [span.seconds + _TILED_GAP_SECONDS for span in spans]).tolist()
-    ring = starts.pop()
-    for excerpt in range(max(1, math.ceil((ring - _TILED_GAP_SECONDS) / seconds))):
-        origin = (shift + excerpt * seconds) % ring
+    total = starts.pop() - _TILED_GAP_SECONDS
+    for excerpt in range(math.ceil(total / seconds)):
+        origin = excerpt * seconds
         index = bisect.bisect_right(starts, origin) - 1
         plan: Plan = []
         at = starts[index] - origin

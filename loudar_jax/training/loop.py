@@ -49,6 +49,7 @@ class _Tally:
         return {
             "loss": float(np.mean([info.loss for info in good])) if good else None,
             "gradient_norm": float(np.mean([info.gradient_norm for info in good])) if good else None,
+            "learning_rate": float(self.infos[-1].learning_rate),
             "skipped_steps": len(self.infos) - len(good),
             "steps_per_second": len(self.infos) / seconds,
             "examples_per_second": len(self.infos) * batch / seconds,
@@ -91,7 +92,8 @@ class Loop:
                 self.events.advance("Training", step, config.steps)
                 if report:
                     self._report(step, state, tally.summary(config.batch), validate)
-                    if save:
+                    # While steps are failing, a new checkpoint could only push a good one out.
+                    if save and (last or signal or not tally.failures_in_a_row):
                         self._save(step, state)
                     tally.restart()
                 if signal and not last:

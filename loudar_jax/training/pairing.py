@@ -1,6 +1,7 @@
-"""Finding each clean recording's degraded twin."""
+"""Finding each clean recording's degraded twins."""
 
-from collections import defaultdict
+import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
@@ -13,36 +14,49 @@ from loudar_jax.training.events import Events
 _SHORTFALL_SECONDS = 0.25
 
 
-def match_names(clean: Sequence[str], degraded: Sequence[str]) -> dict[str, str]:
-    """Pair by the path without its suffix, or else by a stem that occurs once on each side."""
-    pairs: dict[str, str] = {}
-    for key in (lambda path: str(path.with_suffix("")), lambda path: path.stem):
-        groups: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
-        for side, names in enumerate((clean, degraded)):
-            for name in names:
-                groups[key(PurePosixPath(name))][side].append(name)
-        pairs = {ours[0]: theirs[0] for ours, theirs in groups.values() if len(ours) == len(theirs) == 1} | pairs
+def match_names(clean: Sequence[str], degraded: Sequence[str], suffix: str = "") -> dict[str, str]:
+    """From degraded to clean names. Extensions do not count, nor the pattern `suffix` that ends a degraded stem.
+
+    A degraded path must end with the clean one, so that each amplifier can have a folder; or else the two must
+    share a stem that no other file has.
+    """
+    ours = {PurePosixPath(name).with_suffix("").parts: name for name in clean}
+    theirs = {}
+    for name in degraded:
+        path = PurePosixPath(name)
+        if stem := re.fullmatch(f"(.+?)(?:{suffix})", path.stem):
+            theirs[name] = (*path.parent.parts, stem[1])
+    stems = [Counter(parts[-1] for parts in side) for side in (ours, theirs.values())]
+    unique = {parts[-1]: name for parts, name in ours.items() if stems[0][parts[-1]] == stems[1][parts[-1]] == 1}
+    pairs = {}
+    for name, parts in theirs.items():
+        endings = (ours[parts[skipped:]] for skipped in range(len(parts)) if parts[skipped:] in ours)
+        if twin := next(endings, unique.get(parts[-1])):
+            pairs[name] = twin
     return pairs
 
 
 def with_degraded(
-    recordings: Sequence[Recording], folder: Path, data: ConfigDict, index: Path, events: Events
+    recordings: Sequence[Recording], clean: Path, folder: Path, data: ConfigDict, index: Path, events: Events
 ) -> list[Recording]:
-    """The recordings that have a twin in `folder`, starting at the same moment. The others are reported."""
-    pairs = match_names([recording.name for recording in recordings], list_audio(folder))
+    """Each recording once for every twin in `folder`. Twins start at the same moment. What is left is reported."""
+    by_name = {recording.name: recording for recording in recordings}
+    taken = {clean.resolve() / name for name in by_name}
+    names = [name for name in list_audio(folder) if folder.resolve() / name not in taken]
+    pairs = match_names(list(by_name), names, data.degraded_suffix)
     if not pairs:
-        raise LoudarError(f"{folder}: no file shares its stem with a clean one. Name each pair alike.")
-    unnamed = ConfigDict({**data.to_dict(), "performer": ""})
-    twins = {twin.name: twin for twin in read_corpus(folder, sorted(pairs.values()), unnamed, index, events)}
+        raise LoudarError(f"{folder}: no file is named like a clean one. Rename them, or set data.degraded_suffix.")
     paired = []
-    for recording in recordings:
-        twin = twins.get(pairs.get(recording.name, ""))
-        if twin is None:
-            events.note(f"Skipped {recording.name}: no single usable file in {folder} has its stem.")
-        elif _length(twin) < _length(recording) - _SHORTFALL_SECONDS:
-            events.note(f"Skipped {recording.name}: {folder / twin.name} is shorter, so the two cannot be aligned.")
+    for twin in read_corpus(folder, list(pairs), ConfigDict({**data.to_dict(), "performer": ""}), index, events):
+        recording = by_name[pairs[twin.name]]
+        if _length(twin) < _length(recording) - _SHORTFALL_SECONDS:
+            events.note(f"Skipped {folder / twin.name}: it is shorter than {clean / recording.name}.")
         else:
             paired.append(recording._replace(degraded=twin))
+    if not paired:
+        raise LoudarError(f"{folder}: every file is shorter than its clean twin. Give pairs that are aligned.")
+    for name in sorted(by_name.keys() - pairs.values()):
+        events.note(f"Skipped {clean / name}: nothing in {folder} is named like it.")
     return paired
 
 

@@ -23,6 +23,7 @@ def personal() -> ConfigDict:
                 "exclude": [],
                 "performer": "",
                 "notes": [],
+                "degraded_suffix": "",
                 "balance": 0.5,
                 "silence_db": -50.0,
                 "longest_pause": 1.0,

@@ -39,16 +39,13 @@ def read_split(
     data: Path, degraded: Path | None, config: ConfigDict, recipe: Recipe, cache: Path, events: Events
 ) -> Split:
     names = list_audio(data, config.data.include, config.data.exclude)
-    # Our own decoded copies, and the degraded twins, may lie inside the corpus without being part of it.
-    apart = [folder.resolve() for folder in (cache, degraded) if folder]
-    names = [name for name in names if not any((data.resolve() / name).is_relative_to(folder) for folder in apart)]
-    if not names:
-        raise UsageError(f"{data}: holds only the degraded files. Give the clean recordings as DATA.")
+    if degraded and data.resolve() in degraded.resolve().parents:
+        names = [name for name in names if degraded.resolve() not in (data.resolve() / name).parents]
+        if not names:
+            raise UsageError(f"{data}: holds only the degraded files. Give the clean recordings as DATA.")
     recordings = read_corpus(data, names, config.data, cache / "clean.json", events)
     if degraded:
-        recordings = with_degraded(recordings, degraded, config.data, cache / "degraded.json", events)
-        if not recordings:
-            raise LoudarError(f"{degraded}: none of its files pairs with a clean one. Give aligned pairs, named alike.")
+        recordings = with_degraded(recordings, data, degraded, config.data, cache / "degraded.json", events)
     _require_enough(data, recordings, recipe)
     split = split_corpus(recordings, config.split)
     _require_enough(data, split.train, recipe)
@@ -73,7 +70,9 @@ def make_sources(
         if isinstance(codec, MelCodec):
             planner = Planner(recordings, config.data.balance, config.data.notes)
             return FreshExamples(planner, recipe, codec, config.data.workers)
-        return CachedExamples(build_cache(recordings, recipe, codec, copies, cache, events), config.data.balance)
+        return CachedExamples(
+            build_cache(recordings, recipe, codec, config, copies, cache, events), config.data.balance
+        )
 
     training = source(split.train, recipe, config.cache.copies)
     if not split.validation:

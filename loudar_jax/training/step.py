@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
 from loudar_jax.models.objectives import T_MIN
-from loudar_jax.training.optimizers import ema_decay, make_optimizer
+from loudar_jax.training.optimizers import ema_decay, learning_rate, make_optimizer
 from loudar_jax.training.sharding import AXES, by_example, replicated, state_shardings
 
 Params = Any
@@ -32,6 +32,7 @@ class State(NamedTuple):
 class Info(NamedTuple):
     loss: jax.Array
     gradient_norm: jax.Array
+    learning_rate: jax.Array
     applied: jax.Array  # false if anything was not finite, and the weights stayed as they were
 
 
@@ -79,9 +80,11 @@ class Trainer:
         params = optax.apply_updates(state.params, updates)
         ema = optax.incremental_update(params, state.ema, 1 - ema_decay(self.config, state.step))
         norm = optax.tree.norm(gradient)
-        applied = jnp.isfinite(loss) & jnp.isfinite(norm)
+        applied = jnp.isfinite(jnp.stack([loss, norm, optax.tree.norm(updates)])).all()
         kept = optax.tree.where(applied, (params, ema, optimizer), (state.params, state.ema, state.optimizer))
-        return State(state.step + 1, *kept), Info(loss, norm, applied)
+        return State(state.step + 1, *kept), Info(
+            loss, norm, jnp.asarray(learning_rate(self.config)(state.step)), applied
+        )
 
     def _evaluate(self, params: Params, batch: jax.Array, index: jax.Array, time: jax.Array) -> jax.Array:
         """The loss at one flow time, with noise that is the same whenever batch `index` is evaluated."""

@@ -1,0 +1,18 @@
+"""The paper's latent regressor, small and on the mel codec, for the table in docs/evaluation.md.
+
+loudar train VOICE_TRAIN -o PRIOR --config configs/baseline_regressor.py
+For guitar, add --set pairs.instrument=guitar; for real pairs, --degraded FOLDER.
+"""
+
+from ml_collections import ConfigDict
+
+from loudar_jax.training.presets import regressor
+
+
+def get_config() -> ConfigDict:
+    config = regressor()
+    config.update(steps=1500, batch=16)
+    config.augment.update(speed=[0.8, 1.9], tilt_db=5.0, ripple_db=3.0)
+    config.split.validation = 0  # The test performers are in another folder.
+    config.card.summary = "A supervised baseline, to compare LOUDAR with."
+    return config

@@ -1,0 +1,40 @@
+"""The bundled `guitar` prior. GUITAR holds train/ and notes/; nothing else in it is read.
+
+loudar train GUITAR -o PRIOR --config configs/guitar.py
+"""
+
+from ml_collections import ConfigDict
+
+from loudar_jax.training.presets import personal
+
+
+def get_config() -> ConfigDict:
+    config = personal()
+    config.update(steps=2000, batch=24)
+    config.network.update(width=192, depth=4, heads=3, frames=128)
+    config.data.update(include=["/train", "/notes"], performer=r"^[^/]+/([^/]+)/", notes=["/notes"], balance=1.0)
+    # Other tunings and tempos; pickups and tone controls differ more than microphones do.
+    config.augment.update(speed=[0.8, 1.25], tilt_db=4.0, ripple_db=3.0, noise_share=0.3)
+    config.pairs.instrument = "guitar"
+    config.split.validation = 0  # Too few players to spare one; the test players are in another folder.
+    config.optimizer.warmup = 100
+    config.ema.decay = 0.995
+    config.log.validate_every = 500
+    config.card.update(
+        title="guitar",
+        summary="The bundled prior of direct-input (DI) electric guitar.",
+        data="Public DI performances, and single sampled notes that training strings into synthetic riffs and chords.",
+        credits=[
+            "TONE3000 web player inputs, its contributors (MIT, the licence of the repository that holds them)",
+            "Recordings by Nicola Gulmini (MIT, the licence of the repository that holds them)",
+            "Q library test audio, Joel de Guzman (Boost 1.0, the licence of the repository that holds it)",
+            "Emilyguitar and Shinyguitar, Karoryfer Samples, D. Smolken (CC0)",
+            "Electric Guitar FSBS, FreePats (CC0)",
+        ],
+        licence="MIT. The licences of the first three sources cover their repositories, and do not name the audio.",
+        limits=[
+            "One electric guitar at a time: it has heard no acoustic guitar, bass or mix.",
+            "It has heard about ten minutes of real playing, so unusual techniques and pickups fit it less well.",
+        ],
+    )
+    return config

@@ -1,0 +1,23 @@
+"""The paper's guitar prior: loudar train GOAT -o PRIOR --config configs/paper_guitar.py
+
+GOAT keeps item_0.wav (DI) beside item_0_amp_1.wav and the rest. Its paths name no player, so an item counts as one.
+Its supervised baselines: add --degraded GOAT, and --set kind=regressor or --set kind=conditional.
+"""
+
+from ml_collections import ConfigDict
+
+from loudar_jax.training.presets import paper
+
+
+def get_config() -> ConfigDict:
+    config = paper()
+    config.steps = 175_000
+    config.data.exclude = ["*_amp_*", "*_gp.*"]  # amplified takes, and renderings of the tablature
+    config.data.degraded_suffix = r"_amp_\d"
+    config.pairs.instrument = "guitar"
+    config.card.update(
+        summary="A DI guitar prior, trained as in the LOUDAR paper (arXiv 2608.01972).",
+        data="The DI takes of GOAT.",
+        credits=["GOAT, by Loth et al. (2025)"],
+    )
+    return config

@@ -1,0 +1,192 @@
+import json
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+from loudar_jax.errors import LoudarError
+from loudar_jax.training.export import check_output, export
+from loudar_jax.training.job import train_prior
+from loudar_jax.training.metrics import Metrics, read_metrics
+from loudar_jax.training.workspace import exclusive
+from loudar_jax.weights.codecs import save_codec
+from loudar_jax.weights.loading import load_prior
+from tests.tiny_m2l import tiny_m2l
+from tests.training.tiny import TINY, make_corpus, records, settings, tone, weights, write
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    card = {"card.credits": ["Ann and Bob"], "card.licence": "CC0", "cache.folder": str(folder / "cache")}
+    train_prior(make_corpus(folder / "data"), folder / "prior", overrides=TINY | card | {"steps": 6})
+    return folder
+
+
+@pytest.fixture
+def run(finished, tmp_path):
+    """A finished run, moved to another place."""
+    return shutil.copytree(finished, tmp_path / "moved")
+
+
+@pytest.fixture
+def refused(loudar):
+    """The one line that a command fails with, having compiled nothing."""
+    compiled = []
+
+    def listen(event, duration, **details):
+        compiled.extend([event] if "compile" in event and "trace" not in event else [])
+
+    def attempt(*arguments, status):
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        outcome = loudar("train", *arguments)
+        jax.monitoring.unregister_event_duration_listener(listen)
+        assert (outcome.status, outcome.stderr.count("\n"), compiled) == (status, 1, []), outcome.stderr
+        return outcome.stderr
+
+    return attempt
+
+
+def test_the_result_is_a_prior_with_its_card_and_no_training_state(finished):
+    prior = finished / "prior"
+    assert sorted(path.name for path in prior.iterdir()) == [
+        "README.md",
+        "prior.json",
+        "training.json",
+        "weights.safetensors",
+    ]
+    assert load_prior(prior).network.width == 16
+    card = (prior / "README.md").read_text()
+    assert all(text in card for text in ("- Ann and Bob", "CC0", "| cat | validation | 1 |"))
+    assert str(finished) not in card + (prior / "training.json").read_text()
+
+
+def test_the_run_is_on_record(finished):
+    lines = records(finished / "prior")
+    assert [line["step"] for line in lines] == [1, 2, 3, 4, 5, 6]
+    assert lines[-1]["loss"] < lines[0]["loss"]
+    assert lines[-1]["held_out"]
+    assert len(set(lines[-1]["validation"].values())) == 6
+    assert lines[-1]["examples_per_second"] == pytest.approx(16 * lines[-1]["steps_per_second"])
+    assert list(json.loads((finished / "prior.training" / "split.json").read_text())["validation"]) == ["cat"]
+    assert (finished / "prior.training" / "loss.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_resuming_gives_the_same_weights(run, finished, loudar):
+    shutil.rmtree(run / "prior.training" / "checkpoints" / "6")
+    shutil.rmtree(run / "prior")
+    outcome = loudar("train", run / "data", "-o", run / "prior", "--steps", 6, *settings())
+    assert "Resuming at step 4 of 6" in outcome.stderr
+    np.testing.assert_array_equal(weights(run / "prior"), weights(finished / "prior"))
+    assert [line["loss"] for line in records(run / "prior")] == [line["loss"] for line in records(finished / "prior")]
+
+
+def test_a_changed_run_is_refused_with_what_differs(run, refused):
+    command = run / "data", "-o", run / "prior"
+    message = refused(*command, *settings({"network.depth": 2, "seed": 1, "log.every": 5}), status=2)
+    assert "network.depth (was 1, now 2), seed (was 0, now 1). " in message
+    assert "past the 5" in refused(*command, "--steps", 5, *settings(), status=2)
+    write(run / "data" / "ann" / "new.wav", tone(1))
+    assert "differ: DATA" in refused(*command, *settings(), status=2)
+
+
+def test_a_damaged_checkpoint_is_named(run, refused):
+    shutil.rmtree(run / "prior.training" / "checkpoints" / "6" / "run")
+    assert "checkpoints/6: cannot read" in refused(run / "data", "-o", run / "prior", *settings(), status=1)
+
+
+def test_bad_corpora_get_one_line(tmp_path, refused):
+    data, output = tmp_path / "data", ("-o", tmp_path / "prior")
+    assert "no such folder" in refused(data, *output, status=1)
+    data.mkdir()
+    assert "no audio files" in refused(data, *output, status=1)
+    assert list(tmp_path.iterdir()) == [data]
+    write(data / "take.wav", np.zeros(80_000))
+    assert "silent" in refused(data, *output, status=1)
+    write(data / "take.wav", tone(0.5))
+    assert "too short" in refused(data, *output, status=1)
+    assert "leave none" in refused(data, *output, "--set", "data.include=*.flac", status=1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--set", "optimizer.learning_rat=1"], "Did you mean optimizer.learning_rate?"),
+        (["--config", "papr"], "no such config"),
+        (["--set", "compute.accumulate=5"], "must be a multiple"),
+        (["--set", "compute.fsdp=3"], "does not divide"),
+        (["--set", "codec.name=mp3"], "no such codec"),
+        (["--set", "network.architecture=rnn"], "architecture"),
+        (["--set", "pairs.exclude=rain"], "rain"),
+        (["--degraded", "wet", "--config", "personal"], "--config regressor"),
+    ],
+)
+def test_bad_settings_get_one_line(finished, tmp_path, refused, arguments, cause):
+    assert cause in refused(finished / "data", "-o", tmp_path / "prior", *arguments, status=2)
+
+
+def test_nothing_of_the_users_is_overwritten(run, refused):
+    assert "not a prior" in refused(run / "data", "-o", run / "data", "--overwrite", status=1)
+    (run / "prior" / "README.md").write_text("my own words")
+    assert "--overwrite" in refused(run / "data", "-o", run / "prior", *settings(), status=1)
+
+
+def test_a_replaced_prior_is_kept(tmp_path):
+    def writing(text):
+        return lambda folder: folder.mkdir() or (folder / "prior.json").write_text(text)
+
+    output, workspace = tmp_path / "prior", tmp_path / "prior.training"
+    assert export(output, workspace, writing("first")) is None
+    check_output(output, workspace, overwrite=False)
+    assert export(output, workspace, writing("first")) is None
+    retired = export(output, workspace, writing("second"))
+    assert [(folder / "prior.json").read_text() for folder in (retired, output)] == ["first", "second"]
+
+
+def test_two_runs_cannot_share_a_workspace(tmp_path):
+    with exclusive(tmp_path), pytest.raises(LoudarError, match="another run"), exclusive(tmp_path):
+        pass
+
+
+def test_metrics_survive_a_kill_and_reach_tensorboard(tmp_path):
+    pytest.importorskip("tensorboardX")
+    (tmp_path / "metrics.jsonl").write_text('{"step": 1}\n{"step": 2}\n{"ste')
+    metrics = Metrics(tmp_path, 1, tensorboard=True)
+    metrics.write(2, {"loss": 0.5, "validation": {"sigma=1": 0.25}})
+    metrics.close()
+    assert [line.get("loss") for line in read_metrics(tmp_path / "metrics.jsonl")] == [None, 0.5]
+    assert b"validation/sigma" in b"".join(path.read_bytes() for path in (tmp_path / "tensorboard").iterdir())
+
+
+def test_fine_tuning_cannot_change_the_network_or_its_base(run, refused):
+    command = run / "data", "--from", run / "prior", "-o"
+    assert "network.width: cannot change" in refused(*command, run / "new", "--set", "network.width=64", status=2)
+    assert "Choose another -o" in refused(*command, run / "prior", status=2)
+
+
+@pytest.mark.slow
+def test_fine_tuning_starts_from_the_base_and_keeps_its_settings(run, loudar):
+    spec = json.loads((run / "prior" / "prior.json").read_text())
+    spec["sampler"]["zeta"] = 0.123
+    (run / "prior" / "prior.json").write_text(json.dumps(spec))
+    assert loudar("train", run / "data" / "bob", "-o", run / "mine", "--from", run / "prior", "--steps", 2).status == 0
+    assert 0 < np.abs(weights(run / "mine") - weights(run / "prior")).max() < 0.002
+    assert load_prior(run / "mine").spec == spec
+    assert "> - Ann and Bob" in (run / "mine" / "README.md").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "codec", "paired"), [("regressor", "mel", True), ("conditional", "m2l", False)])
+def test_baselines_train_and_estimate(run, loudar, kind, codec, paired):
+    save_codec(tiny_m2l(), run / "codec")
+    pairs = ["--degraded", shutil.copytree(run / "data", run / "wet")] if paired else []
+    chosen = settings({"codec.name": codec, "codec.source": run / "codec", "network.frames": 4})
+    outcome = loudar("train", run / "data", "-o", run / kind, "--config", kind, "--steps", 2, *pairs, *chosen)
+    assert outcome.status == 0, outcome.stderr
+    shutil.rmtree(run / "codec")
+    prior = load_prior(run / kind)
+    z_y = np.zeros((4, prior.codec.channels), np.float32)
+    assert (prior.kind, prior.codec.name) == (kind, codec)
+    assert np.isfinite(jax.jit(prior.estimate)(jax.random.key(0), z_y).z0).all()
+    assert bool(list((run / f"{kind}.training").rglob("*.npy"))) == (codec == "m2l")

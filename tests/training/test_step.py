@@ -1,0 +1,121 @@
+import os
+import signal
+from contextlib import closing
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from loudar_jax.errors import LoudarError
+from loudar_jax.models.estimators import FlowDenoiser
+from loudar_jax.training.checkpoints import Checkpoints
+from loudar_jax.training.config import load_config
+from loudar_jax.training.events import Events
+from loudar_jax.training.loop import Loop, Stopped
+from loudar_jax.training.model import _AsFlow
+from loudar_jax.training.optimizers import ema_decay, learning_rate, make_optimizer
+from loudar_jax.training.sharding import make_mesh
+from loudar_jax.training.step import Model, Trainer
+from loudar_jax.training.validation import Validation
+from tests.training.tiny import MEAN, TINY
+
+ONES = np.ones((16, 1, 2, 2), np.float32)
+
+
+def trainer_for(model=MEAN, **overrides):
+    config = load_config("personal", TINY | {"steps": 30, "optimizer.learning_rate": 0.1, "ema.decay": 0.5} | overrides)
+    return Trainer(model, config, make_mesh(config, jax.devices()[:1]))
+
+
+@pytest.fixture(scope="module")
+def trainer():
+    return trainer_for()
+
+
+def test_two_steps_worked_by_hand(trainer):
+    start = trainer.init(None)
+    state, info = trainer.step(start, 4 * ONES)
+    assert start.params["w"].is_deleted()
+    assert (info.loss, info.gradient_norm) == (16, 4)
+    state, _ = trainer.step(state, 0.6 * ONES)
+    # The first gradient, −2 in each place, is clipped to −0.5 and moves w to 0.1. The second is −0.25.
+    mean, square = (0.09 * 0.5 + 0.1 * 0.25) / 0.19, (0.0099 * 0.25 + 0.01 * 0.0625) / 0.0199
+    w = 0.1 + 0.1 * (mean / square**0.5 - 0.01 * 0.1)
+    np.testing.assert_allclose(state.params["w"], w, rtol=1e-4)
+    np.testing.assert_allclose(state.ema["w"], 0.1 * 0.1 + 0.9 * w, rtol=1e-4)
+
+
+@pytest.mark.parametrize("poison", [np.nan, np.inf, 1e30])
+def test_a_loss_that_is_not_finite_changes_nothing(trainer, poison):
+    state, _ = trainer.step(trainer.init(None), ONES)
+    before = jax.tree.map(np.array, state[1:])
+    state, info = trainer.step(state, ONES * np.float32(poison))
+    assert not info.applied
+    assert state.step == 2
+    jax.tree.map(np.testing.assert_array_equal, state[1:], before)
+
+
+def test_accumulation_keeps_each_examples_noise_and_time():
+    noisy = Model(MEAN.init, lambda params, key, x, t: MEAN.loss(params, key, t * x + jax.random.normal(key), t))
+    batch = np.random.default_rng(0).normal(size=ONES.shape).astype(np.float32)
+    whole, parts = (trainer_for(noisy, **{"compute.accumulate": n}) for n in (1, 4))
+    np.testing.assert_allclose(*(t.step(t.init(None), batch)[1][:2] for t in (whole, parts)), rtol=1e-5)
+
+
+def test_schedules():
+    paper = load_config("paper")
+    assert ema_decay(paper, np.array([0, 100, 10_000])) == pytest.approx([0, 0.16, 0.9999])
+    rate = learning_rate(load_config("personal", {"steps": 109, "optimizer.warmup": 9, "optimizer.learning_rate": 1}))
+    assert jax.jit(rate)(np.array([0, 9, 59, 109])) == pytest.approx([0.1, 1, 0.5, 0], abs=1e-6)
+
+
+def test_muon_takes_only_the_blocks_matrices():
+    params = {"block_0": {"kernel": jnp.ones((2, 3)), "bias": jnp.ones(5)}, "project_in": {"kernel": jnp.ones((7, 2))}}
+    parts = jax.eval_shape(make_optimizer(load_config()).init, params)[1].inner_states
+    shapes = {name: {leaf.shape for leaf in jax.tree.leaves(part)} for name, part in parts.items()}
+    assert (2, 3) in shapes["muon"] - shapes["adam"]
+    assert {(5,), (7, 2)} <= shapes["adam"] - shapes["muon"]
+
+
+def test_a_converted_network_is_tuned_as_its_denoiser_reads_it():
+    class Network:
+        def apply(self, variables, x, time, condition):
+            return x * time
+
+    z, expected = np.float32([[2.0]]), FlowDenoiser(Network(), None, 1, "log")
+    np.testing.assert_allclose(FlowDenoiser(_AsFlow(Network(), 1, "log"))({}, z, 3.0), expected({}, z, 3.0), rtol=1e-5)
+
+
+def run_loop(trainer, folder, load, events=None):
+    validation = Validation(trainer, lambda rngs: ONES, held_out=False)
+    with closing(Checkpoints(str(folder), 2, {})) as checkpoints:
+        return Loop(trainer, load, validation, checkpoints, None, events or Events()).run(trainer.init(None), 0)
+
+
+def saved_steps(folder):
+    return sorted(int(path.name) for path in folder.iterdir())
+
+
+def test_steps_that_keep_failing_end_the_run_and_replace_no_checkpoint(trainer, tmp_path):
+    with pytest.raises(LoudarError, match="no longer finite at step 24"):
+        run_loop(trainer, tmp_path, lambda step: ONES * (1 if step < 4 else np.nan))
+    assert saved_steps(tmp_path) == [2, 4]
+
+
+def test_finite_weights_that_have_diverged_are_not_saved(tmp_path):
+    # The loss is finite while w is under 0.35, which it passes in the fourth step.
+    cliff = Model(MEAN.init, lambda params, *rest: MEAN.loss(params, *rest) + 0 * jnp.log(0.35 - params["w"][0, 0]))
+    with pytest.raises(LoudarError, match="no longer finite at step 4"):
+        run_loop(trainer_for(cliff), tmp_path, lambda step: ONES)
+    assert saved_steps(tmp_path) == [2]
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_saves_and_gives_the_handler_back(trainer, tmp_path, number):
+    before = signal.getsignal(number)
+    events = Events(advance=lambda phase, step, total: step == 2 and os.kill(os.getpid(), number))
+    with pytest.raises(Stopped, match="step 3"):
+        run_loop(trainer, tmp_path, lambda step: ONES, events)
+    assert saved_steps(tmp_path) == [2, 3]
+    assert signal.getsignal(number) is before
