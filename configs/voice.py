@@ -7,7 +7,9 @@ from loudar_jax.training.presets import personal
 
 def get_config() -> ConfigDict:
     config = personal()
-    config.update(steps=4000, batch=24)
+    config.update(steps=2600, batch=16)
+    config.compute.accumulate = 4  # four examples fit in a CPU's cache
+    config.data.reuse = 5
     config.network.update(width=192, depth=4, heads=3, frames=128)
     config.data.balance = 0.5
     # Mostly upwards: the corpus is mostly one man.
@@ -16,7 +18,7 @@ def get_config() -> ConfigDict:
     config.split.validation = 0  # Too few performers to spare one; the test performers are in another folder.
     config.optimizer.update(name="muon", learning_rate=3e-3, schedule="linear", warmup=100)
     config.ema.decay = 0.995
-    config.log.validate_every = 500
+    config.log.validate_every = 1300
     config.card.update(
         title="voice",
         summary="The bundled prior of dry singing and speech.",

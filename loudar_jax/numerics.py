@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from numpy._core._multiarray_umath import __cpu_features__
 
 from loudar_jax.errors import UsageError
@@ -36,6 +37,29 @@ def einsum(spec: str, a: Array, b: Array, precision: str = "float32") -> Array:
     return jnp.einsum(spec, a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def project(x: Array, kernel: Array, precision: str = "float32") -> Array:
+    """`x @ kernel`, for a kernel that the examples of a batch share."""
+    if resolve_precision(precision) != "bfloat16":
+        return einsum("ti,io->to", x, kernel)
+    # Under vmap, a custom backward rule would make one kernel gradient for each example, and only then add them up.
+    product = _narrow_einsum("ti,io->to", x, jax.lax.stop_gradient(kernel))
+    return _with_kernel_gradient(product, x.astype(jnp.bfloat16), kernel.astype(jnp.bfloat16))
+
+
+@jax.custom_jvp
+def _with_kernel_gradient(product: Array, x: Array, kernel: Array) -> Array:
+    return product
+
+
+@partial(_with_kernel_gradient.defjvp, symbolic_zeros=True)
+def _add_kernel_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (product, x, _), (tangent, _, kernel_tangent) = primals, tangents
+    if isinstance(kernel_tangent, SymbolicZero):
+        return product, tangent
+    through_kernel = (x @ kernel_tangent).astype(jnp.float32)
+    return product, through_kernel if isinstance(tangent, SymbolicZero) else tangent + through_kernel
+
+
 def _narrow_product(spec: str, a: Array, b: Array) -> Array:
     return jnp.einsum(spec, a.astype(jnp.bfloat16), b.astype(jnp.bfloat16), preferred_element_type=jnp.float32)
 
@@ -49,9 +73,8 @@ def _narrow_backward(spec: str, operands: tuple[Array, Array], cotangent: Array)
     # JAX's own rule leaves the cotangent in float32, so that the backward pass would gain nothing.
     left, right, out = spec.replace("->", ",").split(",")
     a, b = operands
-    return _narrow_product(f"{out},{right}->{left}", cotangent, b), _narrow_product(
-        f"{left},{out}->{right}", a, cotangent
-    )
+    for_a = _narrow_product(f"{out},{right}->{left}", cotangent, b)
+    return for_a, _narrow_product(f"{left},{out}->{right}", a, cotangent)
 
 
 _narrow_einsum = partial(jax.custom_vjp, nondiff_argnums=(0,))(_narrow_product)

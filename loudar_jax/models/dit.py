@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from loudar_jax.numerics import einsum
+from loudar_jax.numerics import einsum, project
 
 TIME_FREQUENCIES = 128
 
@@ -23,7 +23,7 @@ class Linear(nn.Module):
     @nn.compact
     def __call__(self, x: Float[Array, "tokens inputs"]) -> Float[Array, "tokens features"]:
         init = nn.initializers.zeros if self.starts_at_zero else _uniform_by_fan_in
-        y = einsum("ti,io->to", x, self.param("kernel", init, (x.shape[1], self.features)), self.precision)
+        y = project(x, self.param("kernel", init, (x.shape[1], self.features)), self.precision)
         return y + self.param("bias", nn.initializers.zeros, (self.features,))[None] if self.bias else y
 
 

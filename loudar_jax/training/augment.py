@@ -5,9 +5,14 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
+
+from loudar_jax.effects.filters import overlap_add, short_spectra
 
 DEFAULTS = {
     "speed": [0.9, 1.1],  # drawn log-uniformly; it moves pitch, formants and tempo together
+    "formant_follow": 1.0,  # formants move by speed to this power; between men and women it is about 0.25
+    "formant_spread": 0.0,  # the standard deviation of their own, logarithmic, shift
     "tilt_db": 3.0,  # the standard deviation of a slope across the whole spectrum
     "ripple_db": 2.0,  # that of smooth bumps along it
     "lowpass_share": 0.0,  # of crops that lose their treble, as on a consumer device
@@ -15,6 +20,7 @@ DEFAULTS = {
     "gain_db": [-6.0, 3.0],
 }
 
+_ENVELOPE_HERTZ = 600  # wider than the gap between most harmonics
 _EQ_HERTZ = np.geomspace(80, 20_000, 10)
 _LOWPASS_HERTZ = (7_000, 20_000)
 _NOISE_DB = (-70, -45)  # under the crop's RMS
@@ -36,6 +42,9 @@ def colour(
     mono: np.ndarray, rate: int, rng: np.random.Generator, speed: float, augment: Mapping[str, Any]
 ) -> np.ndarray:
     """Filter a crop as another performer and microphone might, at about the same power."""
+    shift = speed ** (augment["formant_follow"] - 1) * np.exp(rng.normal(0, augment["formant_spread"]))
+    if abs(shift - 1) > 0.03:
+        mono = _shift_formants(mono, rate, shift)
     if not any(augment[name] for name in ("tilt_db", "ripple_db", "lowpass_share", "noise_share")):
         return mono
     size = scipy.fft.next_fast_len(len(mono) + rate // 20, real=True)  # room for the filter's ringing
@@ -55,3 +64,16 @@ def colour(
         spectrum /= np.sqrt(1 + ratio ** np.float32(rng.uniform(12, 48)))
     spectrum *= float(np.sqrt(energy / (np.vdot(spectrum, spectrum).real + 1e-30)))
     return scipy.fft.irfft(spectrum, size)[: len(mono)]
+
+
+def _shift_formants(mono: np.ndarray, rate: int, shift: float) -> np.ndarray:
+    """Stretch the spectral envelope along frequency, and leave the harmonics where they are."""
+    hop = 512
+    spectra = short_spectra(mono, hop)
+    power = np.abs(spectra) ** 2
+    width = round(_ENVELOPE_HERTZ * 2 * hop / rate) | 1
+    envelope = scipy.ndimage.convolve1d(power, np.hanning(2 * width + 1).astype(np.float32), axis=1) + 1e-20
+    source = np.minimum(np.round(np.arange(hop + 1) / shift).astype(int), hop)
+    spectra *= np.sqrt(np.clip(envelope[:, source] / envelope, 1e-2, 1e2))
+    gain = np.sqrt(power.sum(axis=1, keepdims=True) / ((np.abs(spectra) ** 2).sum(axis=1, keepdims=True) + 1e-20))
+    return overlap_add(spectra * gain)[: len(mono)]

@@ -9,6 +9,7 @@ import optax
 from loudar_jax.errors import UsageError
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import TIME_INPUTS, FlowDenoiser
+from loudar_jax.models.unet import UNet
 from loudar_jax.numerics import resolve_precision
 from loudar_jax.operators.low_rank import low_rank
 from loudar_jax.operators.operator import Operator
@@ -19,6 +20,7 @@ from loudar_jax.settings import Settings
 
 T = TypeVar("T")
 
+ARCHITECTURES: dict[str, Callable[..., nn.Module]] = {"dit": DiT, "unet": UNet}
 OPERATORS: dict[str, Callable[..., Operator]] = {"low_rank": low_rank, "spectral": spectral}
 GUIDANCE = {"normalised": rules.normalised_guidance, "direct_sound": rules.direct_sound_guidance}
 READOUTS = {"denoised": rules.denoised, "unexplained": rules.unexplained}
@@ -32,7 +34,7 @@ def choose(options: Mapping[Any, T], name: Any, setting: str) -> T:
 
 def build_network(spec: Settings, name: str = "network") -> nn.Module:
     sizes = spec["networks"][name]
-    architecture = choose({"dit": DiT}, sizes["architecture"], "architecture")
+    architecture = choose(ARCHITECTURES, sizes["architecture"], "architecture")
     precision = resolve_precision(spec["precision"])
     return architecture(sizes["channels"], sizes["width"], sizes["depth"], sizes["heads"], precision)
 

@@ -47,7 +47,7 @@ RECIPES: dict[str, Settings] = {
         },
     },
     "mel": {
-        "segment": {"frames": 576, "context": 112, "fade": 16},
+        "segment": {"frames": 384, "context": 64, "fade": 16},
         "operator": {"name": "spectral", "eq_penalty": 100.0, "shape_penalty": 10.0},
         "sampler": {
             "steps": 30,

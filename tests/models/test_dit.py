@@ -53,7 +53,9 @@ def test_bfloat16_follows_float32_in_value_and_gradient():
 
     def value_and_gradient(precision):
         network = DiT(8, 32, 1, 2, precision)
-        return jax.jit(jax.value_and_grad(lambda x: jnp.sum(network.apply({"params": params}, x, 0.5) ** 2)))(Z0)
+        loss = lambda params, x: jnp.sum(network.apply({"params": params}, x, 0.5) ** 2)  # noqa: E731
+        value, (for_params, for_x) = jax.jit(jax.value_and_grad(loss, (0, 1)))(params, Z0)
+        return value, for_x, for_params["block_0"]["expand"]["kernel"]
 
     for exact, narrow in zip(value_and_gradient("float32"), value_and_gradient("bfloat16"), strict=True):
         assert narrow.dtype == np.float32
