@@ -13,6 +13,7 @@ from loudar_jax.audio.formats import choose_encoding
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.sampling.em import Denoiser
 from loudar_jax.sampling.loop import sample_latent
 from loudar_jax.settings import override
 from loudar_jax.weights.loading import load_prior
@@ -49,22 +50,29 @@ def sample_audio(prior: Prior, seconds: float, seed: int, overrides: Mapping[str
     # The network knows only latents of its training length, so a short sample is cut from one of those.
     shape = max(frames, prior.spec["networks"]["network"]["frames"]), codec.channels
     latent_key, decode_key = jax.random.split(jax.random.key(seed))
-    z = jax.jit(lambda key, denoise: sample_latent(key, shape, denoise, **settings["sampler"]))(
-        latent_key, prior.denoise
-    )
+    z = _draw(latent_key, prior.denoise, shape, **settings["sampler"])
     return _decode_in_pieces(codec, z[:frames], decode_key)[:samples]
+
+
+@jax.jit(static_argnames=("shape", *DEFAULTS["sampler"]))
+def _draw(key: Array, denoise: Denoiser, shape: tuple[int, int], **settings: Any) -> Array:
+    return sample_latent(key, shape, denoise, **settings)
+
+
+@jax.jit
+def _decode(codec: Codec, z: Array, key: Array) -> Array:
+    return codec.decode(z, key)
 
 
 def _decode_in_pieces(codec: Codec, z: Array, key: Array) -> np.ndarray:
     """M2L's memory grows with the length. Pieces get unrelated phases, so their cross-fade keeps the power."""
     frames = min(len(z), math.ceil(_PIECE_SAMPLES / codec.hop))
     overlap = math.ceil((_FADE_SAMPLES - codec.samples_for(0)) / codec.hop)
-    decode = jax.jit(lambda codec, z, key: codec.decode(z, key))
     audio = np.zeros(codec.samples_for(len(z)), np.float32)
     rise = np.sin(np.linspace(0, np.pi / 2, _FADE_SAMPLES, dtype=np.float32))
     start, end = 0, 0
     while end < len(audio):
-        piece = np.asarray(decode(codec, z[start : start + frames], jax.random.fold_in(key, start)))
+        piece = np.asarray(_decode(codec, z[start : start + frames], jax.random.fold_in(key, start)))
         first = start * codec.hop
         if end:
             fading = slice(end - _FADE_SAMPLES, end)
