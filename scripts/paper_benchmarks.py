@@ -25,7 +25,7 @@ from loudar_jax.evaluation.degrade import degrade_files
 from loudar_jax.evaluation.embeddings.embedding import Embedding
 from loudar_jax.evaluation.embeddings.loading import load_embedding
 from loudar_jax.evaluation.excerpts import RATE, draw_excerpts, read_pieces
-from loudar_jax.evaluation.pairing import pair_folders
+from loudar_jax.evaluation.pairing import name_systems, pair_folders
 from loudar_jax.evaluation.report import summary_table, write_report
 from loudar_jax.evaluation.scoring import MEL, Results, cosine_metric, evaluate, kad_metric
 from loudar_jax.evaluation.tables import as_markdown
@@ -107,46 +107,50 @@ def named(argument: str) -> tuple[str, str]:
 
 
 def prepare(benchmark: Benchmark, options: argparse.Namespace) -> None:
-    """Write the clean clips, their distorted versions and clips.json: all of them, or nothing."""
+    """Write the clean clips and their distorted versions."""
     root, dataset = options.out / benchmark.name, getattr(options, benchmark.name)
     amps = options.amps if benchmark.name == "guitar" else []
     presets = options.presets if benchmark.name == "vocals" else None
     settings = {
-        "folders": [str(folder.resolve()) for folder in (dataset, presets, *amps) if folder],
+        "folders": [str(folder.resolve()) for folder in (dataset, *amps)],
         "clips": options.clips or benchmark.clips,
         **{name: getattr(options, name) for name in ("seconds", "seed", "exclude")},
     }
     if root.exists():
         check_same_settings(root, settings)
-        return
-    takes = {f"amp{number}": folder for number, folder in enumerate(amps, 1)}
-    paired = {clip.clean: clip.outputs for clip in pair_folders(dataset, takes).clips} if takes else {}
-    excerpts = draw_excerpts(dataset, options.seconds, options.seed, options.exclude, say)
-    groups, clips = itertools.cycle(takes or benchmark.effects), {}
-    with atomic_folder(root) as folder:
-        for excerpt in excerpts:
-            if takes and (lacking := [piece.path for piece in excerpt.pieces if piece.path not in paired]):
-                say(f"{lacking[0]}: unpaired: not every amplifier has it, so it is passed over.")
-                continue
-            group = next(groups)
-            name = f"{group}/{len(clips):03d}-{excerpt.performer}.wav"
-            write_audio(folder / "clean" / name, read_pieces(excerpt.pieces), RATE)
-            if takes:
-                amplified = [piece._replace(path=paired[piece.path][group]) for piece in excerpt.pieces]
-                write_audio(folder / "distorted" / name, read_pieces(amplified), RATE)
-            clips[name] = [[str(path), start / RATE, length / RATE] for path, start, length in excerpt.pieces]
-            if len(clips) == settings["clips"]:
-                break
-        if not clips:
-            raise LoudarError(f"{dataset}: gives no clip of {options.seconds:g} s. Check it, or lower --seconds.")
-        if len(clips) < settings["clips"]:
-            say(f"{dataset}: gives only {len(clips)} of the {settings['clips']} clips.")
-        for effect in [] if takes else benchmark.effects[: len(clips)]:
-            clean, distorted = (folder / side / effect for side in ("clean", "distorted"))
+    else:
+        with atomic_folder(root) as folder:
+            clips = cut_clips(dataset, amps, benchmark.effects, settings, folder)
+            document = {"format": FORMAT, "settings": settings, "clips": clips}
+            write_text(folder / "clips.json", json.dumps(document, indent=1))
+    for effect in () if amps else benchmark.effects:
+        clean, distorted = (root / side / effect for side in ("clean", "distorted"))
+        if clean.is_dir():
             raise_first(degrade_files([clean], distorted, effect, presets, seed=options.seed).failures)
-        write_text(
-            folder / "clips.json", json.dumps({"format": FORMAT, "settings": settings, "clips": clips}, indent=1)
-        )
+
+
+def cut_clips(dataset: Path, amps: list[Path], effects: Sequence[str], settings: dict, folder: Path) -> dict:
+    """Deal the clips out over the amplifiers, or else the effects. Returns each clip's files, starts and lengths."""
+    takes = name_systems([str(amp) for amp in amps])
+    paired = {clip.clean: clip.outputs for clip in pair_folders(dataset, takes).clips} if takes else {}
+    groups, clips = itertools.cycle(takes or effects), {}
+    for excerpt in draw_excerpts(dataset, settings["seconds"], settings["seed"], settings["exclude"], say):
+        if takes and (lacking := [piece.path for piece in excerpt.pieces if piece.path not in paired]):
+            say(f"{lacking[0]}: unpaired: not every amplifier has it, so it is passed over.")
+            continue
+        group = next(groups)
+        name = f"{group.replace('/', '-')}/{len(clips):03d}-{excerpt.performer}.wav"
+        write_audio(folder / "clean" / name, read_pieces(excerpt.pieces), RATE)
+        if takes:
+            amplified = [piece._replace(path=paired[piece.path][group]) for piece in excerpt.pieces]
+            write_audio(folder / "distorted" / name, read_pieces(amplified), RATE)
+        clips[name] = [[str(path), start / RATE, length / RATE] for path, start, length in excerpt.pieces]
+        if len(clips) == settings["clips"]:
+            return clips
+    if not clips:
+        raise LoudarError(f"{dataset}: gives no clip of {settings['seconds']:g} s. Check it, or lower --seconds.")
+    say(f"{dataset}: gives only {len(clips)} of the {settings['clips']} clips.")
+    return clips
 
 
 def check_same_settings(root: Path, settings: dict) -> None:

@@ -44,10 +44,12 @@ def resampled_kad(reference: np.ndarray, evaluated: np.ndarray, counts: np.ndarr
 
     drawn = weights.sum(axis=0)
     pairs = drawn**2 - np.sum(weights**2, axis=0)
-    own_pair = _kernel(np.sum((x - y) ** 2, axis=1), bandwidth) @ weights
+    own_pair = _kernel(np.sum((x - y) ** 2, axis=1), bandwidth) @ weights / drawn
     with np.errstate(invalid="ignore"):
         within = (between_clips(x, x) + between_clips(y, y)) / pairs
-    return 100 * (within - 2 * (between_clips(x, y) + own_pair) / (pairs + drawn))
+        other_pairs = between_clips(x, y) / pairs
+    # Of the n² pairs across the sets, n are a clip with its own output.
+    return 100 * (within - 2 * (other_pairs * (len(x) - 1) + own_pair) / len(x))
 
 
 def median_distance(points: np.ndarray) -> float:

@@ -15,6 +15,7 @@ from loudar_jax.evaluation.intervals import Estimate, draw_counts, estimate
 from loudar_jax.evaluation.listening.ratings import REFERENCE, Session
 
 MOST_CONDITIONS = 50
+_MOST_TO_ENUMERATE = 13
 # ITU-R BS.1534's post-screening: the hidden reference under 90 in more than 15% of the trials.
 _REFERENCE_SCORE, _MISSES_ALLOWED = 90, 0.15
 
@@ -104,7 +105,13 @@ def wilcoxon(differences: Sequence[float]) -> float:
     # Rounded, so that equal differences of decimal scores tie.
     rounded = np.round(differences, 9)
     nonzero = rounded[rounded != 0]
-    return float(scipy.stats.wilcoxon(nonzero).pvalue) if len(nonzero) > 1 else 1.0
+    if len(nonzero) > _MOST_TO_ENUMERATE:
+        return float(scipy.stats.wilcoxon(nonzero).pvalue)
+    # SciPy also tries every pattern of signs at this size, but takes a second over each test.
+    ranks = scipy.stats.rankdata(np.abs(nonzero))
+    patterns = np.arange(2 ** len(ranks))[:, None] >> np.arange(len(ranks)) & 1
+    smaller = min(ranks[nonzero > 0].sum(), ranks[nonzero < 0].sum())
+    return min(1.0, 2 * float(np.mean(patterns @ ranks <= smaller)))
 
 
 def holm(p_values: Sequence[float]) -> list[float]:

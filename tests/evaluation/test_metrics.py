@@ -1,0 +1,65 @@
+import runpy
+
+import numpy as np
+import pytest
+
+from loudar_jax.audio.synth import sung_phrase
+from loudar_jax.evaluation import metrics
+from loudar_jax.evaluation.comparing import compare_folders
+from loudar_jax.evaluation.intervals import draw_counts, estimate
+from loudar_jax.evaluation.scoring import MEL
+
+CLEAN = sung_phrase(1, metrics.RATE, 0)
+NOISE = np.random.default_rng(0).standard_normal(len(CLEAN)).astype(np.float32)
+
+
+@pytest.mark.parametrize("distance", [metrics.mel_distance, metrics.stft_distance])
+def test_a_distance_grows_with_noise_and_ignores_level(distance):
+    little, much = distance(CLEAN, CLEAN + 0.003 * NOISE), distance(CLEAN, CLEAN + 0.03 * NOISE)
+    assert distance(CLEAN, 0.1 * CLEAN) == pytest.approx(0, abs=1e-3)
+    assert 0.01 < little < much
+    assert distance(CLEAN, 7 * (CLEAN + 0.03 * NOISE)) == pytest.approx(much, rel=1e-4)
+    assert little < distance(CLEAN, 0 * CLEAN) < np.inf
+
+
+def test_si_sdr_by_hand():
+    clean = np.array([1.0, 0])
+    assert metrics.si_sdr(clean, np.array([-5, 0.5])) == pytest.approx(20)
+    assert metrics.si_sdr(clean, 3 * clean) == 60
+    assert metrics.si_sdr(clean, 0 * clean) == -60
+
+
+@pytest.mark.parametrize(("other", "expected"), [([2, 0], 0), ([0, 3], 1), ([-1, 0], 2), ([3, 4], 0.4), ([0, 0], 1)])
+def test_cosine_distance_by_hand(other, expected):
+    assert metrics.cosine_distance(np.array([1, 0]), np.array(other)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("condition", ["voice/diffvox", "voice/gsm", "guitar/amp"])
+def test_files_score_as_the_yardstick_defines(shared, tmp_path, condition):
+    oracle = runpy.run_path(str(shared / "yardstick/score.py"))
+    wet = sorted((shared / "yardstick" / condition).iterdir())[1]
+    dry = wet.parent.parent / "dry" / wet.name
+    (tmp_path / wet.name).symlink_to(wet)
+    mel, _, si_sdr, _ = compare_folders(dry.parent, [f"wet={tmp_path}"]).per_clip["wet"].items()
+    pair = oracle["read"](dry), oracle["read"](wet)
+    assert mel == (MEL, [pytest.approx(oracle["distance"](*pair), abs=1e-4)])
+    assert si_sdr[1] == [pytest.approx(oracle["si_sdr"](*pair), abs=1e-4)]
+
+
+@pytest.mark.slow
+def test_stft_distance_is_that_of_auraloss():
+    torch, auraloss = pytest.importorskip("torch"), pytest.importorskip("auraloss")
+    clean, noisy = (0.1 * x / np.sqrt(np.mean(x**2)) for x in (CLEAN, CLEAN + 0.01 * NOISE))
+    expected = auraloss.freq.MultiResolutionSTFTLoss()(*(torch.from_numpy(x)[None, None] for x in (noisy, clean)))
+    assert metrics.stft_distance(clean, noisy) == pytest.approx(float(expected), rel=1e-4)
+
+
+def test_the_interval_of_a_mean_is_two_standard_errors_wide():
+    values = np.random.default_rng(0).standard_normal(400)
+    value, low, high = estimate(draw_counts(400, seed=0) @ values / 400)
+    assert value == pytest.approx(values.mean())
+    assert (value - low, high - value) == pytest.approx([1.96 * values.std() / 20] * 2, rel=0.12)
+
+
+def test_one_item_has_no_interval():
+    assert estimate(draw_counts(1, seed=0) @ [3.0]) == (3, None, None)
