@@ -22,9 +22,9 @@ class Checkpoints:
         options = ocp.CheckpointManagerOptions(max_to_keep=keep, cleanup_tmp_directories=True)
         try:
             self._manager = ocp.CheckpointManager(
-                path if "://" in folder else path.resolve(), options=options, item_names=("state", "run")
+                path if "://" in folder else path.expanduser().resolve(), options=options, item_names=("state", "run")
             )
-        except (OSError, ImportError) as error:
+        except Exception as error:  # Each cloud's client has exceptions of its own.
             raise self._failure("open", error) from error
 
     def resume_step(self) -> int:

@@ -1,7 +1,7 @@
 """`loudar train` as a function: check everything, resume or start, run the loop, and write the prior."""
 
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import jax
 from jax.sharding import Mesh
 
 from loudar_jax.distributed import join_cluster
-from loudar_jax.errors import UsageError
+from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.files import write_text
 from loudar_jax.training.batches import Source, make_batches
 from loudar_jax.training.checkpoints import Checkpoints
@@ -47,7 +47,7 @@ def train_prior(
     events = events if events and leads else Events()
     output, twins = Path(output), Path(degraded) if degraded else None
     workspace = workspace_of(output)
-    with ExitStack() as stack:
+    with _memory_advice(), ExitStack() as stack:
         with together():
             run = prepare(output, config, overrides or {}, base, twins is not None)
             config = run.config
@@ -74,7 +74,7 @@ def train_prior(
 
         training, checking = make_sources(split, recipe, run.codec, config, cache, events)
         trainer = Trainer(model, config, mesh)
-        state = checkpoints.restore(start, trainer.template) if start else trainer.init(run.base_weights)
+        state = checkpoints.restore(start, trainer.template) if start else trainer.init(run.base_weights.get("network"))
         validation = Validation(trainer, checking, held_out=bool(split.validation))
         state = Loop(trainer, _loader(training, run, mesh), validation, checkpoints, metrics, events).run(state, start)
 
@@ -85,6 +85,18 @@ def train_prior(
                 check_output(output, workspace, overwrite)  # again, as the run may have taken days
                 retired = export(output, workspace, lambda folder: run.write(folder, weights, split, losses))
                 events.note(f"Wrote {output}." + (f" The prior it replaced is in {retired}." if retired else ""))
+
+
+@contextmanager
+def _memory_advice() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        raise LoudarError(
+            "Out of memory. Raise compute.accumulate, set compute.remat=true or compute.fsdp=0, or lower the sizes."
+        ) from error
 
 
 def _loader(source: Source, run: Run, mesh: Mesh) -> Callable[[int], jax.Array]:

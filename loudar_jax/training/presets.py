@@ -82,7 +82,7 @@ def conditional() -> ConfigDict:
 def paper() -> ConfigDict:
     """The paper's 68M prior on M2L latents, with its optimiser, clipping and EMA."""
     config = personal()
-    config.update(steps=375_000, batch=16, recipe="paper")
+    config.update(steps=375_000, batch=16)
     config.codec.name = "m2l"
     config.network.update(width=512, depth=16, heads=16, frames=128)
     config.data.update(balance=1.0, augment=False, reuse=1, workers=4)

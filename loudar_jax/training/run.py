@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +35,7 @@ class Run:
     config: ConfigDict
     spec: Settings
     codec: Codec
-    base_weights: Params | None = None
+    base_weights: dict[str, Params] = field(default_factory=dict)  # by network; only "network" is trained
     base_card: str = ""
 
     def identity(self, split: Split) -> Settings:
@@ -43,7 +43,7 @@ class Run:
         return {
             **defining_settings(self.config),
             "DATA": digest_of([[(take.performer, take.digest) for take in side] for side in split[:2]]),
-            "--from": self.base_weights and arrays_digest(self.base_weights),
+            "--from": arrays_digest(self.base_weights) if self.base_weights else None,
             "codec weights": arrays_digest(self.codec),
         }
 
@@ -57,7 +57,7 @@ class Run:
         card = write_card(self.output.resolve().name, self.config, split, record, self.base_card)
         write_text(folder / "training.json", json.dumps(record, indent=2) + "\n")
         save_codec(self.codec, folder)
-        save_prior(folder, self.spec, {"network": weights}, card)
+        save_prior(folder, self.spec, {**self.base_weights, "network": weights}, card)
 
 
 def prepare(
@@ -86,4 +86,4 @@ def _from_base(output: Path, source: ConfigSource, overrides: Mapping[str, Any],
     config = load_config(source, inherit(prior, overrides))
     card = folder / CARD_FILE
     text = card.read_text(encoding="utf-8", errors="replace") if card.is_file() else ""
-    return Run(output, config, spec_of(config, prior), prior.codec, jax.device_get(prior.weights["network"]), text)
+    return Run(output, config, spec_of(config, prior), prior.codec, jax.device_get(prior.weights), text)

@@ -118,12 +118,23 @@ def test_bad_corpora_get_one_line(tmp_path, refused):
         (["--set", "compute.fsdp=3"], "does not divide"),
         (["--set", "codec.name=mp3"], "no such codec"),
         (["--set", "network.architecture=rnn"], "architecture"),
+        (["--set", "network.architecture=unet"], "only for kind=regressor"),
         (["--set", "pairs.exclude=rain"], "rain"),
         (["--degraded", "wet", "--config", "personal"], "--config regressor"),
     ],
 )
 def test_bad_settings_get_one_line(finished, tmp_path, refused, arguments, cause):
     assert cause in refused(finished / "data", "-o", tmp_path / "prior", *arguments, status=2)
+
+
+def test_running_out_of_memory_names_the_remedies(finished, tmp_path, loudar, monkeypatch):
+    def exhausted(*arguments):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
+
+    monkeypatch.setattr("loudar_jax.training.job.Trainer", exhausted)
+    outcome = loudar("train", finished / "data", "-o", tmp_path / "prior")
+    assert outcome.status == 1
+    assert "compute.accumulate" in outcome.stderr.splitlines()[-1]
 
 
 def test_nothing_of_the_users_is_overwritten(run, refused):

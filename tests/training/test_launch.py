@@ -1,0 +1,63 @@
+"""The launch script, against stand-ins for `loudar` and for the schedulers' programs."""
+
+import os
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+LAUNCH = Path(__file__).parents[2] / "scripts" / "launch"
+AWKWARD = "my takes; $(date) 'é'"
+STAND_INS = {
+    "loudar": 'echo "${LOUDAR_CLUSTER:-}|${JAX_PROCESS_ID:-}|$1|$2"; exit "${STATUS:-0}"',
+    "sbatch": "SLURM_JOB_ID=7 bash",
+    "srun": '"$@"',
+    "scontrol": 'echo "$@"',
+    "gcloud": 'last=${!#}; bash -c "${last#--command=}"',
+    "slow": "trap 'sleep 0.2; echo saved; exit 143' TERM; echo ready; while true; do sleep 0.05; done",
+}
+
+pytestmark = pytest.mark.skipif(not shutil.which("bash"), reason="needs bash")
+
+
+@pytest.fixture
+def launch(tmp_path):
+    for name, body in STAND_INS.items():
+        (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+
+    def start(*arguments, **variables):
+        environment = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}", **variables}
+        return subprocess.Popen([LAUNCH, *arguments], env=environment, stdout=subprocess.PIPE, encoding="utf-8")
+
+    return start
+
+
+@pytest.mark.parametrize(
+    ("where", "expected"),
+    [
+        (["here"], ["|"]),
+        (["local", "2"], ["|0", "|1"]),
+        (["slurm", "2", "4"], ["auto|"]),
+        (["tpu", "pod", "zone"], ["auto|"]),
+    ],
+)
+def test_arguments_arrive_as_they_were_typed(launch, where, expected):
+    process = launch(*where, AWKWARD, "-o", "prior")
+    assert sorted(process.communicate()[0].splitlines()) == [f"{start}|train|{AWKWARD}" for start in expected]
+    assert process.returncode == 0
+
+
+@pytest.mark.parametrize(("status", "requeued"), [("143", True), ("1", False)])
+def test_slurm_requeues_only_a_stopped_run(launch, status, requeued):
+    assert ("requeue 7" in launch("slurm", "1", "1", "data", STATUS=status).communicate()[0]) == requeued
+
+
+def test_a_local_cluster_is_stopped_and_waited_for(launch):
+    process = launch("local", "2", "data", LOUDAR="slow")
+    assert [process.stdout.readline() for _ in range(2)] == ["ready\n"] * 2
+    process.send_signal(signal.SIGTERM)
+    assert process.communicate(timeout=60)[0] == "saved\n" * 2
+    assert process.returncode == 143
