@@ -89,7 +89,7 @@ def dit_params(width=64, depth=1, channels=64, seed=0):
 
 
 def dit_state(params=None, prefix=""):
-    return state_dict(params or dit_params(), stable_audio._released_name, prefix)
+    return state_dict(params or dit_params(), stable_audio.released_name, prefix)
 
 
 def write_release(folder, codec):
@@ -98,7 +98,7 @@ def write_release(folder, codec):
     state = state_dict(codec.params, released_names(codec.sizes), "generator.")
     write_checkpoint(weights, {**state, "frontend.window": np.ones(4, np.float32)})
     sizes = asdict(codec.sizes)
-    generator.write_text(yaml.safe_dump({theirs: sizes[ours] for theirs, ours in m2l_release._SIZES.items()}))
+    generator.write_text(yaml.safe_dump({theirs: sizes[ours] for theirs, ours in m2l_release.SIZE_NAMES.items()}))
     frontend.write_text(yaml.safe_dump({"hop_size": codec.sizes.stft_hop, "alpha_rescale": 0.65}))
     diffusion.write_text(yaml.safe_dump({"sigma_max": 80.0, "rho": 7.0}))
     return folder

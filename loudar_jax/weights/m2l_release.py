@@ -36,7 +36,7 @@ RELEASES = {
     "music2latent": Release("SonyCSLParis/music2latent", ("music2latent.pt",), "CC BY-NC 4.0, non-commercial use only"),
 }
 
-_SIZES = {
+SIZE_NAMES = {
     "hop": "stft_hop",
     "base_channels": "base_width",
     "multipliers_list": "multipliers",
@@ -84,7 +84,7 @@ def _read_sizes(paths: Sequence[Path]) -> Sizes:
             key = "hop" if key == "hop_size" else key
             if key in _FIXED and value != _FIXED[key]:
                 raise LoudarError(f"{path}: {key} must be {_FIXED[key]}, as in every released model. Fetch it again.")
-            if key in _SIZES and sizes.setdefault(_SIZES[key], value) != value:
+            if key in SIZE_NAMES and sizes.setdefault(SIZE_NAMES[key], value) != value:
                 raise LoudarError(f"{path}: its {key} differs from that in {sources[key]}. Fetch both again.")
             sources[key] = path.name
     try:

@@ -56,7 +56,7 @@ def read_dit(path: Path) -> ImportedDiT:
     shapes = parameter_shapes(DiT(channels, width, max(depth, 1), heads[0]), channels, conditional=False)
     # The norms' biases are stored zeros. One that was trained would be lost, so it counts as unexpected.
     tensors = {name: tensor for name, tensor in tensors.items() if not re.match(_NORM_BIAS, name) or tensor.any()}
-    params = match_params(tensors, shapes, _released_name, r"\.inv_freq$", path, _WHAT)
+    params = match_params(tensors, shapes, released_name, r"\.inv_freq$", path, _WHAT)
     return ImportedDiT(params, channels, width, depth, heads)
 
 
@@ -66,7 +66,7 @@ def _possible_heads(tensors: Tensors, width: int) -> list[int]:
     return [width // size for size in range(32, width + 1) if not width % size and max(size // 4, 16) == pairs] or [1]
 
 
-def _released_name(path: str) -> str:
+def released_name(path: str) -> str:
     match path.split("/"):
         case [block, module, leaf]:
             return f"transformer.layers.{block.removeprefix('block_')}.{_IN_A_BLOCK[module]}.{_LEAVES[leaf]}"
