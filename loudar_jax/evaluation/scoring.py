@@ -37,7 +37,7 @@ _SIGNAL_METRICS = {
 
 
 def cosine_metric(embedding: str) -> Metric:
-    return Metric(f"cosine/{embedding}", f"Cosine {embedding} ↓", 3)
+    return Metric(f"cosine/{embedding}", f"Cosine {embedding} ↓", 4)
 
 
 def kad_metric(embedding: str) -> Metric:
@@ -146,6 +146,8 @@ def _resample(
         system: {metric: counts @ values / len(scored) for metric, values in figures.items()}
         for system, figures in per_clip.items()
     }
+    # Two clips make one pair, which no draw can vary: KAD then has no interval.
+    counts = counts if len(scored) > 2 else counts[:1]
     for name in scored[0].clean_vectors:
         reference = np.stack([clip.clean_vectors[name] for clip in scored])
         bandwidth = median_distance(reference) if len(scored) > 1 else None

@@ -90,6 +90,12 @@ def test_rate_channels_and_level_make_no_difference(run, folders, phrases):
     assert "n/a" in outcome.stdout
 
 
+def test_two_clips_give_kad_no_interval(run, folders):
+    keep(2, *folders)
+    figure = run(*folders[:2])[1]["systems"]["noisy"]["summary"]["kad/mel-stats"]
+    assert figure["value"] is not None and figure["low"] is None
+
+
 @pytest.mark.parametrize("flag", ["--json", "-o"])
 def test_results_that_exist_are_kept(loudar, folders, tmp_path, flag):
     earlier = tmp_path / "summary.csv"
