@@ -10,6 +10,7 @@ import itertools
 import json
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -133,7 +134,8 @@ def cut_clips(dataset: Path, amps: list[Path], effects: Sequence[str], settings:
     """Deal the clips out over the amplifiers, or else the effects. Returns each clip's files, starts and lengths."""
     takes = name_systems([str(amp) for amp in amps])
     paired = {clip.clean: clip.outputs for clip in pair_folders(dataset, takes).clips} if takes else {}
-    groups, clips = itertools.cycle(takes or effects), {}
+    groups = itertools.cycle(takes or effects)
+    clips: dict[str, list] = {}
     for excerpt in draw_excerpts(dataset, settings["seconds"], settings["seed"], settings["exclude"], say):
         if takes and (lacking := [piece.path for piece in excerpt.pieces if piece.path not in paired]):
             say(f"{lacking[0]}: unpaired: not every amplifier has it, so it is passed over.")
@@ -173,7 +175,7 @@ def run_systems(root: Path, priors: dict[str, Prior], options: argparse.Namespac
     yield DISTORTED, root / "distorted"
     for codec, prior in {prior.codec.name: prior for prior in priors.values()}.items():
         folder = root / "outputs" / f"codec-{codec}"
-        fill(folder, root, lambda clean, wet, prior=prior: codec_alone(prior, clean, wet, RATE, options.seed))
+        fill(folder, root, partial(codec_alone, prior, rate=RATE, seed=options.seed))
         yield f"Codec alone ({codec})", folder
     if options.wpe:
         fill(root / "outputs" / "wpe", root, lambda clean, wet: wpe(wet))

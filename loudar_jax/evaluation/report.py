@@ -80,7 +80,8 @@ def write_report(results: Results, folder: Path) -> None:
 
 def _clip_files(results: Results) -> dict[str, str]:
     metrics = list(next(iter(results.per_clip.values())))
-    exact, rounded = [], []
+    exact: list[list[str | float]] = []
+    rounded = []
     for system, figures in results.per_clip.items():
         for index, clip in enumerate(results.clips):
             exact.append([system, clip, *(figures[metric][index] for metric in metrics)])
