@@ -1,0 +1,1 @@
+"""Degrading clips, scoring systems against clean ones, and listening tests."""
