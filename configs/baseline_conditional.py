@@ -11,7 +11,8 @@ from loudar_jax.training.presets import conditional
 
 def get_config() -> ConfigDict:
     config = conditional()
-    config.update(steps=1500, batch=16)
+    config.update(steps=1200, batch=16)
+    config.compute.accumulate = 4
     config.augment.update(speed=[0.8, 1.9], tilt_db=5.0, ripple_db=3.0)
     config.split.validation = 0  # The test performers are in another folder.
     config.card.summary = "A supervised baseline, to compare LOUDAR with."

@@ -10,7 +10,9 @@ from loudar_jax.training.presets import personal
 
 def get_config() -> ConfigDict:
     config = personal()
-    config.update(steps=2000, batch=24)
+    config.update(steps=1400, batch=16)
+    config.compute.accumulate = 4
+    config.data.reuse = 5
     config.network.update(width=192, depth=4, heads=3, frames=128)
     config.data.update(include=["/train", "/notes"], performer=r"^[^/]+/([^/]+)/", notes=["/notes"], balance=1.0)
     # Other tunings and tempos; pickups and tone controls differ more than microphones do.
@@ -19,7 +21,7 @@ def get_config() -> ConfigDict:
     config.split.validation = 0  # Too few players to spare one; the test players are in another folder.
     config.optimizer.warmup = 100
     config.ema.decay = 0.995
-    config.log.validate_every = 500
+    config.log.validate_every = 700
     config.card.update(
         title="guitar",
         summary="The bundled prior of direct-input (DI) electric guitar.",

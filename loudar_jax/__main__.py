@@ -1,0 +1,3 @@
+from loudar_jax.cli import main
+
+main()

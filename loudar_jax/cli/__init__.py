@@ -1,0 +1,33 @@
+"""The `loudar` command. Each command imports its job when it runs, so that `--help` needs no JAX."""
+
+import sys
+
+import typer
+
+from loudar_jax.cli import convert, degrade, demo, evaluate, listen, restore, sample, train
+from loudar_jax.cli.terminal import complain
+from loudar_jax.errors import LoudarError, UsageError
+
+app = typer.Typer(
+    help="Take unknown effects and damage off vocal and guitar recordings.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(restore.restore)
+app.command()(demo.demo)
+app.command()(train.train)
+app.command()(convert.convert)
+app.command()(sample.sample)
+app.command()(degrade.degrade)
+app.command()(evaluate.evaluate)
+app.add_typer(listen.app, name="listen")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        app(arguments, prog_name="loudar")
+    except LoudarError as error:
+        complain(error)
+        sys.exit(2 if isinstance(error, UsageError) else 1)

@@ -1,0 +1,55 @@
+"""Redraw hard-clipped peaks.
+
+Clipping leaves every other sample exact, and says that a clipped one lay beyond the plateau. Among the waveforms that
+agree with this, EM looks for a sparse spectrum: a Wiener filter whose noise level falls, then the constraints again.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from loudar_jax.codecs.stft import istft, stft
+
+WINDOW, HOP = 4096, 2048
+STEPS, MOMENTUM = 50, 0.9
+FIRST_NOISE, LAST_NOISE = 0.3, 0.001  # relative to the plateau
+PLATEAU_WIDTH = 0.03  # resampling leaves a ripple on it
+LEAST_EXCESS = 6.0  # of samples on the plateau, over any lower amplitude; a steady sine reaches 4
+
+
+def plateau(mono: Array) -> Array:
+    """The amplitude above which samples were clipped, or infinity."""
+    near_top = mono > 0.85 * mono.max()
+    centre = jnp.sum(mono * near_top) / jnp.maximum(near_top.sum(), 1)
+    for width in (2 * PLATEAU_WIDTH, PLATEAU_WIDTH / 2):
+        inside = jnp.abs(mono - centre) <= width * centre
+        centre = jnp.sum(mono * inside) / jnp.maximum(inside.sum(), 1)
+    lower = jnp.arange(0.5, 0.9, PLATEAU_WIDTH)[:, None] * centre
+    busiest = jnp.sum(jnp.abs(mono[None] - lower) <= PLATEAU_WIDTH / 2 * centre, axis=1).max()
+    clipped = (centre > 0) & (busiest > 0) & (inside.sum() > LEAST_EXCESS * (busiest + 5))
+    return jnp.where(clipped, centre * (1 - PLATEAU_WIDTH / 2), jnp.inf)
+
+
+def restore_peaks(mono: Array) -> Array:
+    """Gives `mono` itself back where it has no plateau."""
+    top, bottom = plateau(mono), plateau(-mono)
+    scale = jnp.minimum(top, bottom)
+
+    def redraw() -> Array:
+        signal = mono / scale
+        low = jnp.where(mono < -bottom, -jnp.inf, jnp.minimum(signal, top / scale))
+        high = jnp.where(mono > top, jnp.inf, jnp.maximum(signal, -bottom / scale))
+
+        def step(carry: tuple[Array, Array], noise: Array) -> tuple[tuple[Array, Array], None]:
+            guess, previous = carry
+            spectrum = stft(guess, WINDOW, HOP)
+            power = jnp.pad(spectrum.real**2 + spectrum.imag**2, ((1, 1), (0, 0)))
+            variance = (power[:-2] + 2 * power[1:-1] + power[2:]) / 4
+            consistent = jnp.clip(istft(spectrum * (variance / (variance + noise)), HOP, len(mono)), low, high)
+            return (consistent + MOMENTUM * (consistent - previous), consistent), None
+
+        noises = (np.geomspace(FIRST_NOISE, LAST_NOISE, STEPS, dtype=np.float32) * WINDOW / 8) ** 2
+        return jax.lax.scan(step, (signal, signal), noises)[0][1] * scale
+
+    return jax.lax.cond(jnp.isfinite(scale), redraw, lambda: mono)
