@@ -30,7 +30,7 @@ def start(user_cache):
     started = []
 
     def run(*arguments, **variables):
-        environment = {**os.environ, "XDG_CACHE_HOME": str(user_cache), **variables}
+        environment = {**os.environ, "LOUDAR_CACHE": str(user_cache), **variables}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         call = [sys.executable, "-m", "loudar_jax", "restore", *map(str, arguments)]
         # Its stdin stays open and empty, so that a read would hang.
@@ -98,4 +98,4 @@ def test_a_signal_leaves_no_partial_output(start, tmp_path, prior_folder, user_c
     assert status == -stop
     assert "Traceback" not in said
     assert not list((tmp_path / "out").iterdir())
-    assert list((user_cache / "loudar/compiled").iterdir())
+    assert list((user_cache / "compiled").iterdir())
