@@ -31,7 +31,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c22; background: #fff; m
 h1 { margin-bottom: 0 } h2 { margin-top: 2rem; border-bottom: 1px solid #ddd } p { color: #50505a }
 img, audio { width: 100% } figure { margin: 0; flex: 1 1 16rem } figcaption { font-weight: 600 }
 .players { display: flex; flex-wrap: wrap; gap: 1rem; margin-bottom: 1rem }
-dl { columns: 20rem; column-gap: 3rem } dl div { display: flex; justify-content: space-between; gap: 1rem; break-inside: avoid;
+dl { columns: 20rem; column-gap: 3rem }
+dl div { display: flex; justify-content: space-between; gap: 1rem; break-inside: avoid;
      border-bottom: 1px solid #eee } dt { color: #50505a; flex: none } dd { margin: 0; text-align: right }
 """
 
