@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from loudar_jax.codecs.m2l.codec import M2LCodec, parameter_shapes
-from loudar_jax.codecs.m2l.convolution import convolve, convolve_upsampled
+from loudar_jax.codecs.m2l.convolution import WINOGRAD_MIN_BINS, WINOGRAD_MIN_CHANNELS, convolve, convolve_upsampled
 from loudar_jax.codecs.m2l.sizes import Sizes
 from loudar_jax.codecs.m2l.spectrum import analyse, synthesise
 from loudar_jax.errors import UsageError
@@ -79,6 +79,19 @@ def test_resampling_convolutions(window, factors):
     np.testing.assert_allclose(finer, sliding_sum(x.repeat(factors[0], 0).repeat(factors[1], 1), kernel), atol=1e-5)
     coarser = jax.jit(convolve, static_argnums=(2, 3))(x, kernel, factors, "float32")
     np.testing.assert_allclose(coarser, sliding_sum(x, kernel, factors), atol=1e-5)
+
+
+@pytest.mark.parametrize("time", [1, 12])
+def test_the_fast_convolution_of_wide_maps(time):
+    x, kernel = noise(2, time, WINOGRAD_MIN_BINS, WINOGRAD_MIN_CHANNELS), noise(3, 3, *[WINOGRAD_MIN_CHANNELS] * 2) / 34
+    found = jax.jit(jax.vmap(lambda x, kernel: convolve(x, kernel, (1, 1), "float32"), (0, None)))(x, kernel)
+    np.testing.assert_allclose(found, [sliding_sum(one, kernel) for one in x], atol=5e-5)
+
+
+def test_the_gradient_of_the_fast_convolution():
+    x, kernel = noise(7, WINOGRAD_MIN_BINS, WINOGRAD_MIN_CHANNELS), noise(3, 3, *[WINOGRAD_MIN_CHANNELS] * 2) / 34
+    gradient = jax.jit(jax.grad(lambda y, x, kernel: jnp.vdot(convolve(y, kernel, (1, 1), "float32"), x)))(x, x, kernel)
+    np.testing.assert_allclose(gradient, sliding_sum(x, kernel[::-1, ::-1].swapaxes(2, 3)), atol=5e-5)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """M2L's convolutions, which are nine tenths of its work, in forms that need fewer multiplications."""
 
+from functools import partial, reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +13,52 @@ FeatureMap = Float[Array, "time frequency channels"]
 Kernel = Float[Array, "rows columns channels features"]
 
 
+# Below these sizes, Winograd's extra passes over memory cost more than the multiplications that they save.
+WINOGRAD_MIN_CHANNELS, WINOGRAD_MIN_BINS = 128, 32
+_POINTS = np.array([0, 1, -1, 1 / 2, -1 / 2, 2, -2])
+
+
 def convolve(x: FeatureMap, kernel: Kernel, stride: tuple[int, int], precision: str) -> FeatureMap:
     """Zero-padded by half the kernel on every side, as PyTorch pads."""
-    return _direct(x, kernel, stride, [(size // 2, size // 2) for size in kernel.shape[:2]], precision)
+    padding = [(size // 2, size // 2) for size in kernel.shape[:2]]
+    direct = partial(_direct, stride=stride, padding=padding, precision=precision)
+    large = min(kernel.shape[2:]) >= WINOGRAD_MIN_CHANNELS and x.shape[1] >= WINOGRAD_MIN_BINS
+    if large and kernel.shape[:2] == (3, 3) and stride == (1, 1):
+        # An accelerator is short of bandwidth rather than of multipliers, and its compiler chooses for itself.
+        return jax.lax.platform_dependent(x, kernel, cpu=_winograd, default=direct)
+    return direct(x, kernel)
+
+
+@jax.jit
+def _winograd(x: FeatureMap, kernel: Kernel) -> FeatureMap:
+    """A 3×3 convolution by Winograd's F(6, 3) along time: 8 rows of products give 6 of output, in place of 18.
+
+    It multiplies polynomials by their values at `_POINTS` and infinity, which costs about a digit of accuracy.
+    """
+    span = len(_POINTS) + 1
+    rows, (time, bins, _) = span - 2, x.shape
+    tiles = -(-time // rows)
+    padded = jnp.pad(x, ((1, (tiles + 1) * rows - time - 1), (0, 0), (0, 0))).reshape(tiles + 1, rows, bins, -1)
+    inputs = _combine(
+        np.linalg.inv(_powers(span)).T, [padded[k // rows : k // rows + tiles, k % rows] for k in range(span)]
+    )
+    taps = _combine(_powers(3), list(kernel[:, None]))
+    products = [_direct(*pair, (1, 1), [(0, 0), (1, 1)], "float32") for pair in zip(inputs, taps, strict=True)]
+    weights = _powers(rows).astype(np.float32)[:, None, :, None, None]
+    y = reduce(jnp.add, (weight * product[:, None] for weight, product in zip(weights, products, strict=True)))
+    return y.reshape(tiles * rows, bins, -1)[:time]
+
+
+def _powers(count: int) -> Float[np.ndarray, "points count"]:
+    return np.vstack([np.vander(_POINTS, count, increasing=True), np.eye(count)[-1]])
+
+
+def _combine(matrix: np.ndarray, parts: list[Array]) -> list[Array]:
+    """`matrix @ parts` as sums, which skip its many zeros and fuse into one pass."""
+    return [
+        reduce(jnp.add, (float(weight) * part for weight, part in zip(row, parts, strict=True) if abs(weight) > 1e-9))
+        for row in matrix
+    ]
 
 
 def convolve_upsampled(x: FeatureMap, kernel: Kernel, factors: tuple[int, int], precision: str) -> FeatureMap:
