@@ -36,6 +36,9 @@ def get_config() -> ConfigDict:
         limits=[
             "One voice at a time: it has heard no choirs, instruments or mixes.",
             "It has heard few singers and fewer women, so unusual voices and styles fit it less well.",
+            "It takes off reverb, echo and distortion. It leaves EQ and compression almost as they are.",
+            "It cannot bring back a band that is gone, as after a telephone codec or a low-pass filter.",
+            "It shortens the natural release of notes slightly, so a dry take does not come back unchanged.",
         ],
     )
     return config

@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from loudar_jax.operators.low_rank import low_rank
     from loudar_jax.operators.operator import Operator
     from loudar_jax.operators.spectral import spectral
-    from loudar_jax.restoration.arrays import restore
+    from loudar_jax.restoration.arrays import restore, restore_many
+    from loudar_jax.restoration.folders import restore_files
     from loudar_jax.sampling.em import init, step
     from loudar_jax.sampling.loop import Fit, restore_latent
     from loudar_jax.weights.codecs import load_codec
@@ -28,7 +29,9 @@ __all__ = [
     "load_prior",
     "low_rank",
     "restore",
+    "restore_files",
     "restore_latent",
+    "restore_many",
     "spectral",
     "step",
 ]
@@ -44,7 +47,9 @@ _MODULES = {
     "load_prior": "weights.loading",
     "low_rank": "operators.low_rank",
     "restore": "restoration.arrays",
+    "restore_files": "restoration.folders",
     "restore_latent": "sampling.loop",
+    "restore_many": "restoration.arrays",
     "spectral": "operators.spectral",
     "step": "sampling.em",
 }

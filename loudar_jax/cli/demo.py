@@ -10,7 +10,7 @@ from loudar_jax.cli.terminal import progress_bar, say
 
 def demo(
     file: Annotated[Path | None, typer.Argument(readable=False, help="A vocal of your own.")] = None,
-    out: Annotated[Path, typer.Option("-o", "--out", metavar="FOLDER", help="Where the results go.")] = Path(
+    out: Annotated[Path, typer.Option("-o", "--output", metavar="FOLDER", help="Where the results go.")] = Path(
         "loudar-demo"
     ),
 ) -> None:

@@ -21,7 +21,7 @@ def restore(
     inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", readable=False, help="Audio files or folders.")],
     out: Annotated[
         str | None,
-        typer.Option("-o", "--out", metavar="OUT", help="A file or a folder. By default, INPUT.restored beside it."),
+        typer.Option("-o", "--output", metavar="OUT", help="A file or a folder. By default, INPUT.restored beside it."),
     ] = None,
     prior: Annotated[str, typer.Option(metavar="NAME|FOLDER|REPO", help="voice, guitar, or your own.")] = "voice",
     seed: Seed = 0,

@@ -1,4 +1,4 @@
-"""Run a network on a latent longer than it was trained on. Rotary positions do not extrapolate."""
+"""Run a network on a latent longer than it was trained on. Rotary positions extrapolate only a little."""
 
 from collections.abc import Callable
 from math import ceil
@@ -8,21 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-MIN_OVERLAP = 1 / 8
+OVERLAP = 1 / 8  # of the training length. Tiles may run over that length by as much, which the networks bear.
 
 
-def tile_starts(total: int, frames: int) -> list[int]:
-    """The fewest evenly spread tiles that cover `total` frames and overlap enough."""
-    stride = max(1, int(frames * (1 - MIN_OVERLAP)))
-    return np.linspace(0, total - frames, ceil((total - frames) / stride) + 1).round().astype(int).tolist()
+def plan_tiles(total: int, trained: int) -> tuple[list[int], int]:
+    """The starts and the length of the fewest, shortest tiles that cover `total` frames and overlap enough."""
+    overlap = int(trained * OVERLAP)
+    count = max(1, ceil((total - overlap) / trained))
+    frames = ceil((total - overlap) / count) + overlap
+    return np.linspace(0, total - frames, count).round().astype(int).tolist(), frames
 
 
-def tiled(function: Callable[..., Array], frames: int | None, x: Array, *others: Array | None) -> Array:
+def tiled(function: Callable[..., Array], trained: int | None, x: Array, *others: Array | None) -> Array:
     """Apply `function` to overlapping tiles of its arguments, and cross-fade the results."""
     total = len(x)
-    if frames is None or total <= frames:
+    starts, frames = plan_tiles(total, trained or total)
+    if len(starts) == 1:
         return function(x, *others)
-    starts = tile_starts(total, frames)
     tiles = jax.tree.map(lambda a: jnp.stack([a[start : start + frames] for start in starts]), (x, *others))
     taper = np.minimum(np.arange(frames) + 1, frames - np.arange(frames)).astype(np.float32)[:, None]
     margins = [((start, total - frames - start), (0, 0)) for start in starts]

@@ -24,6 +24,7 @@ FRAME_SECONDS = mel.HOP / mel.RATE
 DB = 10 / np.log(10)  # per unit of log power
 
 _codec = mel.MelCodec()
+_WHITE = (np.gradient(mel.BAND_HERTZ) / np.median(np.gradient(mel.BAND_HERTZ))).astype(np.float32)
 
 
 class Effects(NamedTuple):
@@ -31,7 +32,8 @@ class Effects(NamedTuple):
 
     eq: Array  # (bands,)
     compression: Array  # the share of a frame's level in dB that is taken off
-    spread: Array  # (bands,): power added to each band, per unit of the frame's power
+    spread: Array  # (bands,): power added to each band of a loud frame
+    knee: Array  # the frame power under which the spread follows it: high for clipping, low for quantisation
     echoes: Array  # (lags,)
     echo_colour: Array  # (bands,)
     reverb: Array  # (bands,): the tail's energy over the direct sound's
@@ -50,12 +52,13 @@ def _effects(params: Params) -> Effects:
         return params[name] + _curve(params[f"{name}_shape"])
 
     return Effects(
-        eq=jnp.exp(curve("eq")),
+        eq=jnp.exp(_curve(params["eq_shape"])),
         compression=0.1 * params["compression"],
-        spread=jnp.exp(2 * curve("spread") - 14),
+        spread=jnp.exp(2 * curve("spread") - 11) * _WHITE,
+        knee=jnp.exp(2 * params["knee"] - 5),
         echoes=jnp.exp(2 * params["echoes"] - 7),
         echo_colour=jnp.exp(_curve(params["echo_shape"])),
-        reverb=jnp.exp(curve("reverb") - 1),
+        reverb=jnp.exp(curve("reverb")),
         decay=jnp.exp(-jnp.exp(-curve("decay") - 1.8)),
         noise=jnp.exp(2 * curve("noise") - 16),
     )
@@ -80,17 +83,19 @@ def _tail(power: Array, decay: Array) -> Array:
     return tail
 
 
-def spectral(eq_penalty: float = 100.0, shape_penalty: float = 10.0) -> Operator:
-    """`eq_penalty` holds the EQ flat: a small prior takes any unfamiliar timbre for EQ.
+def spectral(eq_penalty: float = 3000.0, compression_penalty: float = 300.0, shape_penalty: float = 100.0) -> Operator:
+    """The penalties hold the EQ flat, the compression low, and the other effects even across the bands.
 
-    `shape_penalty` holds the other effects even across the bands.
+    A small prior takes any unfamiliar timbre for EQ, and any even singing for compression. There is no free gain, so
+    the direct sound keeps its level from one segment to the next. The reverb starts as loud as the direct sound:
+    one that starts small never grows, because ẑ0 takes in the tail first.
     """
 
     def init(key: Array, z_y: Array) -> Params:
-        curves = ("eq", "spread", "reverb", "decay", "noise")
+        curves = ("spread", "reverb", "decay", "noise")
         return {
-            **{name: jnp.zeros(()) for name in (*curves, "compression")},
-            **{f"{name}_shape": jnp.zeros(KNOTS) for name in (*curves, "echo")},
+            **{name: jnp.zeros(()) for name in (*curves, "compression", "knee")},
+            **{f"{name}_shape": jnp.zeros(KNOTS) for name in (*curves, "eq", "echo")},
             "echoes": jnp.zeros(LAST_ECHO - FIRST_ECHO + 1),
         }
 
@@ -100,14 +105,16 @@ def spectral(eq_penalty: float = 100.0, shape_penalty: float = 10.0) -> Operator
         dry = _codec.to_power(z)
         power = dry * effects.eq[None]
         power *= (power.sum(axis=1, keepdims=True) + 1e-3) ** -effects.compression
-        power += power.sum(axis=1, keepdims=True) * effects.spread[None]
+        loudness = power.sum(axis=1, keepdims=True)
+        power += loudness / (loudness + effects.knee) * effects.spread[None]
         power += _echo(power, effects.echoes) * effects.echo_colour[None]
         power += _tail(power, effects.decay[None]) * effects.reverb[None] + effects.noise[None]
         return _codec.to_latent(power) + z - _codec.to_latent(dry)  # the last terms keep a gradient under the floor
 
     def penalty(params: Params) -> Array:
         shapes = jnp.stack([params[f"{name}_shape"] for name in ("spread", "reverb", "decay", "echo")])
-        return eq_penalty * jnp.sum(params["eq_shape"] ** 2) + shape_penalty * jnp.sum(shapes**2)
+        eq, compression = jnp.sum(params["eq_shape"] ** 2), params["compression"] ** 2
+        return eq_penalty * eq + compression_penalty * compression + shape_penalty * jnp.sum(shapes**2)
 
     return Operator(init, apply, penalty)
 

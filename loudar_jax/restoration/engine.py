@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.mel import MelCodec
+from loudar_jax.inversion.repair import Repairs, repair
 from loudar_jax.sampling.em import Info
 from loudar_jax.weights.prior import Prior
 
@@ -30,6 +31,7 @@ class Result(NamedTuple):
     audio: Any  # (segment samples, channels of the batch)
     operator_params: Any
     trace: Info | None
+    repairs: Repairs | None
 
 
 def keeps_phase(codec: Codec) -> bool:
@@ -49,6 +51,7 @@ class Engine:
         self.size = -(-batch_size // len(devices)) * len(devices)
         self._mesh = Mesh(np.array(devices), ("rows",))
         self._frames = prior.spec["segment"]["frames"]
+        self._repair = _repairer(**prior.spec["repair"]) if any((prior.spec["repair"] or {}).values()) else None
         self._min_level = 10 ** ((prior.level_db - MAX_RAISE_DB) / 10)
         self._codec, self._estimate, self._seed, self._strength = jax.device_put(
             (prior.codec, prior.estimate, np.uint32(seed), np.float32(strength)),
@@ -61,22 +64,26 @@ class Engine:
         audio = np.zeros((self.size, samples, channels), np.float32)
         valid = np.zeros((self.size, self._frames), np.float32)
         min_levels, numbers = np.zeros(self.size, np.float32), np.zeros(self.size, np.uint32)
+        lengths = np.zeros(self.size, np.int32)
         for slot in range(self.size):
             row = rows[min(slot, len(rows) - 1)]
             length, used = row.audio.shape
-            audio[slot, :length, :used] = row.audio
+            audio[slot, :length, :used], lengths[slot] = row.audio, length
             valid[slot, : self._frames - (samples - length) // self._codec.hop] = 1
             # Unused channels dilute the power that is averaged over them.
             min_levels[slot], numbers[slot] = self._min_level * used / channels, row.number
-        audio, valid, min_levels, numbers = jax.device_put(
-            (audio, valid, min_levels, numbers), NamedSharding(self._mesh, PartitionSpec("rows"))
+        audio, lengths, valid, min_levels, numbers = jax.device_put(
+            (audio, lengths, valid, min_levels, numbers), NamedSharding(self._mesh, PartitionSpec("rows"))
         )
-        # Three programs, so that a new channel count does not compile the sampler again.
-        z_y = _over_rows(_encode, self._mesh, False)(self._codec, (audio, min_levels))
+        # Separate programs, so that a new channel count does not compile the sampler again.
+        repaired, repairs = audio, None
+        if self._repair:
+            repaired, repairs = _over_rows(self._repair, self._mesh, False)(None, (audio, lengths))
+        z_y = _over_rows(_encode, self._mesh, False)(self._codec, (repaired, min_levels))
         z0, params, trace = _over_rows(_estimate, self._mesh, True)((self._estimate, self._seed), (z_y, valid, numbers))
         decode = _over_rows(_decode, self._mesh, False)
-        restored = decode((self._codec, self._seed, self._strength), (audio, z_y, z0, numbers))
-        batch, count = Result(restored, params, trace), len(rows)
+        restored = decode((self._codec, self._seed, self._strength), (audio, repaired, z_y, z0, numbers))
+        batch, count = Result(restored, params, trace, repairs), len(rows)
 
         def wait() -> list[Result]:
             # Ctrl-C interrupts block_until_ready, but not a copy to the host.
@@ -107,6 +114,11 @@ def _keys(seed: Array, number: Array) -> Array:
     return jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
 
 
+@cache
+def _repairer(clipping: bool, echoes: bool) -> Callable[[None, tuple[Array, Array]], tuple[Array, Repairs]]:
+    return lambda _, row: repair(*row, clipping, echoes)
+
+
 def _encode(codec: Codec, row: tuple[Array, Array]) -> Array:
     audio, min_level = row
     return codec.encode(audio, min_level) if isinstance(codec, MelCodec) else codec.encode(audio[:, 0])
@@ -118,9 +130,9 @@ def _estimate(shared: tuple[Any, Array], row: tuple[Array, Array, Array]) -> tup
     return fit.z0, fit.operator_params, fit.trace
 
 
-def _decode(shared: tuple[Codec, Array, Array], row: tuple[Array, Array, Array, Array]) -> Array:
-    (codec, seed, strength), (audio, z_y, z0, number) = shared, row
+def _decode(shared: tuple[Codec, Array, Array], row: tuple[Array, ...]) -> Array:
+    (codec, seed, strength), (audio, repaired, z_y, z0, number) = shared, row
     change = strength * (z0 - z_y)
     if isinstance(codec, MelCodec):
-        return jnp.where(strength > 0, codec.filter(audio, change), audio)
+        return jnp.where(strength > 0, codec.filter(audio + strength * (repaired - audio), change), audio)
     return codec.decode(z_y + change, _keys(seed, number)[1], reference=audio[:, 0])[:, None]

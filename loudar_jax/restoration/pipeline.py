@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.inversion.repair import Repairs
 from loudar_jax.restoration.engine import Engine, Result, Row, default_batch_size, keeps_phase
 from loudar_jax.restoration.pieces import Piece
 from loudar_jax.restoration.recording import Recording
@@ -52,6 +53,7 @@ class SegmentFit(NamedTuple):
     segment: Segment
     operator_params: Any
     trace: Info | None
+    repairs: Repairs | None
 
 
 @dataclass(eq=False)
@@ -99,7 +101,9 @@ def _finish(
     for restoration, piece, results in finished:
         if piece is None:
             raise LoudarError(restoration.error)
-        restoration.fits += [SegmentFit(piece.segment, result.operator_params, result.trace) for result in results[:1]]
+        restoration.fits += [
+            SegmentFit(piece.segment, result.operator_params, result.trace, result.repairs) for result in results[:1]
+        ]
         advance(piece.recording, piece.segment.stop / piece.recording.samples)
         yield piece.segment, piece.finish(results)
         if piece.segment.stop == piece.recording.samples:

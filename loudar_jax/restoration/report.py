@@ -121,7 +121,20 @@ def _effect(fits: Mapping[str, SegmentFit], prior: Prior) -> str:
     effects = {label: describe(fit.operator_params) for label, fit in fits.items()}
     note = "<p>What the model fitted, with a line for each segment. It is an estimate, not a measurement.</p>"
     curves = _image(pictures.effect_curves(effects), "EQ curve, echoes, reverb level and decay times")
-    return note + _list(summarise(list(effects.values()))) + curves
+    return note + _list(_repairs(fits, prior.sample_rate) | summarise(list(effects.values()))) + curves
+
+
+def _repairs(fits: Mapping[str, SegmentFit], rate: int) -> dict[str, str]:
+    """What was undone in the waveform. The curves show only what was left after that."""
+    found = [fit.repairs for fit in fits.values() if fit.repairs is not None]
+    if not found:
+        return {}
+    delays = sorted({round(1000 * int(lag) / rate) for repairs in found for lag in repairs.echo_lags.flat if lag})
+    redrawn = np.mean([repairs.redrawn.max() for repairs in found])
+    return {
+        "Echoes cancelled first": ", ".join(f"{delay} ms" for delay in delays) or "none",
+        "Clipped samples redrawn": f"{redrawn:.1%}" if redrawn else "none",
+    }
 
 
 def summarise(effects: list[dict[str, Any]]) -> dict[str, str]:

@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+ROUNDING = 0.1
+OVERSUBTRACTION = 1.4
+
 
 class Estimate(NamedTuple):
     """What a step knows after its M-step."""
@@ -28,6 +31,11 @@ def absolute_error(prediction: Array, z_y: Array) -> Array:
     return jnp.abs(prediction - z_y).sum()
 
 
+def smooth_error(prediction: Array, z_y: Array) -> Array:
+    """L1 with a rounded tip. At a sharp one, a rounding error can flip a gradient's sign and change the result."""
+    return (jnp.sqrt((prediction - z_y) ** 2 + ROUNDING**2) - ROUNDING).sum()
+
+
 def unit_rms(x: Array) -> Array:
     """Scale one clip's array to an RMS of 1, however small it is. Zero stays zero."""
     peak = jnp.abs(x).max()
@@ -47,8 +55,7 @@ def direct_sound_guidance(estimate: Estimate, pullback: Pullback) -> Array:
     Such a bin holds the random fine structure of the reverb, which says nothing of the dry sound.
     """
     prediction, through_operator = jax.vjp(estimate.predict, estimate.z0)
-    added = prediction - estimate.z0
-    trust = jnp.exp(-jax.nn.relu(added - jnp.median(added)))
+    trust = jnp.exp(-jax.nn.relu(prediction - estimate.z0))
     (gradient,) = through_operator(trust * (prediction - estimate.z_y))
     return unit_rms(pullback(gradient))
 
@@ -59,5 +66,8 @@ def denoised(estimate: Estimate) -> Array:
 
 
 def unexplained(estimate: Estimate) -> Array:
-    """`z_y + ẑ0 − g(ẑ0)`: take off what the operator explains and keep the rest, so a small prior's errors cancel."""
-    return estimate.z_y + estimate.z0 - estimate.predict(estimate.z0)
+    """Take off what the operator explains, `g(ẑ0) − ẑ0`, and keep the rest, so that a small prior's errors cancel.
+
+    Guidance leaves part of the effect inside ẑ0, so the operator falls short, and somewhat more is taken off.
+    """
+    return estimate.z_y - OVERSUBTRACTION * (estimate.predict(estimate.z0) - estimate.z0)

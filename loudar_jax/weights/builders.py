@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 ARCHITECTURES: dict[str, Callable[..., nn.Module]] = {"dit": DiT, "unet": UNet}
 OPERATORS: dict[str, Callable[..., Operator]] = {"low_rank": low_rank, "spectral": spectral}
+M_STEP_LOSSES = {"absolute": rules.absolute_error, "smooth": rules.smooth_error}
 GUIDANCE = {"normalised": rules.normalised_guidance, "direct_sound": rules.direct_sound_guidance}
 READOUTS = {"denoised": rules.denoised, "unexplained": rules.unexplained}
 
@@ -63,6 +64,7 @@ def build_sampler(spec: Settings) -> Settings:
         sampler.update(
             operator=choose(OPERATORS, options.pop("name"), "operator.name")(**options),
             optimizer=optax.partition(parts, {name: name for name in parts}),
+            loss=choose(M_STEP_LOSSES, sampler["loss"], "sampler.loss"),
             guidance=choose(GUIDANCE, sampler["guidance"], "sampler.guidance"),
             readout=choose(READOUTS, sampler["readout"], "sampler.readout"),
         )

@@ -22,7 +22,7 @@ from loudar_jax.sampling.loop import Fit, restore_latent, sample_latent
 from loudar_jax.settings import Settings, override
 from loudar_jax.weights.builders import build_denoiser, build_network, build_sampler
 
-ADJUSTABLE = ("sampler", "operator", "segment", "precision")
+ADJUSTABLE = ("sampler", "operator", "repair", "segment", "precision")
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class Prior:
         return digest.hexdigest()
 
     def with_settings(self, overrides: Mapping[str, Any]) -> "Prior":
-        """A copy with other sampler, operator, segment or precision settings, as in `{"sampler.steps": 10}`."""
+        """A copy with other values for the settings in ADJUSTABLE, as in `{"sampler.steps": 10}`."""
         adjustable = {name: self.spec[name] for name in ADJUSTABLE if self.spec[name]}
         spec = {**self.spec, **override(adjustable, overrides)}
         if self.operator and spec["operator"]["name"] != self.spec["operator"]["name"]:

@@ -14,6 +14,7 @@ M2L_CHANNELS = 64
 
 _PAPER: Settings = {
     "segment": {"frames": 128, "context": 16, "fade": 4},
+    "repair": None,
     "operator": {"name": "low_rank", "rank": 12, "kernel": 3, "layers": 3, "init_scale": 0.01},
     "sampler": {
         "steps": 300,
@@ -27,6 +28,7 @@ _PAPER: Settings = {
         "residual_learning_rate": 1e-4,
         "weight_decay": 1.0,
         "start": "noise",
+        "loss": "absolute",
         "guidance": "normalised",
         "readout": "denoised",
         "readout_steps": 1,
@@ -48,22 +50,24 @@ RECIPES: dict[str, Settings] = {
     },
     "mel": {
         "segment": {"frames": 384, "context": 64, "fade": 16},
-        "operator": {"name": "spectral", "eq_penalty": 100.0, "shape_penalty": 10.0},
+        "repair": {"clipping": True, "echoes": True},
+        "operator": {"name": "spectral", "eq_penalty": 3000.0, "compression_penalty": 300.0, "shape_penalty": 100.0},
         "sampler": {
-            "steps": 30,
-            "inner_steps": 4,
+            "steps": 20,
+            "inner_steps": 5,
             "sigma_max": 3.0,
-            "sigma_min": 0.2,
+            "sigma_min": 0.25,
             "rho": 7.0,
-            "churn": 10.0,
-            "zeta": 0.5,
-            "learning_rate": 0.05,
+            "churn": 8.0,
+            "zeta": 0.4,
+            "learning_rate": 0.12,
             "residual_learning_rate": 0.0,
             "weight_decay": 0.0,
             "start": "recording",
+            "loss": "smooth",
             "guidance": "direct_sound",
             "readout": "unexplained",
-            "readout_steps": 12,
+            "readout_steps": 8,
         },
     },
 }
@@ -85,7 +89,7 @@ def new_spec(*, kind: str, codec: str, network: Mapping[str, Any], recipe: str |
         raise UsageError(f"recipe: the {codec} codec takes {' or '.join(suitable)}, got {recipe!r}.")
     settings = copy.deepcopy(RECIPES[recipe])
     if kind in _SUPERVISED_SAMPLERS:
-        settings.update(operator=None, sampler=dict(_SUPERVISED_SAMPLERS[kind]))
+        settings.update(operator=None, repair=None, sampler=dict(_SUPERVISED_SAMPLERS[kind]))
     channels = mel.BANDS if codec == "mel" else M2L_CHANNELS
     return {
         "format_version": FORMAT_VERSION,

@@ -10,7 +10,7 @@ from jaxtyping import jaxtyped
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
 from loudar_jax.models.objectives import LOSSES
-from loudar_jax.models.tiling import tile_starts, tiled
+from loudar_jax.models.tiling import plan_tiles, tiled
 
 pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 RNG = np.random.default_rng(0)
@@ -63,15 +63,16 @@ def test_bfloat16_follows_float32_in_value_and_gradient():
 
 
 @given(st.integers(1, 200), st.integers(1, 2000))
-def test_tiles_cover_everything(frames, extra):
-    starts = tile_starts(frames + extra, frames)
-    assert (starts[0], starts[-1]) == (0, extra)
-    assert 0 < min(np.diff(starts)) <= max(np.diff(starts)) <= frames
+def test_tiles_cover_everything_and_overlap(trained, total):
+    starts, frames = plan_tiles(total, trained)
+    assert (starts[0], starts[-1] + frames) == (0, total)
+    assert frames <= trained * 9 / 8
+    assert all(0 < stride <= frames - trained // 8 for stride in np.diff(starts))
 
 
 def test_tiling_leaves_a_framewise_function_alone():
     def function(x, condition):
-        assert len(x) == 5
+        assert len(x) == 4
         return 2 * x + condition
 
     np.testing.assert_allclose(jax.jit(lambda: tiled(function, 5, Z0, Z0**2))(), 2 * Z0 + Z0**2, atol=1e-5)
