@@ -1,5 +1,6 @@
 """`loudar train`."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
@@ -34,7 +35,7 @@ def train(
 
     overrides = parse_overrides(assignments or []) | ({} if steps is None else {"steps": steps})
     with ExitStack() as open_bar:
-        bars = {}
+        bars: dict[str, Callable[[float, float], None]] = {}
 
         def advance(phase: str, done: int, total: int) -> None:
             if phase not in bars:

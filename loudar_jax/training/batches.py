@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 TRAINING, VALIDATION, CACHE = range(3)
 _REUSE_STRIDE = 4
-_STEPS_AHEAD = 3
+_STEPS_AHEAD = 16  # several times `data.reuse`, since new draws come in bursts
 
 
 def draw_of(step: int, reuse: int) -> int:
@@ -36,7 +36,7 @@ def make_batches(source: Source, seed: int, rows: Sequence[int], reuse: int = 1)
     return lambda step: load(draw_of(step, reuse))
 
 
-def prefetch(load: Callable[[int], T], steps: Iterable[int]) -> Generator[T, None, None]:
+def prefetch(load: Callable[[int], T], steps: Iterable[int]) -> Generator[Future[T], None, None]:
     """`load(step)` for each step, worked out by a background thread."""
     pool = ThreadPoolExecutor(1, thread_name_prefix="loudar-input")
     try:
@@ -44,6 +44,6 @@ def prefetch(load: Callable[[int], T], steps: Iterable[int]) -> Generator[T, Non
         pending = deque(itertools.islice(submitted, _STEPS_AHEAD))
         while pending:
             pending.extend(itertools.islice(submitted, 1))
-            yield pending.popleft().result()
+            yield pending.popleft()
     finally:
         pool.shutdown(cancel_futures=True)

@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from ml_collections import ConfigDict
 
@@ -39,7 +39,7 @@ _RANGES: dict[str, tuple[float, float | None]] = {
 # These say where and how long a run goes, and what it reports. Its batches and updates do not depend on them.
 _FREE = ("steps", "recipe", "codec.source", "data.workers", "cache.folder", "compute.", "checkpoint.", "log.", "card.")
 
-ConfigSource = str | Path | ConfigDict | Mapping[str, Any]
+ConfigSource: TypeAlias = str | Path | ConfigDict | Mapping[str, Any]
 
 
 def load_config(source: ConfigSource = "personal", overrides: Mapping[str, Any] | None = None) -> ConfigDict:

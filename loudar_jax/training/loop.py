@@ -74,8 +74,11 @@ class Loop:
             contextlib.closing(prefetch(self.load, range(start, config.steps))) as batches,
         ):
             for step in range(start + 1, config.steps + 1):
+                loading = next(batches)
+                if not loading.done():
+                    jax.block_until_ready(in_flight)  # Only from then on do the devices stand idle.
                 asked = time.perf_counter()
-                batch = next(batches)
+                batch = loading.result()
                 tally.waited += time.perf_counter() - asked
                 state, info = self.trainer.step(state, batch)
                 in_flight.append(info)

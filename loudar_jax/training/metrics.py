@@ -74,6 +74,8 @@ def plot_losses(records: list[Record], path: Path) -> None:
         right.set(title=f"EMA's loss on {'held-out' if checked[-1]['held_out'] else 'training'} performers")
     for axes in (left, right):
         axes.set(xlabel="step", yscale="log")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "2357" else "")
         axes.grid(alpha=0.3, which="both")
     with atomic_file(path) as temporary:
         figure.savefig(temporary, dpi=110)

@@ -25,6 +25,9 @@ def launch(folder, name, overrides=None, moment="never", devices=1, processes=1)
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"127.0.0.1:{server.getsockname()[1]}"
     arguments = ["train", folder / "data", "-o", folder / name, "--steps", str(STEPS), *settings(overrides)]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "LOUDAR_CLUSTER": ""}
+    if devices * processes > 1:  # These are not compared bit for bit, so they can skip the slow part of compiling.
+        environment["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
     running = []
     for index in range(processes):
         cluster = {
@@ -32,7 +35,6 @@ def launch(folder, name, overrides=None, moment="never", devices=1, processes=1)
             "JAX_NUM_PROCESSES": str(processes),
             "JAX_PROCESS_ID": str(index),
         }
-        environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "LOUDAR_CLUSTER": ""}
         command = [sys.executable, Path(__file__).with_name("signalled.py"), "never" if index else moment, *arguments]
         running.append(
             subprocess.Popen(

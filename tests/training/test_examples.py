@@ -127,8 +127,8 @@ def test_loading_runs_ahead_and_passes_errors_on():
         return step
 
     batches = prefetch(load, range(9))
-    assert next(batches) == 0
+    assert next(batches).result() == 0
     assert loaded.wait(60)
-    assert next(batches) == 1
+    assert next(batches).result() == 1
     with pytest.raises(OSError, match="gone"):
-        next(batches)
+        next(batches).result()
