@@ -62,8 +62,8 @@ def release_files(name: str, source: Path) -> list[Path]:
     weights = source if source.is_file() else find_in(folder, release.files[0])
     if weights is None:
         cause = f"holds no weights of {name}" if folder.is_dir() else "no such folder"
-        files = ", ".join(release.files)
-        raise LoudarError(f"{source}: {cause}. Fetch {files} from https://huggingface.co/{release.repo} into it.")
+        names = ", ".join(release.files)
+        raise LoudarError(f"{source}: {cause}. Fetch {names} from https://huggingface.co/{release.repo} into it.")
     return [weights, *filter(None, (find_in(folder, file) for file in release.files[1:]))]
 
 

@@ -78,7 +78,8 @@ def read_release(name: str, weights: Path, settings: Sequence[Path]) -> M2LCodec
 
 
 def _read_sizes(paths: Sequence[Path]) -> Sizes:
-    sizes, sources = {}, {}
+    sizes: dict[str, Any] = {}
+    sources: dict[str, str] = {}
     for path in paths:
         for key, value in _read_settings(path).items():
             key = "hop" if key == "hop_size" else key
