@@ -28,6 +28,12 @@ def shared():
     return Path(folder)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Tests neither read nor fill the user's cache."""
+    os.environ["LOUDAR_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture
 def loudar(capsys):
     """Run the command in this process: `loudar("restore", path).status`."""

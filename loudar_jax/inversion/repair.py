@@ -18,7 +18,7 @@ class Repairs(NamedTuple):
 
 
 def repair(audio: Array, samples: Array, clipping: bool, echoes: bool) -> tuple[Array, Repairs]:
-    """`audio` is (samples, channels) at 48 kHz, padded after `samples`. What shows neither fault comes back as it is."""
+    """`audio` is (samples, channels) at 48 kHz, padded after `samples`. Without either fault, it stays as it is."""
 
     def one_channel(mono: Array) -> tuple[Array, Repairs]:
         # Clipping comes last in a signal path, so it is undone first.

@@ -20,6 +20,7 @@ from loudar_jax.weights.prior import Prior
 
 MAX_BATCH_SIZE = 4096
 MAX_SEGMENT_FRAMES = 8192
+M2L_SLACK = 511  # samples that its STFT drops anyway. The paper's clips have 256 of them.
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class Options:
         """The prior's segments, in samples at a recording's own rate."""
         codec, segment = self.prior.codec, self.prior.spec["segment"]
         sizes = codec.samples_for(segment["frames"]), segment["context"] * codec.hop, segment["fade"] * codec.hop
-        return Layout(*(size * rate // self.prior.sample_rate for size in sizes))
+        slack = 0 if keeps_phase(codec) else M2L_SLACK
+        return Layout(*(size * rate // self.prior.sample_rate for size in (*sizes, slack)))
 
 
 class SegmentFit(NamedTuple):

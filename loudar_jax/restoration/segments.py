@@ -12,6 +12,7 @@ class Layout(NamedTuple):
     length: int
     context: int  # heard by the model before the part that is kept, so that it knows what a reverb tail came from
     fade: int
+    slack: int = 0  # a recording this much longer is still one segment
 
 
 class Segment(NamedTuple):
@@ -24,13 +25,15 @@ class Segment(NamedTuple):
 
 def plan_segments(samples: int, layout: Layout) -> list[Segment]:
     """As few segments as will do, evenly spread. None is padded, unless the whole recording is shorter than one."""
-    spare = max(0, samples - layout.length)
+    if samples <= layout.length + layout.slack:
+        return [Segment(0, start=0, stop=samples, keep_from=0, fade_out=0)]
+    spare = samples - layout.length
     joins = -(-spare // (layout.length - layout.context - layout.fade))
-    stops = [min(samples, layout.length) + number * spare // max(joins, 1) for number in range(joins + 1)]
+    stops = [layout.length + number * spare // joins for number in range(joins + 1)]
     return [
         Segment(
             number,
-            start=max(0, stop - layout.length),
+            start=stop - layout.length,
             stop=stop,
             keep_from=stops[number - 1] - layout.fade if number else 0,
             fade_out=layout.fade if number < joins else 0,

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from loudar_jax.restoration.pipeline import Options
 from loudar_jax.restoration.segments import Layout, cut, join, plan_segments
 
 layouts = st.builds(
@@ -56,3 +57,9 @@ def test_cutting_reads_no_further_than_it_must():
     blocks = (read.append(number) or np.zeros((10, 1)) for number in range(100))
     next(cut(blocks, [(0, 25), (20, 1000)]))
     assert read == [0, 1, 2]
+
+
+def test_one_of_the_papers_clips_is_one_segment(m2l_prior):
+    layout = Options(m2l_prior.with_settings({"segment.frames": 128})).layout(48_000)
+    assert [(segment.start, segment.stop) for segment in plan_segments(526_080, layout)] == [(0, 526_080)]
+    assert len(plan_segments(526_080 + 512, layout)) == 2

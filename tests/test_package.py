@@ -1,0 +1,49 @@
+"""The package as users get it."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+import loudar_jax as lj
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_every_public_name_resolves():
+    assert all(callable(getattr(lj, name)) for name in lj.__all__)
+
+
+def test_help_does_not_import_jax():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "loudar_jax", "--help"], capture_output=True, text=True, check=True
+    )
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert "jax" not in imported
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_restores_a_real_recording(source, shared, tmp_path):
+    pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
+    if source == "wheel":
+        subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, ROOT], check=True)
+        (requirement,) = tmp_path.glob("*.whl")
+    elif (ROOT / ".git").exists():
+        requirement = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("not a git checkout")
+    subprocess.run([*pip, "install", "--no-deps", "--target", tmp_path / "site", requirement], check=True)
+
+    take = shared / "yardstick" / "voice" / "room" / "vocadito_1_00.flac"
+    program = "import loudar_jax.cli as cli; print(cli.__file__, flush=True); cli.main()"
+    command = [sys.executable, "-c", program, "restore", take, "-o", tmp_path / "dry.flac"]
+    done = subprocess.run(command, cwd=tmp_path / "site", stdout=subprocess.PIPE, text=True, check=True)
+    assert Path(done.stdout.strip()).is_relative_to(tmp_path)
+    wet, dry = soundfile.read(take)[0], soundfile.read(tmp_path / "dry.flac")[0]
+    assert dry.shape == wet.shape
+    assert 0.05 < np.std(dry - wet) / np.std(wet) < 1
