@@ -50,30 +50,30 @@ def train_prior(
     with _memory_advice(), ExitStack() as stack:
         with together():
             run = prepare(output, config, overrides or {}, base, twins is not None)
-            config = run.config
-            mesh, model = make_mesh(config), make_model(run.spec, config.compute)
-            recipe = make_recipe(config, run.spec, run.codec, twins is not None)
+            settings = run.config
+            mesh, model = make_mesh(settings), make_model(run.spec, settings.compute)
+            recipe = make_recipe(settings, run.spec, run.codec, twins is not None)
             if leads:
                 check_output(output, workspace, overwrite)
                 stack.enter_context(exclusive(workspace))
-            cache = Path(config.cache.folder or workspace / "cache").expanduser()
-            split = read_split(Path(data), twins, config, recipe, cache, events)
+            cache = Path(settings.cache.folder or workspace / "cache").expanduser()
+            split = read_split(Path(data), twins, settings, recipe, cache, events)
         identity = run.identity(split)
-        require_same([identity, config.steps], "settings or audio")
+        require_same([identity, settings.steps], "settings or audio")
 
-        folder = config.checkpoint.folder or str(workspace / "checkpoints")
-        checkpoints = stack.enter_context(closing(Checkpoints(folder, config.checkpoint.keep, identity)))
+        folder = settings.checkpoint.folder or str(workspace / "checkpoints")
+        checkpoints = stack.enter_context(closing(Checkpoints(folder, settings.checkpoint.keep, identity)))
         start = checkpoints.resume_step()
-        if start > config.steps:
-            raise UsageError(f"{folder}: is at step {start}, past the {config.steps} asked for. Raise --steps.")
-        events.note(_opening(split, start, config.steps))
+        if start > settings.steps:
+            raise UsageError(f"{folder}: is at step {start}, past the {settings.steps} asked for. Raise --steps.")
+        events.note(_opening(split, start, settings.steps))
         metrics = None
         if leads:
             write_text(workspace / "split.json", split.to_json())
-            metrics = stack.enter_context(closing(Metrics(workspace, start, config.log.tensorboard)))
+            metrics = stack.enter_context(closing(Metrics(workspace, start, settings.log.tensorboard)))
 
-        training, checking = make_sources(split, recipe, run.codec, config, cache, events)
-        trainer = Trainer(model, config, mesh)
+        training, checking = make_sources(split, recipe, run.codec, settings, cache, events)
+        trainer = Trainer(model, settings, mesh)
         state = checkpoints.restore(start, trainer.template) if start else trainer.init(run.base_weights.get("network"))
         validation = Validation(trainer, checking, held_out=bool(split.validation))
         state = Loop(trainer, _loader(training, run, mesh), validation, checkpoints, metrics, events).run(state, start)
