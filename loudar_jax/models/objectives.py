@@ -9,10 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from loudar_jax.models.estimators import regress
-from loudar_jax.models.unet import UNet
 
 T_MIN = 1e-5
-LOUD_RANGE, QUIET = 2.3, -1.8  # of a mel latent: 30 dB, and its floor
 
 
 def conditional_loss(
@@ -34,21 +32,7 @@ def diffusion_loss(
 
 
 def regressor_loss(network: nn.Module, params: Any, key: Array, z0: Array, z_y: Array, t: Array | None = None) -> Array:
-    """The paper's squared error for its DiT. The U-Net knows that its latent is a spectrum, and is judged so."""
-    error = regress(network, params, z_y) - z0
-    return _spectral_error(error, z0) if isinstance(network, UNet) else jnp.mean(error**2)
-
-
-def _spectral_error(error: Array, z0: Array) -> Array:
-    """Absolute error, so that a doubtful bin is left alone, with little weight on the overall gain.
-
-    The root makes a mildly processed example count as much as a wrecked one.
-    """
-    loud = z0 > z0.max() - LOUD_RANGE
-    gain = jnp.sum(error * loud) / loud.sum()
-    # The floor does not move with the gain.
-    shape_error = error - gain * jnp.clip(z0 - QUIET, 0, 1)
-    return jnp.sqrt(jnp.abs(shape_error).mean() + 0.2 * jnp.abs(gain) + 0.05)
+    return jnp.mean((regress(network, params, z_y) - z0) ** 2)
 
 
 LOSSES: dict[str, Callable[..., Array]] = {

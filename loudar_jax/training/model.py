@@ -30,16 +30,11 @@ def spec_of(config: ConfigDict, base: Prior | None = None) -> Settings:
     return spec
 
 
-def _trained_kind(spec: Settings) -> str:
-    """Of a hybrid, only the diffusion network is tuned."""
-    return "diffusion" if spec["kind"] == "hybrid" else spec["kind"]
-
-
 def inherit(base: Prior, overrides: Mapping[str, Any]) -> Settings:
     """`overrides`, and the settings that a fine-tuned prior takes from its base."""
     network = base.spec["networks"]["network"]
     fixed = {f"network.{name}": network[name] for name in ("architecture", "width", "depth", "heads")}
-    fixed |= {"kind": _trained_kind(base.spec), "codec.name": base.codec.name, "recipe": ""}
+    fixed |= {"kind": base.kind, "codec.name": base.codec.name, "recipe": ""}
     for key, value in flatten(overrides).items():
         if fixed.get(key, value) != value:
             raise UsageError(f"{key}: cannot change when fine-tuning. Drop this setting, or --from.")
@@ -60,9 +55,7 @@ class _AsFlow:
 
 
 def make_model(spec: Settings, compute: ConfigDict) -> Model:
-    sizes, kind = spec["networks"]["network"], _trained_kind(spec)
-    if sizes["architecture"] == "unet" and (kind, spec["codec"]["name"]) != ("regressor", "mel"):
-        raise UsageError("network.architecture: unet is only for kind=regressor on the mel codec. Use dit.")
+    sizes, kind = spec["networks"]["network"], spec["kind"]
     network = build_network({**spec, "precision": compute.precision}).clone(remat=compute.remat)
     flow: Any = network
     if kind != "regressor" and (sizes["sign"], sizes["time_input"]) != (-1, "t"):

@@ -9,7 +9,6 @@ import optax
 from loudar_jax.errors import UsageError
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import TIME_INPUTS, FlowDenoiser
-from loudar_jax.models.unet import UNet
 from loudar_jax.numerics import resolve_precision
 from loudar_jax.operators.low_rank import low_rank
 from loudar_jax.operators.operator import Operator
@@ -20,7 +19,7 @@ from loudar_jax.settings import Settings
 
 T = TypeVar("T")
 
-ARCHITECTURES: dict[str, Callable[..., nn.Module]] = {"dit": DiT, "unet": UNet}
+ARCHITECTURES: dict[str, Callable[..., nn.Module]] = {"dit": DiT}
 OPERATORS: dict[str, Callable[..., Operator]] = {"low_rank": low_rank, "spectral": spectral}
 M_STEP_LOSSES = {"absolute": rules.absolute_error, "smooth": rules.smooth_error}
 GUIDANCE = {"normalised": rules.normalised_guidance, "direct_sound": rules.direct_sound_guidance}
