@@ -37,6 +37,7 @@ def get_config() -> ConfigDict:
         limits=[
             "One electric guitar at a time: it has heard no acoustic guitar, bass or mix.",
             "It has heard about ten minutes of real playing, so unusual techniques and pickups fit it less well.",
+            "It takes almost nothing off an amplifier: its operator models rooms, echoes and noise, not a cabinet.",
         ],
     )
     return config

@@ -65,7 +65,7 @@ def main() -> None:
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--singer", default="vocalset_f2")
     parser.add_argument("--config", default="personal", help="the base's")
-    parser.add_argument("--steps", type=int, default=500, help="the base's")
+    parser.add_argument("--steps", type=int, default=1500, help="the base's")
     parser.add_argument("--tuning-steps", type=int, default=100)
     options = parser.parse_args()
 

@@ -20,10 +20,11 @@ from loudar_jax.numerics import einsum
 WINDOW, HOP = 1024, 512
 SHORTEST, LONGEST = int(0.04 * RATE), int(1.5 * RATE)  # under 40 ms, a held note predicts itself
 TAPS = 4
-ROUNDS = 3  # of EM, for each tap added
+ROUNDS = 7  # of EM, for each tap added
 KNOTS = 20  # of a tap's frequency response
 FLOOR = 1e-6  # of the variance, relative to the loudest bin's mean
 LEAST_PROMINENCE = 8.0  # of a correlation peak over its surroundings; chance reaches about 5
+LOUDEST_ECHO = 0.75  # of its source's power
 LEAST_GAIN = 0.01  # in log-likelihood per bin
 
 
@@ -113,7 +114,9 @@ def cancel_echoes(mono: Array, samples: Array | int | None = None) -> Echoes:
         dry = jax.lax.fori_loop(0, ROUNDS, em_round, search.dry)
         longer = _Search(search.count + 1, search.count + 1 < TAPS, search.lags.at[search.count].set(lag), delayed, dry)
         better = surprise(dry) < surprise(search.dry) - LEAST_GAIN
-        return jax.lax.cond(better, lambda: longer, lambda: stopped(search))
+        # A copy as loud as its source is a loop or a synthesiser's steady tone, and belongs to the music.
+        quieter = _power(search.dry - dry).sum() < LOUDEST_ECHO * _power(delayed[search.count]).sum()
+        return jax.lax.cond(better & quieter, lambda: longer, lambda: stopped(search))
 
     def stopped(search: _Search) -> _Search:
         return search._replace(going=jnp.array(False))

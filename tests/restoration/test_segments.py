@@ -60,6 +60,7 @@ def test_cutting_reads_no_further_than_it_must():
 
 
 def test_one_of_the_papers_clips_is_one_segment(m2l_prior):
-    layout = Options(m2l_prior.with_settings({"segment.frames": 128})).layout(48_000)
-    assert [(segment.start, segment.stop) for segment in plan_segments(526_080, layout)] == [(0, 526_080)]
-    assert len(plan_segments(526_080 + 512, layout)) == 2
+    layout = Options(m2l_prior).layout(48_000)
+    samples = layout.length + 256  # as the paper's 526,080 are to the 525,824 of 128 frames
+    assert [(segment.start, segment.stop) for segment in plan_segments(samples, layout)] == [(0, samples)]
+    assert len(plan_segments(samples + 256, layout)) == 2
