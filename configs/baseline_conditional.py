@@ -4,16 +4,12 @@ loudar train VOICE_TRAIN -o PRIOR --config configs/baseline_conditional.py
 For guitar, add --set pairs.instrument=guitar; for real pairs, --degraded FOLDER.
 """
 
+from pathlib import Path
+
 from ml_collections import ConfigDict
 
-from loudar_jax.training.presets import conditional
+from loudar_jax.training.config import load_config
 
 
 def get_config() -> ConfigDict:
-    config = conditional()
-    config.update(steps=1200, batch=16)
-    config.compute.accumulate = 4
-    config.augment.update(speed=[0.8, 1.9], tilt_db=5.0, ripple_db=3.0)
-    config.split.validation = 0  # The test performers are in another folder.
-    config.card.summary = "A supervised baseline, to compare LOUDAR with."
-    return config
+    return load_config(Path(__file__).with_name("baseline_regressor.py"), {"kind": "conditional"})

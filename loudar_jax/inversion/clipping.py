@@ -50,6 +50,6 @@ def restore_peaks(mono: Array) -> Array:
             return (consistent + MOMENTUM * (consistent - previous), consistent), None
 
         noises = (np.geomspace(FIRST_NOISE, LAST_NOISE, STEPS, dtype=np.float32) * WINDOW / 8) ** 2
-        return jax.lax.scan(step, (signal, signal), noises)[0][1] * scale
+        return jax.lax.scan(step, (signal, signal), jnp.asarray(noises))[0][1] * scale
 
     return jax.lax.cond(jnp.isfinite(scale), redraw, lambda: mono)

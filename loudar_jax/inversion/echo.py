@@ -34,7 +34,7 @@ class Echoes(NamedTuple):
 
 
 class _Search(NamedTuple):
-    count: Array
+    taps: Array
     going: Array
     lags: Array
     delayed: Array  # (TAPS, frames, bins)
@@ -106,16 +106,16 @@ def cancel_echoes(mono: Array, samples: Array | int | None = None) -> Echoes:
 
     def with_tap(search: _Search, lag: Array) -> _Search:
         shifted = jax.lax.dynamic_slice_in_dim(jnp.pad(signal, (LONGEST, 0)), LONGEST - lag, length)
-        delayed = search.delayed.at[search.count].set(stft(shifted, WINDOW, HOP))
+        delayed = search.delayed.at[search.taps].set(stft(shifted, WINDOW, HOP))
 
         def em_round(_: int, dry: Array) -> Array:
             return wet - _predict(wet, delayed, jnp.where(heard, _variance(dry, floor), 1e30))
 
         dry = jax.lax.fori_loop(0, ROUNDS, em_round, search.dry)
-        longer = _Search(search.count + 1, search.count + 1 < TAPS, search.lags.at[search.count].set(lag), delayed, dry)
+        longer = _Search(search.taps + 1, search.taps + 1 < TAPS, search.lags.at[search.taps].set(lag), delayed, dry)
         better = surprise(dry) < surprise(search.dry) - LEAST_GAIN
         # A copy as loud as its source is a loop or a synthesiser's steady tone, and belongs to the music.
-        quieter = _power(search.dry - dry).sum() < LOUDEST_ECHO * _power(delayed[search.count]).sum()
+        quieter = _power(search.dry - dry).sum() < LOUDEST_ECHO * _power(delayed[search.taps]).sum()
         return jax.lax.cond(better & quieter, lambda: longer, lambda: stopped(search))
 
     def stopped(search: _Search) -> _Search:

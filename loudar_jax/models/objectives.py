@@ -21,7 +21,7 @@ def conditional_loss(
     if t is None:
         t = jax.random.uniform(time_key, minval=T_MIN)
     noise = jax.random.normal(noise_key, z0.shape)
-    velocity = network.apply({"params": params}, (1 - t) * z0 + t * noise, t, z_y)
+    velocity = jnp.asarray(network.apply({"params": params}, (1 - t) * z0 + t * noise, t, z_y))
     return jnp.mean((velocity - (noise - z0)) ** 2)
 
 

@@ -129,7 +129,7 @@ def _repairs(fits: Mapping[str, SegmentFit], rate: int) -> dict[str, str]:
     found = [fit.repairs for fit in fits.values() if fit.repairs is not None]
     if not found:
         return {}
-    delays = sorted({round(1000 * int(lag) / rate) for repairs in found for lag in repairs.echo_lags.flat if lag})
+    delays = sorted({round(1000 * int(lag) / rate) for repairs in found for lag in np.ravel(repairs.echo_lags) if lag})
     redrawn = np.mean([repairs.redrawn.max() for repairs in found])
     return {
         "Echoes cancelled first": ", ".join(f"{delay} ms" for delay in delays) or "none",

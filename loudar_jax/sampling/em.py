@@ -18,7 +18,7 @@ Denoiser = Callable[[Array, Array], Array]
 
 class State(NamedTuple):
     key: Array
-    count: Array  # steps taken
+    taken: Array  # steps so far
     z: Array  # the noisy latent
     z0: Array  # the read-out so far
     operator_params: Any
@@ -41,7 +41,7 @@ def init(key: Array, z_y: Array, **settings: Any) -> State:
     start = scheme.start
     if isinstance(start, str):
         start = z_y if start == "recording" else 0.0
-    z = start + scheme.levels[0] * jax.random.normal(noise_key, z_y.shape)
+    z = jnp.asarray(start) + scheme.levels[0] * jax.random.normal(noise_key, z_y.shape)
     params = scheme.operator.init(operator_key, z_y) if scheme.operator_params is None else scheme.operator_params
     residual = jnp.zeros_like(z)
     optimizer_state = scheme.optimizer.init({"operator": params, "residual": residual})
@@ -51,7 +51,7 @@ def init(key: Array, z_y: Array, **settings: Any) -> State:
 def step(state: State, z_y: Array, denoise: Denoiser, **settings: Any) -> tuple[State, Info]:
     """One EM step, with one forward and one backward pass of `denoise`. Give it the settings that `init` had."""
     scheme = Scheme(**settings)
-    z, sigma = churn(scheme, state.key, state.count, state.z)
+    z, sigma = churn(scheme, state.key, state.taken, state.z)
     z0, pullback = jax.vjp(lambda z: denoise(z, sigma), z)  # E-step
     state = m_step(scheme, state, z0, z_y)
 
@@ -59,15 +59,15 @@ def step(state: State, z_y: Array, denoise: Denoiser, **settings: Any) -> tuple[
     estimate = Estimate(z_y, z0, sigma, state.operator_params, predict)
     guidance = scheme.guidance(estimate, lambda gradient: pullback(gradient)[0])
     slope = (z - z0) / sigma + scheme.zeta * guidance
-    z = z + (scheme.levels[state.count + 1] - sigma) * slope
+    z = z + (scheme.levels[state.taken + 1] - sigma) * slope
 
     # A running mean over the last steps; before them, each read-out replaces the one before.
-    averaged = jnp.maximum(state.count + 1 - max(scheme.length - scheme.readout_steps, 0), 1)
+    averaged = jnp.maximum(state.taken + 1 - max(scheme.length - scheme.readout_steps, 0), 1)
     readout = state.z0 * (1 - 1 / averaged) + scheme.readout(estimate) / averaged
 
     prediction = predict(z0)
     info = Info(sigma, scheme.loss(prediction, z_y) / z_y.size, jnp.sqrt(jnp.mean((z_y - prediction) ** 2)))
-    return state._replace(count=state.count + 1, z=z, z0=readout), info
+    return state._replace(taken=state.taken + 1, z=z, z0=readout), info
 
 
 def churn(scheme: Scheme, key: Array, count: Array, z: Array) -> tuple[Array, Array]:
