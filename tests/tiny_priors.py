@@ -33,13 +33,14 @@ def tiny_prior(codec="mel", kind="diffusion", steps=2):
     return Prior(spec, weights, mel.MelCodec() if codec == "mel" else tiny_m2l())
 
 
-def _halve(key, z_y, valid):
+def _halve(key, z_y, operator_params, valid):
     return Fit(z_y + 2 * np.log(0.5) / mel.LOG_SCALE, valid.sum(), jnp.zeros_like(z_y), None)
 
 
 class Halving(Prior):
     """A mel prior with a known answer: half the amplitude. Its operator_params count the valid frames."""
 
+    operator = None
     estimate = property(lambda self: Partial(_halve))
 
 

@@ -1,6 +1,7 @@
 """The compiled part: batches of one fixed shape, vmapped, and sharded over this process's devices."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -25,6 +26,15 @@ class Row(NamedTuple):
 
     audio: np.ndarray  # (samples, channels), no longer than a segment
     number: int  # of the segment in its recording. With the seed, it alone decides the noise.
+    warm_start: "WarmStart | None" = None
+
+
+@dataclass(eq=False)
+class WarmStart:
+    """Shared by a recording's rows. The engine fits the excerpts when it meets the first of those rows."""
+
+    excerpts: list[Row]
+    operator_params: Any = None
 
 
 class Result(NamedTuple):
@@ -37,6 +47,11 @@ class Result(NamedTuple):
 def keeps_phase(codec: Codec) -> bool:
     """Whether the codec decodes by filtering the recording, rather than by generating a waveform."""
     return isinstance(codec, MelCodec)
+
+
+def starts_warm(prior: Prior) -> bool:
+    """Only the spectral operator's parameters mean the same in every fit, so that their median is a fit too."""
+    return prior.operator is not None and prior.spec["operator"]["name"] == "spectral"
 
 
 def default_batch_size(prior: Prior) -> int:
@@ -52,6 +67,9 @@ class Engine:
         self._mesh = Mesh(np.array(devices), ("rows",))
         self._frames = prior.spec["segment"]["frames"]
         self._repair = _repairer(**prior.spec["repair"]) if any((prior.spec["repair"] or {}).values()) else None
+        self._cold_start = None
+        if prior.operator and starts_warm(prior):
+            self._cold_start = jax.device_get(prior.operator.init(jax.random.key(0), jnp.zeros((1, 1))))
         self._min_level = 10 ** ((prior.level_db - MAX_RAISE_DB) / 10)
         self._codec, self._estimate, self._seed, self._strength = jax.device_put(
             (prior.codec, prior.estimate, np.uint32(seed), np.float32(strength)),
@@ -59,28 +77,31 @@ class Engine:
         )
 
     def submit(self, rows: Sequence[Row]) -> Callable[[], list[Result]]:
-        """Start on up to `size` rows and return at once. Call the result to wait for them."""
+        """Start on up to `size` rows, waiting only for new warm starts. Call the result to wait for the rows."""
+        self._fit({row.warm_start: None for row in rows if row.warm_start and row.warm_start.excerpts})
         samples, channels = self._codec.samples_for(self._frames), max(row.audio.shape[1] for row in rows)
         audio = np.zeros((self.size, samples, channels), np.float32)
         valid = np.zeros((self.size, self._frames), np.float32)
         min_levels, numbers = np.zeros(self.size, np.float32), np.zeros(self.size, np.uint32)
         lengths = np.zeros(self.size, np.int32)
-        for slot in range(self.size):
-            row = rows[min(slot, len(rows) - 1)]
+        filled = [rows[min(slot, len(rows) - 1)] for slot in range(self.size)]
+        starts = _stack([row.warm_start.operator_params if row.warm_start else self._cold_start for row in filled])
+        for slot, row in enumerate(filled):
             length, used = row.audio.shape
             audio[slot, :length, :used], lengths[slot] = row.audio, length
             valid[slot, : self._frames - (samples - length) // self._codec.hop] = 1
             # Unused channels dilute the power that is averaged over them.
             min_levels[slot], numbers[slot] = self._min_level * used / channels, row.number
-        audio, lengths, valid, min_levels, numbers = jax.device_put(
-            (audio, lengths, valid, min_levels, numbers), NamedSharding(self._mesh, PartitionSpec("rows"))
+        audio, lengths, valid, min_levels, numbers, starts = jax.device_put(
+            (audio, lengths, valid, min_levels, numbers, starts), NamedSharding(self._mesh, PartitionSpec("rows"))
         )
         # Separate programs, so that a new channel count does not compile the sampler again.
         repaired, repairs = audio, None
         if self._repair:
             repaired, repairs = _over_rows(self._repair, self._mesh, False)(None, (audio, lengths))
         z_y = _over_rows(_encode, self._mesh, False)(self._codec, (repaired, min_levels))
-        z0, params, trace = _over_rows(_estimate, self._mesh, True)((self._estimate, self._seed), (z_y, valid, numbers))
+        estimate = _over_rows(_estimate, self._mesh, True)
+        z0, params, trace = estimate((self._estimate, self._seed), (z_y, valid, numbers, starts))
         decode = _over_rows(_decode, self._mesh, False)
         restored = decode((self._codec, self._seed, self._strength), (audio, repaired, z_y, z0, numbers))
         batch, count = Result(restored, params, trace, repairs), len(rows)
@@ -91,6 +112,19 @@ class Engine:
             return [_take(ready, slot) for slot in range(count)]
 
         return wait
+
+    def _fit(self, warm_starts: Collection[WarmStart]) -> None:
+        rows = [row for warm_start in warm_starts for row in warm_start.excerpts]
+        batches = [self.submit(rows[first : first + self.size]) for first in range(0, len(rows), self.size)]
+        fits = (result.operator_params for wait in batches for result in wait())
+        for warm_start in warm_starts:
+            own = _stack([next(fits) for _ in warm_start.excerpts])
+            warm_start.operator_params = jax.tree.map(lambda values: np.median(values, axis=0), own)
+            warm_start.excerpts = []
+
+
+def _stack(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def _take(batch: Result, slot: int) -> Result:
@@ -124,9 +158,9 @@ def _encode(codec: Codec, row: tuple[Array, Array]) -> Array:
     return codec.encode(audio, min_level) if isinstance(codec, MelCodec) else codec.encode(audio[:, 0])
 
 
-def _estimate(shared: tuple[Any, Array], row: tuple[Array, Array, Array]) -> tuple[Array, Any, Info | None]:
-    (estimate, seed), (z_y, valid, number) = shared, row
-    fit = estimate(_keys(seed, number)[0], z_y, valid=valid)
+def _estimate(shared: tuple[Any, Array], row: tuple[Array, Array, Array, Any]) -> tuple[Array, Any, Info | None]:
+    (estimate, seed), (z_y, valid, number, start) = shared, row
+    fit = estimate(_keys(seed, number)[0], z_y, operator_params=start, valid=valid)
     return fit.z0, fit.operator_params, fit.trace
 
 

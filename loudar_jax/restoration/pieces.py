@@ -6,7 +6,7 @@ import numpy as np
 
 from loudar_jax.audio.resampling import fit_length, resample
 from loudar_jax.errors import LoudarError
-from loudar_jax.restoration.engine import Result, Row, keeps_phase
+from loudar_jax.restoration.engine import Result, Row, WarmStart, keeps_phase
 from loudar_jax.restoration.recording import Recording
 from loudar_jax.restoration.segments import Segment
 from loudar_jax.weights.prior import Prior
@@ -20,7 +20,14 @@ class Piece:
     With mel, the channels share one row, so that they get the same gains. With M2L, each has its own.
     """
 
-    def __init__(self, recording: Recording, segment: Segment, audio: np.ndarray, prior: Prior) -> None:
+    def __init__(
+        self,
+        recording: Recording,
+        segment: Segment,
+        audio: np.ndarray,
+        prior: Prior,
+        warm_start: WarmStart | None = None,
+    ) -> None:
         self.recording, self.segment = recording, segment
         self._prior_rate, self._filtered = prior.sample_rate, keeps_phase(prior.codec)
         channels = np.ascontiguousarray(audio.T)
@@ -35,7 +42,8 @@ class Piece:
         self.rows = []
         for group, scale in zip(self._groups, self._scales, strict=True):
             levelled = ((channels[group] - self._offsets[group, None]) / scale).T
-            self.rows.append(Row(resample(levelled, recording.rate, prior.sample_rate)[:longest], segment.number))
+            resampled = resample(levelled, recording.rate, prior.sample_rate)[:longest]
+            self.rows.append(Row(resampled, segment.number, warm_start))
 
     def finish(self, results: Sequence[Result]) -> np.ndarray:
         after, rate = self._before.copy(), self.recording.rate

@@ -15,6 +15,7 @@ from loudar_jax.restoration.engine import Engine, Result, Row, default_batch_siz
 from loudar_jax.restoration.pieces import Piece
 from loudar_jax.restoration.recording import Recording
 from loudar_jax.restoration.segments import Layout, Segment, cut, join, plan_segments
+from loudar_jax.restoration.warm_start import plan_warm_start
 from loudar_jax.sampling.em import Info
 from loudar_jax.weights.prior import Prior
 
@@ -86,10 +87,11 @@ def restore_recordings(
 def _read(restoration: Restoration, options: Options) -> Iterator[_Step]:
     recording = restoration.recording
     segments = plan_segments(recording.samples, options.layout(recording.rate))
-    stretches = cut(recording.blocks(), [(segment.start, segment.stop) for segment in segments])
     try:
+        warm_start = plan_warm_start(recording, segments, options.prior)
+        stretches = cut(recording.blocks(), [(segment.start, segment.stop) for segment in segments])
         for segment, audio in zip(segments, stretches, strict=True):
-            yield restoration, Piece(recording, segment, audio, options.prior)
+            yield restoration, Piece(recording, segment, audio, options.prior, warm_start)
             if restoration.abandoned:
                 return
     except LoudarError as error:
