@@ -75,12 +75,21 @@ def _echo(power: Array, taps: Array) -> Array:
     return einsum("ts,bsm->btm", matrix, history).reshape(-1, mel.BANDS)[:frames]
 
 
-def _tail(power: Array, decay: Array) -> Array:
-    """An exponential tail of unit energy, built by doubling its length."""
-    tail, factor = delay(power, 1) * (1 - decay), decay
+@jax.custom_jvp
+def _accumulate(power: Array, decay: Array) -> Array:
+    """`y[t] = power[t] + decay·y[t − 1]`, built by doubling its memory."""
     for doubling in range(TAIL_DOUBLINGS):
-        tail, factor = tail + factor * delay(tail, 2**doubling), factor**2
-    return tail
+        power, decay = power + decay[None] * delay(power, 2**doubling), decay**2
+    return power
+
+
+@_accumulate.defjvp
+def _accumulate_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # The recursion's own derivative. Differentiating each doubling would sum over the frames eight times.
+    (power, decay), (power_tangent, decay_tangent) = primals, tangents
+    y = _accumulate(power, decay)
+    source = power_tangent + decay_tangent[None] * delay(y, 1)
+    return y, _accumulate.fun(source, decay)
 
 
 def spectral(eq_penalty: float = 3000.0, compression_penalty: float = 300.0, shape_penalty: float = 100.0) -> Operator:
@@ -108,7 +117,8 @@ def spectral(eq_penalty: float = 3000.0, compression_penalty: float = 300.0, sha
         loudness = power.sum(axis=1, keepdims=True)
         power += loudness / (loudness + effects.knee) * effects.spread[None]
         power += _echo(power, effects.echoes) * effects.echo_colour[None]
-        power += _tail(power, effects.decay[None]) * effects.reverb[None] + effects.noise[None]
+        tail = _accumulate(delay(power, 1), effects.decay)
+        power += tail * (effects.reverb * (1 - effects.decay))[None] + effects.noise[None]
         return _codec.to_latent(power) + z - _codec.to_latent(dry)  # the last terms keep a gradient under the floor
 
     def penalty(params: Params) -> Array:

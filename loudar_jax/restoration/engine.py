@@ -136,7 +136,7 @@ def _over_rows(function: Callable[[Any, Any], Any], mesh: Mesh, together: bool) 
     """A device takes its rows `together` under vmap, or in turn: M2L's decoder needs gigabytes for each."""
 
     def on_device(shared: Any, rows: Any) -> Any:
-        if together:
+        if together and len(rows[0]) > 1:  # on a CPU, a batch axis of one costs a fifth more
             return jax.vmap(function, in_axes=(None, 0))(shared, rows)
         return jax.lax.map(lambda row: function(shared, row), rows)
 

@@ -36,6 +36,13 @@ def test_the_low_rank_operator_has_the_papers_size_and_starts_near_the_identity(
     assert np.std(jax.jit(operator.apply)(params, z) - z) < 0.03
 
 
+def test_the_decays_own_derivative_matches_a_finite_difference():
+    operator = lj.spectral()
+    params = operator.init(KEY, Z)
+    total = jax.jit(lambda decay: jnp.mean(operator.apply({**params, "decay": decay}, Z)))
+    assert jax.jit(jax.grad(total))(0.5) == pytest.approx((total(0.52) - total(0.48)) / 0.04, rel=0.01)
+
+
 def response(**changes):
     """The spectral operator's description and its answer, in power, to one loud frame. Unnamed effects are off."""
     params = jax.tree.map(np.array, lj.spectral().init(KEY, Z))
