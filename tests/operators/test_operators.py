@@ -40,7 +40,7 @@ def test_the_decays_own_derivative_matches_a_finite_difference():
     operator = lj.spectral()
     params = operator.init(KEY, Z)
     total = jax.jit(lambda decay: jnp.mean(operator.apply({**params, "decay": decay}, Z)))
-    assert jax.jit(jax.grad(total))(0.5) == pytest.approx((total(0.52) - total(0.48)) / 0.04, rel=0.01)
+    assert float(jax.jit(jax.grad(total))(0.5)) == pytest.approx(float(total(0.52) - total(0.48)) / 0.04, rel=0.01)
 
 
 def response(**changes):
