@@ -15,7 +15,8 @@ from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.files import atomic_file, write_text
 from loudar_jax.models.estimators import parameter_shapes
 from loudar_jax.settings import Settings, flatten, override
-from loudar_jax.weights.builders import build_denoiser, build_network, build_sampler
+from loudar_jax.weights.builders import build_denoiser, build_network, build_sampler, choose
+from loudar_jax.weights.m2l_release import RELEASES
 from loudar_jax.weights.recipes import FORMAT_VERSION, new_spec
 
 SPEC_FILE, WEIGHTS_FILE, CARD_FILE = "prior.json", "weights.safetensors", "README.md"
@@ -56,12 +57,15 @@ def read_spec(folder: Path) -> Settings:
 
 def _checked(spec: Settings) -> Settings:
     """People edit this file by hand, so hold it to the names and types of a new one."""
+    choose({"mel": None, **RELEASES}, spec["codec"]["name"], "codec.name")
     sizes = dict.fromkeys(("width", "depth", "heads", "frames"), 1)
     template = new_spec(kind=spec["kind"], codec=spec["codec"]["name"], network=sizes)
     template["codec"] = spec["codec"]
     checked = override(template, spec)
     if missing := sorted(flatten(template).keys() - flatten(spec).keys()):
         raise UsageError(f"lacks {', '.join(missing)}. Add it, or copy the prior again.")
+    if unused := [name for name, value in template.items() if value is None and checked[name] is not None]:
+        raise UsageError(f"{unused[0]}: this kind of prior has none. Set it to null.")
     network = checked["networks"]["network"]
     if min(network[name] for name in sizes) < 1 or network["width"] % network["heads"] or network["depth"] > 1024:
         raise UsageError("networks.network: sizes must be positive, depth at most 1024, and heads must divide width.")

@@ -80,6 +80,7 @@ def test_a_spec_saved_by_a_windows_editor_reads_the_same(folder, encoding):
         (lambda spec: spec.update(format_version=99), "Upgrade"),
         (lambda spec: spec.pop("format_version"), "format_version"),
         (lambda spec: spec.pop("kind"), "kind"),
+        (lambda spec: spec["codec"].update(name="Mel"), "codec.name: expected one of mel"),
         (lambda spec: spec.update(sample_rate=44_100), "48000"),
         (lambda spec: spec["sampler"].pop("zeta"), "lacks sampler.zeta"),
         (lambda spec: spec["sampler"].update(zetta=1), "Did you mean sampler.zeta"),
