@@ -10,6 +10,7 @@ from flax import struct
 from jax import Array
 from jax.typing import ArrayLike
 
+from loudar_jax.codecs.interpolation import triangles
 from loudar_jax.codecs.stft import istft, stft
 from loudar_jax.numerics import einsum
 
@@ -30,7 +31,7 @@ BAND_HERTZ = _EDGES[1:-1]
 @cache
 def _bands_to_bins() -> np.ndarray:
     """Linear interpolation, (bands, bins). Its transpose is the mel bank, whose outer bands reach 0 Hz and Nyquist."""
-    return np.stack([np.interp(_BIN_HERTZ, BAND_HERTZ, row) for row in np.eye(BANDS)]).astype(np.float32)
+    return triangles(_BIN_HERTZ, BAND_HERTZ)
 
 
 def _channels_first(audio: ArrayLike) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.fft
 from jax import Array
 
+from loudar_jax.codecs.interpolation import triangles
 from loudar_jax.codecs.mel import RATE
 from loudar_jax.codecs.stft import istft, stft
 from loudar_jax.numerics import einsum
@@ -49,7 +50,7 @@ def _power(spectrum: Array) -> Array:
 def _knots() -> np.ndarray:
     """(knots, bins): triangles that widen with frequency."""
     centres = np.geomspace(4, WINDOW // 2 + 4, KNOTS) - 4
-    return np.stack([np.interp(np.arange(WINDOW // 2 + 1), centres, row) for row in np.eye(KNOTS)]).astype(np.float32)
+    return triangles(np.arange(WINDOW // 2 + 1), centres)
 
 
 def _variance(dry: Array, floor: Array) -> Array:

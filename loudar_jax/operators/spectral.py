@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from loudar_jax.codecs import mel
+from loudar_jax.codecs.interpolation import triangles
 from loudar_jax.numerics import einsum
 from loudar_jax.operators.operator import Operator, delay
 
@@ -24,6 +25,7 @@ FRAME_SECONDS = mel.HOP / mel.RATE
 DB = 10 / np.log(10)  # per unit of log power
 
 _codec = mel.MelCodec()
+_KNOTS_TO_BANDS = triangles(np.arange(mel.BANDS), np.linspace(0, mel.BANDS - 1, KNOTS))
 _WHITE = (np.gradient(mel.BAND_HERTZ) / np.median(np.gradient(mel.BAND_HERTZ))).astype(np.float32)
 
 
@@ -42,9 +44,7 @@ class Effects(NamedTuple):
 
 
 def _curve(knots: Array) -> Array:
-    positions = np.linspace(0, mel.BANDS - 1, len(knots))
-    basis = np.stack([np.interp(np.arange(mel.BANDS), positions, row) for row in np.eye(len(knots))])
-    return einsum("k,km->m", knots, jnp.asarray(basis, jnp.float32))
+    return einsum("k,km->m", knots, jnp.asarray(_KNOTS_TO_BANDS))
 
 
 def _effects(params: Params) -> Effects:
