@@ -14,15 +14,15 @@ if TYPE_CHECKING:
     from loudar_jax.operators.low_rank import low_rank
     from loudar_jax.operators.operator import Operator
     from loudar_jax.operators.spectral import spectral
+    from loudar_jax.priors.codecs import load_codec
+    from loudar_jax.priors.loading import load_prior
+    from loudar_jax.priors.prior import Prior
     from loudar_jax.restoration.arrays import restore, restore_many
-    from loudar_jax.restoration.folders import restore_files
+    from loudar_jax.restoration.files.folders import restore_files
     from loudar_jax.sampling.em import init, step
     from loudar_jax.sampling.loop import Fit, restore_latent
     from loudar_jax.training.config import load_config
-    from loudar_jax.training.job import train_prior
-    from loudar_jax.weights.codecs import load_codec
-    from loudar_jax.weights.loading import load_prior
-    from loudar_jax.weights.prior import Prior
+    from loudar_jax.training.train import train_prior
 
 __all__ = [
     "Embedding",
@@ -53,22 +53,22 @@ _MODULES = {
     "Fit": "sampling.loop",
     "LoudarError": "errors",
     "Operator": "operators.operator",
-    "Prior": "weights.prior",
+    "Prior": "priors.prior",
     "apply_steps": "effects.chains",
     "evaluate_folders": "evaluation.comparing",
     "init": "sampling.em",
-    "load_codec": "weights.codecs",
+    "load_codec": "priors.codecs",
     "load_config": "training.config",
-    "load_prior": "weights.loading",
+    "load_prior": "priors.loading",
     "low_rank": "operators.low_rank",
     "random_chain": "effects.chains",
     "restore": "restoration.arrays",
-    "restore_files": "restoration.folders",
+    "restore_files": "restoration.files.folders",
     "restore_latent": "sampling.loop",
     "restore_many": "restoration.arrays",
     "spectral": "operators.spectral",
     "step": "sampling.em",
-    "train_prior": "training.job",
+    "train_prior": "training.train",
 }
 
 

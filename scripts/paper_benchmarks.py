@@ -22,18 +22,18 @@ from loudar_jax.audio.writing import write_audio
 from loudar_jax.cli.terminal import complain, progress_bar, say
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.evaluation.codec_alone import codec_alone
-from loudar_jax.evaluation.degrade import degrade_files
+from loudar_jax.evaluation.datasets.degrade import degrade_files
+from loudar_jax.evaluation.datasets.excerpts import RATE, draw_excerpts, read_pieces
 from loudar_jax.evaluation.embeddings.embedding import Embedding
 from loudar_jax.evaluation.embeddings.loading import load_embedding
-from loudar_jax.evaluation.excerpts import RATE, draw_excerpts, read_pieces
 from loudar_jax.evaluation.pairing import name_systems, pair_folders
-from loudar_jax.evaluation.report import summary_table, write_report
+from loudar_jax.evaluation.reporting.report import summary_table, write_report
+from loudar_jax.evaluation.reporting.tables import as_markdown
 from loudar_jax.evaluation.scoring import MEL, Results, cosine_metric, evaluate, kad_metric
-from loudar_jax.evaluation.tables import as_markdown
 from loudar_jax.files import atomic_folder, write_text
-from loudar_jax.restoration.folders import restore_files
-from loudar_jax.weights.loading import load_prior
-from loudar_jax.weights.prior import Prior
+from loudar_jax.priors.loading import load_prior
+from loudar_jax.priors.prior import Prior
+from loudar_jax.restoration.files.folders import restore_files
 
 FORMAT = 1
 DISTORTED, WPE = "Distorted", "WPE"

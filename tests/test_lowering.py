@@ -26,7 +26,7 @@ SHARDED_TRAINING = """
 import sys, jax
 from loudar_jax import load_config
 from loudar_jax.training.model import make_model, spec_of
-from loudar_jax.training.sharding import make_mesh
+from loudar_jax.training.cluster.sharding import make_mesh
 from loudar_jax.training.step import Trainer
 
 config = load_config("paper", {"compute": {"precision": sys.argv[1], "remat": True, "fsdp": 4}})

@@ -6,8 +6,8 @@ import pytest
 
 pytest.importorskip("torch")
 
-from loudar_jax.weights.codecs import load_codec, release_files
-from loudar_jax.weights.torch_file import read_tensors
+from loudar_jax.priors.codecs import load_codec, release_files
+from loudar_jax.priors.convert.torch_file import read_tensors
 from scripts import check_parity as parity
 from tests import oracles
 

@@ -7,10 +7,10 @@ from jax.tree_util import Partial
 
 from loudar_jax.codecs import mel
 from loudar_jax.models.estimators import parameter_shapes
+from loudar_jax.priors.builders import build_network
+from loudar_jax.priors.prior import Prior
+from loudar_jax.priors.recipes import new_spec
 from loudar_jax.sampling.loop import Fit
-from loudar_jax.weights.builders import build_network
-from loudar_jax.weights.prior import Prior
-from loudar_jax.weights.recipes import new_spec
 from tests.tiny_m2l import tiny_m2l
 
 

@@ -1,4 +1,7 @@
-"""The `loudar` command. Each command imports its job when it runs, so that `--help` needs no JAX."""
+"""The `loudar` command: one file a command, which parses, calls one function and prints.
+
+It may import anything, but only when a command runs, so that `--help` needs no JAX.
+"""
 
 import sys
 

@@ -22,7 +22,7 @@ def convert(
     --set takes codec (m2l), recipe (paper or released), sample_rate (48000), frames (128), and heads, sign and time_input, which are otherwise measured.
     """  # noqa: E501 (typer keeps line breaks)
     overrides = parse_overrides(assignments or [])
-    from loudar_jax.weights.convert import convert_checkpoint
+    from loudar_jax.priors.convert.checkpoint import convert_checkpoint
 
     conversion = convert_checkpoint(checkpoint, output, codec, overrides, overwrite, warn=complain)
     if conversion.errors:

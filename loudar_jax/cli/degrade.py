@@ -35,7 +35,7 @@ def degrade(
 
     Settings are drawn for each clip. Fix any that the manifest shows with --set, or try --set strength=0.8.
     """
-    from loudar_jax.evaluation.degrade import degrade_files
+    from loudar_jax.evaluation.datasets.degrade import degrade_files
 
     overrides = parse_overrides(assignments or [])
     with progress_bar("Degrading") as advance:

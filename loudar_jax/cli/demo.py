@@ -15,8 +15,8 @@ def demo(
     ),
 ) -> None:
     """Restore your file, or a synthesised phrase, and draw it before and after."""
+    from loudar_jax.cli.start_up import prepare_process
     from loudar_jax.restoration.demo import run_demo
-    from loudar_jax.restoration.start_up import prepare_process
 
     prepare_process()
     with progress_bar("Restoring") as advance:

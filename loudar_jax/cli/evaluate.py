@@ -36,8 +36,8 @@ def evaluate(
 ) -> None:
     """Measure how far each system's outputs are from the clean clips."""
     from loudar_jax.evaluation.comparing import compare_folders
-    from loudar_jax.evaluation.report import summary_table
-    from loudar_jax.evaluation.tables import as_text
+    from loudar_jax.evaluation.reporting.report import summary_table
+    from loudar_jax.evaluation.reporting.tables import as_text
 
     with progress_bar("Scoring") as advance:
         results = compare_folders(

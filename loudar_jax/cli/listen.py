@@ -38,7 +38,7 @@ def analyse(
 ) -> None:
     """Give medians and Wilcoxon signed-rank tests, and with -o a box plot."""
     from loudar_jax.evaluation.listening.report import analyse_file, median_table, wilcoxon_table
-    from loudar_jax.evaluation.tables import as_text
+    from loudar_jax.evaluation.reporting.tables import as_text
 
     analysis = analyse_file(
         results, only=only, screen=screen, folder=output, json_file=json_file, overwrite=overwrite, notify=say

@@ -12,7 +12,7 @@ from loudar_jax.errors import UsageError
 from loudar_jax.settings import parse_overrides
 
 if TYPE_CHECKING:
-    from loudar_jax.restoration.folders import Outcome
+    from loudar_jax.restoration.files.folders import Outcome
 
 _WEEK = 7 * 24 * 3600
 
@@ -38,10 +38,10 @@ def restore(
     overrides = parse_overrides(assignments or [])
     batch_size = overrides.pop("batch_size", None)
 
+    from loudar_jax.cli.start_up import prepare_process
     from loudar_jax.distributed import join_cluster
-    from loudar_jax.restoration.folders import restore_files
-    from loudar_jax.restoration.start_up import prepare_process
-    from loudar_jax.weights.loading import load_prior
+    from loudar_jax.priors.loading import load_prior
+    from loudar_jax.restoration.files.folders import restore_files
 
     prepare_process()
     join_cluster(wait_at_exit=_WEEK)  # the processes work apart, and may finish hours apart

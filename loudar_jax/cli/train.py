@@ -33,8 +33,8 @@ def train(
 ) -> None:
     """Train a prior on a folder of recordings. Run it again to resume."""
     from loudar_jax.training.events import Events
-    from loudar_jax.training.job import run_training
     from loudar_jax.training.loop import Stopped
+    from loudar_jax.training.train import run_training
 
     overrides = parse_overrides(assignments or []) | ({} if steps is None else {"steps": steps})
     with ExitStack() as open_bar:

@@ -1,1 +1,4 @@
-"""Codecs: waveform to latent and back."""
+"""Between a waveform and a latent. Pure.
+
+It imports only numerics and errors.
+"""

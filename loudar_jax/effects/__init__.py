@@ -1,1 +1,4 @@
-"""Audio effects in NumPy and SciPy, to make test sets and training pairs."""
+"""Effects and damage to put on dry audio: studio chains, distortion, rooms and amplifiers.
+
+It imports audio and the core, and neither priors nor a job.
+"""

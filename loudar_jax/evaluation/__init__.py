@@ -1,1 +1,4 @@
-"""Degrading clips, scoring systems against clean ones, and listening tests."""
+"""Scoring systems against clean clips.
+
+It imports the edges (priors, audio, effects) and the core, and no other job.
+"""

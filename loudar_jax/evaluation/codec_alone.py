@@ -7,7 +7,7 @@ from jax import Array
 from loudar_jax.audio.level import loudest_rms
 from loudar_jax.audio.resampling import fit_length, resample
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.weights.prior import Prior
+from loudar_jax.priors.prior import Prior
 
 
 def codec_alone(prior: Prior, clean: np.ndarray, distorted: np.ndarray, rate: int, seed: int = 0) -> np.ndarray:

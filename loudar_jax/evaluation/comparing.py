@@ -6,12 +6,12 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from loudar_jax.evaluation import report
 from loudar_jax.evaluation.embeddings.embedding import Embedding
 from loudar_jax.evaluation.embeddings.loading import load_embedding
 from loudar_jax.evaluation.embeddings.mel_stats import MEL_STATS
-from loudar_jax.evaluation.outputs import as_json, check_free
 from loudar_jax.evaluation.pairing import name_systems, pair_folders
+from loudar_jax.evaluation.reporting import report
+from loudar_jax.evaluation.reporting.outputs import as_json, check_free
 from loudar_jax.evaluation.scoring import Results, evaluate
 from loudar_jax.files import write_text
 

@@ -1,1 +1,4 @@
-"""Networks, and the denoisers and losses built on them."""
+"""Networks, and the losses that train them. Pure.
+
+It imports only codecs and numerics.
+"""

@@ -1,1 +1,4 @@
-"""From recordings to segments to batches, and back."""
+"""From a recording to segments, to batches, and back to a recording.
+
+It imports the edges (priors, audio, effects) and the core, and no other job.
+"""

@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 
 from loudar_jax.audio.info import MAX_CHANNELS, check_finite, check_limits
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.priors.loading import load_prior
+from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.pipeline import Options, restore_recordings
 from loudar_jax.restoration.recording import Recording, survey
-from loudar_jax.weights.loading import load_prior
-from loudar_jax.weights.prior import Prior
 
 PriorSource = Prior | str | os.PathLike[str]
 

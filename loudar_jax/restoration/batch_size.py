@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
+from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.engine import keeps_phase
-from loudar_jax.weights.prior import Prior
 
 MOST_A_DEVICE = 64  # more would only delay the first result
 USABLE = 0.8  # of a device's memory; the allocator wastes some

@@ -12,7 +12,7 @@ from loudar_jax.effects.chains import apply_steps
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import atomic_file
 from loudar_jax.restoration.arrays import restore
-from loudar_jax.restoration.pictures import spectrograms, to_png
+from loudar_jax.restoration.report.pictures import spectrograms, to_png
 
 RATE = 48_000
 PICTURE_SECONDS = 12

@@ -14,10 +14,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.m2l.codec import M2LCodec
 from loudar_jax.codecs.mel import MelCodec
-from loudar_jax.inversion.repair import Repairs, repair
 from loudar_jax.numerics import resolve_precision
+from loudar_jax.priors.prior import Prior
+from loudar_jax.repair.chain import Repairs, repair
 from loudar_jax.sampling.em import Info
-from loudar_jax.weights.prior import Prior
 
 # A quiet passage is raised by at most this much before the prior sees it, or a lone tail would pass for singing.
 MAX_RAISE_DB = 10.0

@@ -6,10 +6,10 @@ import numpy as np
 
 from loudar_jax.audio.resampling import fit_length, resample
 from loudar_jax.errors import LoudarError
+from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.engine import Result, Row, WarmStart, keeps_phase
 from loudar_jax.restoration.recording import Recording
 from loudar_jax.restoration.segments import Segment
-from loudar_jax.weights.prior import Prior
 
 _STILL_SECONDS = 0.01
 

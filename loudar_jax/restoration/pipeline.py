@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loudar_jax.errors import LoudarError, UsageError
-from loudar_jax.inversion.repair import Repairs
+from loudar_jax.priors.prior import Prior
+from loudar_jax.repair.chain import Repairs
 from loudar_jax.restoration.batch_size import default_batch_size
 from loudar_jax.restoration.engine import Engine, Result, Row, keeps_phase
 from loudar_jax.restoration.pieces import Piece
@@ -18,7 +19,6 @@ from loudar_jax.restoration.recording import Recording
 from loudar_jax.restoration.segments import Layout, Segment, cut, join, plan_segments
 from loudar_jax.restoration.warm_start import plan_warm_start
 from loudar_jax.sampling.em import Info
-from loudar_jax.weights.prior import Prior
 
 MAX_BATCH_SIZE = 4096
 MAX_SEGMENT_FRAMES = 8192

@@ -13,11 +13,11 @@ from loudar_jax.audio.formats import choose_encoding
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.priors.loading import load_prior
+from loudar_jax.priors.prior import Prior
 from loudar_jax.sampling.em import Denoiser
 from loudar_jax.sampling.loop import sample_latent
 from loudar_jax.settings import override
-from loudar_jax.weights.loading import load_prior
-from loudar_jax.weights.prior import Prior
 
 MAX_SECONDS = 60
 # A prior's own schedule may start from a recording, at a noise level too low to start from nothing.

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.engine import WarmStart, starts_warm
 from loudar_jax.restoration.pieces import Piece
 from loudar_jax.restoration.recording import Recording
 from loudar_jax.restoration.segments import Segment, cut
-from loudar_jax.weights.prior import Prior
 
 EXCERPTS = 3
 

@@ -1,1 +1,4 @@
-"""Training a prior: corpus, latents, train step, loop, checkpoints."""
+"""The training step and its loop, from a config to a prior folder.
+
+It imports the edges (priors, audio, effects) and the core, and no other job.
+"""

@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 from ml_collections import ConfigDict
 
 from loudar_jax.errors import UsageError
+from loudar_jax.priors.recipes import KINDS
 from loudar_jax.settings import Settings, flatten, override
 from loudar_jax.training.presets import PRESETS, personal
-from loudar_jax.weights.recipes import KINDS
 
 _CHOICES = {
     "kind": KINDS,

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.training.batches import prefetch
-from loudar_jax.training.checkpoints import Checkpoints
+from loudar_jax.training.cluster.stopping import stop_requests
+from loudar_jax.training.data.batches import prefetch
 from loudar_jax.training.events import Events
-from loudar_jax.training.metrics import Metrics, Record
+from loudar_jax.training.outputs.checkpoints import Checkpoints
+from loudar_jax.training.outputs.metrics import Metrics, Record
 from loudar_jax.training.step import Info, State, Trainer
-from loudar_jax.training.stopping import stop_requests
 from loudar_jax.training.validation import Validation
 
 _PATIENCE = 20  # steps in a row that were not finite

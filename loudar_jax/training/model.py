@@ -13,11 +13,11 @@ from ml_collections import ConfigDict
 from loudar_jax.errors import UsageError
 from loudar_jax.models.estimators import TIME_INPUTS
 from loudar_jax.models.objectives import LOSSES
+from loudar_jax.priors.builders import build_network
+from loudar_jax.priors.prior import Prior
+from loudar_jax.priors.recipes import new_spec, with_refiner
 from loudar_jax.settings import Settings, flatten
 from loudar_jax.training.step import Model, Params
-from loudar_jax.weights.builders import build_network
-from loudar_jax.weights.prior import Prior
-from loudar_jax.weights.recipes import new_spec, with_refiner
 
 
 def trained_network(kind: str) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ml_collections import ConfigDict
 
-from loudar_jax.training import augment
+from loudar_jax.training.data import augment
 
 
 def personal() -> ConfigDict:

@@ -10,8 +10,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
 from loudar_jax.models.objectives import T_MIN
+from loudar_jax.training.cluster.sharding import AXES, by_example, replicated, state_shardings
 from loudar_jax.training.optimizers import ema_decay, learning_rate, make_optimizer
-from loudar_jax.training.sharding import AXES, by_example, replicated, state_shardings
 
 Params = Any
 

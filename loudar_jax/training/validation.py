@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from loudar_jax.training.batches import VALIDATION, Source
-from loudar_jax.training.sharding import local_rows, make_assembler
+from loudar_jax.training.cluster.sharding import local_rows, make_assembler
+from loudar_jax.training.data.batches import VALIDATION, Source
 from loudar_jax.training.step import Params, Trainer
 
 NOISE_LEVELS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)

@@ -110,5 +110,8 @@ def test_a_misspelt_exclusion_is_refused(bursts):
 
 
 def test_effects_need_neither_jax_nor_pedalboard():
-    code = "import sys, loudar_jax.evaluation.degrade; sys.exit(bool({'jax', 'pedalboard'} & set(sys.modules)))"
+    check = "sys.exit(bool({'jax', 'pedalboard'} & set(sys.modules)))"
+    code = f"import sys, loudar_jax.evaluation.datasets.degrade; {check}"
+        "import sys, loudar_jax.evaluation.datasets.degrade; sys.exit(bool({'jax', 'pedalboard'} & set(sys.modules)))"
+    )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.evaluation.codec_alone import codec_alone
-from loudar_jax.evaluation.excerpts import RATE, Piece, cut, draw_excerpts, read_pieces
+from loudar_jax.evaluation.datasets.excerpts import RATE, Stretch, cut, draw_excerpts, read_pieces
 from loudar_jax.evaluation.metrics import mel_distance, si_sdr
-from loudar_jax.weights.folder import save_prior
+from loudar_jax.priors.folder import save_prior
 from tests.tiny_priors import tiny_prior, voice
 
 
@@ -32,7 +32,7 @@ def test_runs_cover_the_files_in_order(lengths, length):
     def samples(pieces):
         return [(path, start + offset) for path, start, count in pieces for offset in range(count)]
 
-    files = [Piece(Path(str(index)), 0, count) for index, count in enumerate(lengths)]
+    files = [Stretch(Path(str(index)), 0, count) for index, count in enumerate(lengths)]
     whole = samples(files)
     expected = [whole[start : start + length] for start in range(0, len(whole) - length + 1, length)]
     assert [samples(run) for run in cut(files, length)] == expected

@@ -8,7 +8,7 @@ import soundfile as sf
 from loudar_jax.cli.degrade import _EFFECTS
 from loudar_jax.effects.catalogue import NAMES
 from loudar_jax.effects.chains import FAMILIES, apply_steps
-from loudar_jax.evaluation import degrade as job
+from loudar_jax.evaluation.datasets import degrade as job
 
 RATE = 16000
 

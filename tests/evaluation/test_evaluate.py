@@ -9,7 +9,7 @@ import soxr
 import loudar_jax as lj
 from loudar_jax.evaluation.embeddings.mel_stats import MEL_STATS
 from loudar_jax.evaluation.kad import kad
-from loudar_jax.evaluation.report import FILES
+from loudar_jax.evaluation.reporting.report import FILES
 
 
 @pytest.fixture

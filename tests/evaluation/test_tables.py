@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from loudar_jax.evaluation.intervals import Estimate
-from loudar_jax.evaluation.tables import Table, as_csv, as_latex, as_markdown, as_text, format_estimate
+from loudar_jax.evaluation.reporting.tables import Table, as_csv, as_latex, as_markdown, as_text, format_estimate
 
 
 @given(st.sampled_from(["", "=", "+", "-", "@", " =", "\t=", "\r"]), st.text())

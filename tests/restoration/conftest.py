@@ -1,6 +1,6 @@
 import pytest
 
-from loudar_jax.weights.folder import save_prior
+from loudar_jax.priors.folder import save_prior
 from tests.tiny_priors import Halving, tiny_prior
 
 
@@ -35,5 +35,5 @@ def prior_folder(mel_prior, tmp_path_factory):
 def command(loudar, prior_folder, tmp_path, monkeypatch):
     """`loudar restore` with the tiny mel prior, run in `tmp_path`."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("loudar_jax.restoration.start_up.prepare_process", lambda: None)
+    monkeypatch.setattr("loudar_jax.cli.start_up.prepare_process", lambda: None)
     return lambda *arguments: loudar("restore", "--prior", prior_folder, *arguments)

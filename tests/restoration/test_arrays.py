@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration import engine
 from loudar_jax.restoration.arrays import restore, restore_many
 from loudar_jax.restoration.pipeline import Options, restore_recordings
 from loudar_jax.restoration.recording import survey
-from loudar_jax.weights.prior import Prior
 from tests.tiny_priors import snr_db, tiny_prior, voice
 
 RATE = 48_000

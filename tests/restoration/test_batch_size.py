@@ -11,9 +11,9 @@ import loudar_jax as lj
 from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
 from loudar_jax.models.estimators import parameter_shapes
+from loudar_jax.priors.builders import build_network
+from loudar_jax.priors.recipes import new_spec
 from loudar_jax.restoration.batch_size import default_batch_size, fixed_bytes, segment_bytes
-from loudar_jax.weights.builders import build_network
-from loudar_jax.weights.recipes import new_spec
 
 
 def paper_prior():

@@ -10,9 +10,9 @@ from loudar_jax.audio.info import Encoding
 from loudar_jax.audio.reading import probe, read_audio
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.errors import LoudarError
-from loudar_jax.restoration import folders
 from loudar_jax.restoration.arrays import restore
-from loudar_jax.restoration.folders import restore_files
+from loudar_jax.restoration.files import folders
+from loudar_jax.restoration.files.folders import restore_files
 from tests.tiny_priors import snr_db, voice
 
 

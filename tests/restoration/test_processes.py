@@ -14,9 +14,9 @@ import pytest
 
 from loudar_jax.audio.reading import read_audio
 from loudar_jax.audio.writing import write_audio
-from loudar_jax.restoration.folders import restore_files
-from loudar_jax.weights.codecs import save_codec
-from loudar_jax.weights.folder import save_prior
+from loudar_jax.priors.codecs import save_codec
+from loudar_jax.priors.folder import save_prior
+from loudar_jax.restoration.files.folders import restore_files
 from tests.tiny_priors import snr_db, tiny_prior, voice
 
 pytestmark = pytest.mark.slow
@@ -105,7 +105,7 @@ jax.jit(control)(jax.device_put(np.ones(4), rows))
 
 
 def test_the_command_takes_a_cpu_device_for_each_core_unless_told():
-    program = "import jax, loudar_jax.restoration.start_up as s; s.use_every_core(); print(jax.device_count())"
+    program = "import jax, loudar_jax.cli.start_up as s; s.use_every_core(); print(jax.device_count())"
     unset = {name: value for name, value in os.environ.items() if name != "JAX_NUM_CPU_DEVICES"}
     counts = [
         int(subprocess.run([sys.executable, "-c", program], env=unset | told, capture_output=True, check=True).stdout)

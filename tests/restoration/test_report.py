@@ -11,8 +11,9 @@ import pytest
 import soundfile as sf
 
 from loudar_jax.audio.writing import write_audio
-from loudar_jax.restoration import pictures, report
-from loudar_jax.restoration.folders import restore_files
+from loudar_jax.restoration.files.folders import restore_files
+from loudar_jax.restoration.report import page as report
+from loudar_jax.restoration.report import pictures
 from tests.tiny_priors import snr_db, voice
 
 

@@ -4,9 +4,9 @@ import pytest
 import soundfile as sf
 from flax import struct
 
+from loudar_jax.priors.codecs import save_codec
+from loudar_jax.priors.folder import save_prior
 from loudar_jax.restoration.sample import _decode_in_pieces
-from loudar_jax.weights.codecs import save_codec
-from loudar_jax.weights.folder import save_prior
 from tests.tiny_priors import tiny_prior
 
 

@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 
+from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.pipeline import Options, restore_recordings
 from loudar_jax.restoration.recording import survey
 from loudar_jax.restoration.segments import plan_segments
 from loudar_jax.restoration.warm_start import plan_warm_start
 from loudar_jax.sampling.loop import Fit
-from loudar_jax.weights.prior import Prior
 from tests.tiny_priors import voice
 
 

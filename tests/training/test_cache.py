@@ -5,11 +5,11 @@ import pytest
 from flax import struct
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.training import cache
-from loudar_jax.training.cache import CachedExamples, Shard, build_cache
 from loudar_jax.training.config import load_config
+from loudar_jax.training.data import cache
+from loudar_jax.training.data.cache import CachedExamples, Shard, build_cache
+from loudar_jax.training.data.examples import Recipe
 from loudar_jax.training.events import Events
-from loudar_jax.training.examples import Recipe
 from tests.training.tiny import make_corpus, read, tone, write
 
 RECIPE = Recipe(samples=800, rate=16_000, level=0.1, augment=None, pairs="none", chain={})

@@ -12,8 +12,8 @@ import pytest
 
 from loudar_jax.distributed import join_cluster
 from loudar_jax.errors import UsageError
-from loudar_jax.training.job import train_prior
-from loudar_jax.weights.codecs import save_codec
+from loudar_jax.priors.codecs import save_codec
+from loudar_jax.training.train import train_prior
 from tests.tiny_m2l import tiny_m2l
 from tests.training.tiny import TINY, make_corpus, records, settings, weights
 

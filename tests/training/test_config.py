@@ -5,7 +5,7 @@ import pytest
 
 from loudar_jax.errors import UsageError
 from loudar_jax.training.config import defining_settings, load_config
-from loudar_jax.training.corpus import matches
+from loudar_jax.training.data.corpus import matches
 from loudar_jax.training.model import make_model, spec_of, trained_network
 from loudar_jax.training.presets import PRESETS
 from tests.tiny_priors import tiny_prior

@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 
 from loudar_jax.audio.level import loudest_rms
 from loudar_jax.errors import LoudarError, UsageError
-from loudar_jax.training import corpus
 from loudar_jax.training.config import load_config
-from loudar_jax.training.corpus import Recording, by_performer, list_audio, matches, performers_of
+from loudar_jax.training.data import corpus
+from loudar_jax.training.data.corpus import Take, by_performer, list_audio, matches, performers_of
+from loudar_jax.training.data.excerpts import Placement, render
+from loudar_jax.training.data.pairing import match_names, with_degraded
+from loudar_jax.training.data.scanning import Scan, runs, scan
+from loudar_jax.training.data.split import split_corpus
 from loudar_jax.training.events import Events
-from loudar_jax.training.excerpts import Piece, render
-from loudar_jax.training.pairing import match_names, with_degraded
-from loudar_jax.training.split import split_corpus
-from loudar_jax.training.survey import Survey, runs, survey
 from tests.training.tiny import make_corpus, read, tone, write
 
 
@@ -75,7 +75,7 @@ def test_runs_hold_exactly_what_is_near_a_flag(flags, margin):
 
 def test_long_silences_are_cut_and_pauses_kept(tmp_path):
     audio = np.concatenate([np.zeros(48_000), tone(1), np.zeros(12_800), tone(1, gain=0.1), np.zeros(80_000), tone(1)])
-    found = survey(write(tmp_path / "take.wav", audio), -50, 1.0)
+    found = scan(write(tmp_path / "take.wav", audio), -50, 1.0)
     assert np.array(found.spans) / 16_000 == pytest.approx(np.array([[2.5, 6.3], [10.3, 11.8]]))
     assert found.level == pytest.approx(loudest_rms(audio, 16_000), rel=1e-3)
 
@@ -96,7 +96,7 @@ def test_a_compressed_file_is_decoded_once_and_reads_like_the_original(tmp_path)
     assert recording.path.suffix == ".wav"
     assert list_audio(tmp_path) == ["take.mp3"]
     copied, direct = (
-        render([Piece(source, 1.0, 0.5, 0.0)], 8000, 16_000)
+        render([Placement(source, 1.0, 0.5, 0.0)], 8000, 16_000)
         for source in (recording, recording._replace(path=tmp_path / "take.mp3"))
     )
     np.testing.assert_allclose(copied, direct, atol=1e-6)
@@ -106,14 +106,14 @@ def test_only_changed_files_are_read_again(tmp_path, monkeypatch):
     before = read(make_corpus(tmp_path))
     write(tmp_path / "cat" / "take.wav", tone(0.6))
     surveyed = []
-    monkeypatch.setattr(corpus, "survey", lambda path, *rest: surveyed.append(path.name) or survey(path, *rest))
+    monkeypatch.setattr(corpus, "scan", lambda path, *rest: surveyed.append(path.name) or scan(path, *rest))
     after = read(tmp_path)
     assert surveyed == ["take.wav"]
     assert [a.digest == b.digest for a, b in zip(before, after, strict=True)] == [True, True, True, False]
 
 
 def performers(seconds):
-    return [Recording(None, f"{name}/a.wav", name, Survey("", 1, n, 1, [(0, n)], True)) for name, n in seconds.items()]
+    return [Take(None, f"{name}/a.wav", name, Scan("", 1, n, 1, [(0, n)], True)) for name, n in seconds.items()]
 
 
 def sides(recordings, **settings):

@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 
 from loudar_jax.audio.level import loudest_rms
 from loudar_jax.codecs.mel import MelCodec
-from loudar_jax.training.batches import draw_of, make_batches, prefetch
 from loudar_jax.training.config import load_config
-from loudar_jax.training.corpus import Recording
-from loudar_jax.training.examples import FreshExamples
-from loudar_jax.training.excerpts import Piece, Planner, render, tile
+from loudar_jax.training.data.batches import draw_of, make_batches, prefetch
+from loudar_jax.training.data.corpus import Take
+from loudar_jax.training.data.examples import FreshExamples
+from loudar_jax.training.data.excerpts import Placement, Planner, render, tile
+from loudar_jax.training.data.scanning import Scan
+from loudar_jax.training.data.sources import make_recipe
 from loudar_jax.training.model import spec_of
-from loudar_jax.training.sources import make_recipe
-from loudar_jax.training.survey import Survey
 from tests.training.tiny import make_corpus, read, tone, write
 
 LENGTHS = st.lists(st.integers(1, 900), min_size=1, max_size=8)
@@ -23,7 +23,7 @@ LENGTHS = st.lists(st.integers(1, 900), min_size=1, max_size=8)
 
 def takes(lengths, performer="me"):
     return [
-        Recording(None, f"{performer}/{index}", performer, Survey("", 100, 50 + n, 1, [(50, 50 + n)], True))
+        Take(None, f"{performer}/{index}", performer, Scan("", 100, 50 + n, 1, [(50, 50 + n)], True))
         for index, n in enumerate(lengths)
     ]
 
@@ -65,7 +65,7 @@ def test_performers_are_balanced(balance, share):
 
 def test_rendering_resamples_changes_speed_and_levels(tmp_path):
     write(tmp_path / "take.wav", tone(2, 200, gain=0.01))
-    audio = render([Piece(read(tmp_path)[0], 0.2, 1.5, 0.0)], 48_000, 48_000, speed=1.5)
+    audio = render([Placement(read(tmp_path)[0], 0.2, 1.5, 0.0)], 48_000, 48_000, speed=1.5)
     assert pitch(audio, 48_000) == 300
     assert loudest_rms(audio, 48_000) == pytest.approx(1, rel=0.01)
 
@@ -85,7 +85,7 @@ def test_pairs_are_aligned_and_levelled_by_the_degraded_side(tmp_path):
     write(tmp_path / "wet" / "take.wav", np.clip(noise, -0.1, 0.1))
     recording = read(tmp_path / "dry")[0]._replace(degraded=read(tmp_path / "wet")[0])
     recipe = recipe_for({"kind": "regressor", "data.augment": False}, has_degraded=True)
-    dry, wet = recipe.audio([Piece(recording, 0.3, 1.0, 0.0)], 1.1, np.random.default_rng(0))
+    dry, wet = recipe.audio([Placement(recording, 0.3, 1.0, 0.0)], 1.1, np.random.default_rng(0))
     assert 0.85 < np.corrcoef(dry, wet)[0, 1] < 0.97
     assert [loudest_rms(side, 48_000) for side in (dry, wet)] == pytest.approx([10 ** (-18 / 20)] * 2, rel=1e-3)
 
@@ -93,7 +93,7 @@ def test_pairs_are_aligned_and_levelled_by_the_degraded_side(tmp_path):
 @pytest.mark.parametrize("untouched", [0, 1])
 def test_random_chains_make_the_degraded_side(tmp_path, untouched):
     recipe = recipe_for({"kind": "conditional", "pairs.untouched": untouched})
-    dry, wet = recipe.audio([Piece(read(make_corpus(tmp_path))[0], 0, 2, 0)], 1.0, np.random.default_rng(1))
+    dry, wet = recipe.audio([Placement(read(make_corpus(tmp_path))[0], 0, 2, 0)], 1.0, np.random.default_rng(1))
     assert len(dry) == recipe.samples
     assert np.allclose(dry, wet, atol=1e-6) == untouched
 

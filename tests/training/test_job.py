@@ -7,12 +7,12 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.training.export import check_output, export
-from loudar_jax.training.job import train_prior
-from loudar_jax.training.metrics import Metrics, read_metrics
-from loudar_jax.training.workspace import exclusive
-from loudar_jax.weights.codecs import save_codec
-from loudar_jax.weights.loading import load_prior
+from loudar_jax.priors.codecs import save_codec
+from loudar_jax.priors.loading import load_prior
+from loudar_jax.training.outputs.export import check_output, export
+from loudar_jax.training.outputs.metrics import Metrics, read_metrics
+from loudar_jax.training.outputs.workspace import exclusive
+from loudar_jax.training.train import train_prior
 from tests.tiny_m2l import tiny_m2l
 from tests.training.tiny import TINY, make_corpus, records, settings, tone, weights, write
 
@@ -132,7 +132,7 @@ def test_running_out_of_memory_names_the_remedies(finished, tmp_path, loudar, mo
     def exhausted(*arguments):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
 
-    monkeypatch.setattr("loudar_jax.training.job.Trainer", exhausted)
+    monkeypatch.setattr("loudar_jax.training.train.Trainer", exhausted)
     outcome = loudar("train", finished / "data", "-o", tmp_path / "prior")
     assert outcome.status == 1
     assert "compute.accumulate" in outcome.stderr.splitlines()[-1]

@@ -11,13 +11,13 @@ from etils import epath
 
 from loudar_jax.errors import LoudarError
 from loudar_jax.models.estimators import FlowDenoiser
-from loudar_jax.training.checkpoints import Checkpoints
+from loudar_jax.training.cluster.sharding import make_mesh
 from loudar_jax.training.config import load_config
 from loudar_jax.training.events import Events
 from loudar_jax.training.loop import Loop, Stopped
 from loudar_jax.training.model import _AsFlow
 from loudar_jax.training.optimizers import ema_decay, learning_rate, make_optimizer
-from loudar_jax.training.sharding import make_mesh
+from loudar_jax.training.outputs.checkpoints import Checkpoints
 from loudar_jax.training.step import Model, Trainer
 from loudar_jax.training.validation import Validation
 from tests.training.tiny import MEAN, TINY

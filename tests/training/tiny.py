@@ -8,7 +8,7 @@ import soundfile as sf
 from safetensors.numpy import load_file
 
 from loudar_jax.training.config import load_config
-from loudar_jax.training.corpus import list_audio, read_corpus
+from loudar_jax.training.data.corpus import list_audio, read_corpus
 from loudar_jax.training.events import Events
 from loudar_jax.training.step import Model
 

@@ -1,1 +1,4 @@
-"""Music2Latent (Pasini, Lattner and Fazekas), the paper's codec: a consistency autoencoder of complex spectra."""
+"""The Music2Latent autoencoder. Pure.
+
+It imports the rest of codecs, numerics and errors.
+"""

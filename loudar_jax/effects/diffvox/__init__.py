@@ -1,1 +1,4 @@
-"""The vocal effects chain of DiffVox (Yu et al., github.com/SonyResearch/diffvox), and a reader for its presets."""
+"""The DiffVox vocal chain, and its presets.
+
+It imports the rest of effects.
+"""

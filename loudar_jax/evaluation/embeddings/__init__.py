@@ -1,1 +1,4 @@
-"""One vector per clip, from any of several models behind one interface."""
+"""Models that turn a clip into a vector, for the learned distances.
+
+It imports audio and the core. PyTorch is imported here alone, and only when asked for.
+"""

@@ -8,7 +8,7 @@ import numpy as np
 from loudar_jax.errors import LoudarError
 from loudar_jax.evaluation.embeddings.embedding import Embedding
 from loudar_jax.files import atomic_file
-from loudar_jax.weights.downloads import cache_folder
+from loudar_jax.priors.downloads import cache_folder
 
 _FORMAT = 1
 

@@ -1,1 +1,4 @@
-"""MUSHRA listening tests: building them for webMUSHRA, and analysing its results."""
+"""Building a MUSHRA listening test, and analysing its ratings.
+
+It imports the rest of evaluation, and audio.
+"""

@@ -14,8 +14,8 @@ from loudar_jax.audio.writing import write_audio
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.evaluation.listening.ratings import ANCHOR, REFERENCE
 from loudar_jax.evaluation.listening.stimuli import Stimuli, match_stimuli
-from loudar_jax.evaluation.outputs import as_json, write_files
 from loudar_jax.evaluation.pairing import name_systems, pair_folders
+from loudar_jax.evaluation.reporting.outputs import as_json, write_files
 from loudar_jax.files import atomic_folder
 
 MOST_SYSTEMS = 10  # with the hidden reference and the anchor, the 12 signals that a MUSHRA trial may hold

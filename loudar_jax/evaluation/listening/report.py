@@ -6,8 +6,8 @@ from typing import Any
 
 from loudar_jax.evaluation.listening.analysis import Analysis, Comparison, analyse
 from loudar_jax.evaluation.listening.ratings import read_ratings
-from loudar_jax.evaluation.outputs import as_json, check_free, write_files
-from loudar_jax.evaluation.tables import Table, as_csv, as_latex, format_estimate, format_number
+from loudar_jax.evaluation.reporting.outputs import as_json, check_free, write_files
+from loudar_jax.evaluation.reporting.tables import Table, as_csv, as_latex, format_estimate, format_number
 from loudar_jax.files import write_text
 
 FILES = ("analysis.json", "medians.csv", "medians.tex", "wilcoxon.csv", "wilcoxon.tex", "ratings.png")
@@ -73,7 +73,7 @@ def _document(analysis: Analysis) -> dict[str, Any]:
 
 
 def _contents(analysis: Analysis) -> dict[str, str | bytes]:
-    from loudar_jax.evaluation.plots import plot_ratings  # matplotlib is slow to import
+    from loudar_jax.evaluation.reporting.plots import plot_ratings  # matplotlib is slow to import
 
     medians = [(name, len(c.scores), *c.median, *c.quartiles) for name, c in analysis.conditions.items()]
     header = ["condition", "ratings", "median", "low", "high", "lower_quartile", "upper_quartile"]

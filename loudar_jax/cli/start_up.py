@@ -1,0 +1,49 @@
+"""What a command sets for its whole process, before JAX starts. The library leaves these to its caller."""
+
+import contextlib
+import ctypes
+import os
+import platform
+
+import jax
+
+from loudar_jax.priors.downloads import cache_folder
+
+MOST_CPU_DEVICES = 8  # each holds a segment in memory
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
+
+
+def prepare_process() -> None:
+    use_compile_cache()
+    use_every_core()
+    keep_freed_memory()
+
+
+def use_every_core() -> None:
+    """One CPU device a core. A small network's products are too small to share out, but its segments are not."""
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(RuntimeError):  # JAX has started already
+        jax.config.update("jax_num_cpu_devices", min(cores, MOST_CPU_DEVICES))
+
+
+def keep_freed_memory() -> None:
+    """glibc gives large blocks back to the kernel at once, and each step then waits for the same pages again."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in (_M_TRIM_THRESHOLD, 2**28), (_M_TOP_PAD, 2**26), (_M_MMAP_THRESHOLD, 2**25):
+            ctypes.CDLL(None).mallopt(option, size)
+
+
+def use_compile_cache() -> None:
+    """In the user's cache folder, unless JAX_COMPILATION_CACHE_DIR names another."""
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        try:
+            folder = cache_folder() / "compiled"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return  # no home, or a read-only one: compile each time
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

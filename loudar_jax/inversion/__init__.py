@@ -1,1 +1,0 @@
-"""Undo in the waveform what mel bands are too coarse to undo. Nothing here is learned."""

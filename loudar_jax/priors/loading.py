@@ -1,0 +1,40 @@
+"""Find a prior by its bundled name, its folder or its hub repo."""
+
+import os
+import re
+from pathlib import Path
+
+from loudar_jax.errors import UsageError
+from loudar_jax.priors.codecs import codec_of_prior
+from loudar_jax.priors.folder import SPEC_FILE, read_spec, read_weights
+from loudar_jax.priors.prior import Prior
+
+BUNDLED = Path(__file__).parent / "bundled"
+_REPO = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
+
+
+def load_prior(source: str | os.PathLike[str] = "voice") -> Prior:
+    """Load a bundled prior ("voice", "guitar"), a prior folder, or a Hugging Face repo ("owner/name").
+
+    A bundled name wins over a folder of that name: write "./voice" for the folder.
+    """
+    folder = find_prior(source)
+    spec = read_spec(folder)
+    return Prior(spec, read_weights(folder, spec), codec_of_prior(spec, folder))
+
+
+def find_prior(source: str | os.PathLike[str]) -> Path:
+    names = sorted(path.parent.name for path in BUNDLED.glob(f"*/{SPEC_FILE}"))
+    if isinstance(source, str) and source in names:
+        return BUNDLED / source
+    path = Path(source).expanduser()
+    if path.is_dir():
+        return path
+    if path.exists():
+        raise UsageError(f"{source}: a prior is a folder. Give its folder, or run `loudar convert` on a checkpoint.")
+    # A mistyped folder inside one that exists must not be looked up on the network.
+    if isinstance(source, str) and _REPO.fullmatch(source) and not path.parent.is_dir():
+        from loudar_jax.priors.hub import fetch_prior  # huggingface_hub is slow to import
+
+        return fetch_prior(source)
+    raise UsageError(f"{source}: no such prior. Give {', '.join(names)}, a prior folder, or a hub repo as owner/name.")

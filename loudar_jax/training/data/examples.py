@@ -1,0 +1,116 @@
+"""From a plan to a training example: augmented, degraded if pairs are wanted, levelled and encoded."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from loudar_jax.audio.level import loudest_rms
+from loudar_jax.codecs.codec import Codec
+from loudar_jax.codecs.mel import MelCodec
+from loudar_jax.effects.chains import random_chain
+from loudar_jax.repair.clipping import restore_peaks
+from loudar_jax.training.data import augment
+from loudar_jax.training.data.excerpts import Plan, Planner, render
+
+# Degraded and then dropped, so that an example can begin inside the tail of earlier sound.
+_LEAD_IN_SECONDS = 1.0
+# Mel frames this near an end hear the cut, so they are encoded and dropped.
+MEL_MARGIN = 2
+_QUIETEST = 1e-3
+
+_restore_peaks = jax.jit(restore_peaks)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything but the codec and the audio that decides what an example holds."""
+
+    samples: int
+    rate: int
+    level: float  # the RMS that the codec expects of the loudest 400 ms
+    augment: dict[str, Any] | None
+    pairs: str  # "none", "folder" or "random"
+    chain: dict[str, Any]  # the keywords of `random_chain`
+    declipped: float = 0.0  # the share of clipped examples whose peaks are redrawn, as they will be when restoring
+
+    @property
+    def lead_in(self) -> int:
+        return round(_LEAD_IN_SECONDS * self.rate) if self.pairs == "random" else 0
+
+    @property
+    def seconds(self) -> float:
+        return (self.samples + self.lead_in) / self.rate
+
+    def draw_speed(self, rng: np.random.Generator) -> float:
+        return augment.draw_speed(rng, self.augment) if self.augment else 1.0
+
+    def audio(self, plan: Plan, speed: float, rng: np.random.Generator) -> np.ndarray:
+        """(sides, samples): the clean audio, then the degraded if there is any."""
+        dry = render(plan, self.samples + self.lead_in, self.rate, speed)
+        if self.pairs == "folder":
+            # No colour: an amplifier's answer to a coloured input is not its output, coloured.
+            sides = _level_pair(dry, render(plan, self.samples, self.rate, speed, degraded=True), self.rate)
+        else:
+            if self.augment:
+                dry = augment.colour(dry, self.rate, rng, speed, self.augment)
+            sides = self._degrade(dry, rng) if self.pairs == "random" else dry[None]
+        return sides * np.float32(self.level * (augment.draw_gain(rng, self.augment) if self.augment else 1.0))
+
+    def _degrade(self, dry: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        wet, steps = random_chain(dry, self.rate, rng, **self.chain)
+        if self.declipped and any(step["effect"] == "clip" for step in steps) and rng.random() < self.declipped:
+            wet = np.asarray(_restore_peaks(jax.device_put(wet, _host_device())))
+        return _level_pair(dry[self.lead_in :], wet[self.lead_in :], self.rate)
+
+
+def _as_loud_as(audio: np.ndarray, model: np.ndarray) -> np.ndarray:
+    ours, theirs = (np.sqrt(np.mean(np.square(x))) for x in (audio, model))
+    return (audio * (theirs / max(ours, 1e-12))).astype(np.float32)
+
+
+def _level_pair(dry: np.ndarray, wet: np.ndarray, rate: int) -> np.ndarray:
+    """Only the degraded side is known when restoring, so it sets the level of both."""
+    return np.stack([_as_loud_as(dry, wet), wet]) / np.float32(max(loudest_rms(wet, rate), _QUIETEST))
+
+
+@jax.jit
+def _encode(codec: Codec, audio: jax.Array, level: float) -> jax.Array:
+    if isinstance(codec, MelCodec):
+        # Its `encode` would level each crop by itself, and so make every quiet passage loud.
+        return codec.to_latent(codec.band_power(audio)[MEL_MARGIN:-MEL_MARGIN] / level**2)
+    return codec.encode(audio)
+
+
+def encode(codec: Codec, sides: np.ndarray, recipe: Recipe, device: jax.Device) -> list[jax.Array]:
+    """One side at a time, so that a latent does not depend on what it was encoded with."""
+    return [_encode(codec, jax.device_put(side, device), recipe.level) for side in sides]
+
+
+class FreshExamples:
+    """Draws, reads and encodes each example when it is asked for. For a codec that is cheap."""
+
+    def __init__(self, planner: Planner, recipe: Recipe, codec: Codec, workers: int) -> None:
+        self._planner, self._recipe, self._workers = planner, recipe, workers
+        self._device = _host_device()
+        self._codec = jax.device_put(codec, self._device)
+
+    def __call__(self, rngs: Sequence[np.random.Generator]) -> np.ndarray:
+        with ThreadPoolExecutor(self._workers) as pool:
+            return np.array([[np.asarray(side) for side in sides] for sides in list(pool.map(self._example, rngs))])
+
+    def _example(self, rng: np.random.Generator) -> list[jax.Array]:
+        speed = self._recipe.draw_speed(rng)
+        audio = self._recipe.audio(self._planner.draw(rng, self._recipe.seconds * speed), speed, rng)
+        return encode(self._codec, audio, self._recipe, self._device)
+
+
+def _host_device() -> jax.Device:
+    """A CPU, which leaves an accelerator to the training step; JAX_PLATFORMS may have ruled it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]

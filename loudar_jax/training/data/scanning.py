@@ -1,0 +1,68 @@
+"""One pass over a recording, in blocks: its level, where it sounds, and a digest of its content."""
+
+import hashlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import soundfile as sf
+from scipy.ndimage import maximum_filter1d
+
+from loudar_jax.audio.level import HOP_SECONDS, loudest_window
+from loudar_jax.audio.reading import probe, read_blocks
+from loudar_jax.files import atomic_file
+
+_SILENT_RMS = 10 ** (-70 / 20)
+_SEEKABLE = ("WAV", "WAVEX", "RF64", "W64", "FLAC", "AIFF", "CAF", "AU")
+
+
+class Scan(NamedTuple):
+    digest: str
+    rate: int
+    samples: int
+    level: float  # RMS of the loudest 400 ms
+    spans: list[tuple[int, int]]  # (start, stop) in samples; none if the file is silent
+    seekable: bool
+
+
+def mono_blocks(path: Path, start: int = 0, samples: int | None = None) -> Iterator[np.ndarray]:
+    for block in read_blocks(path, start, samples):
+        yield block[:, 0] if block.shape[1] == 1 else block.mean(axis=1)
+
+
+def scan(path: Path, silence_db: float, longest_pause: float) -> Scan:
+    """Sound is whatever comes within `silence_db` of the level. Pauses of up to `longest_pause` seconds stay in."""
+    info = probe(path)
+    hop = round(HOP_SECONDS * info.rate)
+    powers, rest = [], np.zeros(0)
+    for block in mono_blocks(path):
+        squares = np.concatenate([rest, np.square(block, dtype=float)])
+        whole, rest = np.split(squares, [len(squares) // hop * hop])
+        powers.append(whole.reshape(-1, hop).mean(axis=1))
+    power = np.concatenate([*powers, [rest.mean()] if len(rest) else []])
+    level = float(np.sqrt(loudest_window(power[: max(1, info.frames // hop)])))
+    sounding = (power > level**2 * 10 ** (silence_db / 10)) & (level > _SILENT_RMS)
+    spans = [(a * hop, min(b * hop, info.frames)) for a, b in runs(sounding, round(longest_pause / HOP_SECONDS / 2))]
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    return Scan(digest, info.rate, info.frames, level, spans, info.encoding.container in _SEEKABLE)
+
+
+def runs(flags: np.ndarray, margin: int) -> list[tuple[int, int]]:
+    """The (start, stop) of each run of true flags, once every run has grown by `margin` at both ends."""
+    grown = maximum_filter1d(flags.astype(np.int8), 2 * margin + 1, mode="constant")
+    edges = np.flatnonzero(np.diff(grown, prepend=0, append=0)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def seekable_version(path: Path, found: Scan, folder: Path) -> Path:
+    """The file itself, or a decoded copy in `folder` if every crop would have to decode it from the start."""
+    if found.seekable or not found.spans:
+        return path
+    copy = folder / f"{found.digest}.wav"
+    if not copy.exists():
+        with atomic_file(copy) as temporary, sf.SoundFile(temporary, "w", found.rate, 1, "FLOAT", format="RF64") as out:
+            for block in mono_blocks(path):
+                out.write(block)
+    return copy

@@ -1,1 +1,0 @@
-"""Prior folders, the hub, PyTorch files and the bundled priors."""

@@ -1,0 +1,138 @@
+"""The figures in docs/training.md. Give one of the commands below; none needs an accelerator or a download."""
+
+import argparse
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import soundfile as sf
+from ml_collections import ConfigDict
+
+from loudar_jax.settings import parse_overrides
+from loudar_jax.training.cluster.sharding import by_example, make_mesh
+from loudar_jax.training.config import load_config
+from loudar_jax.training.data.batches import make_batches
+from loudar_jax.training.data.sources import make_recipe, make_sources, read_split
+from loudar_jax.training.events import Events
+from loudar_jax.training.model import make_model, spec_of
+from loudar_jax.training.outputs.metrics import read_metrics
+from loudar_jax.training.preparation import prepare
+from loudar_jax.training.step import Model, Trainer
+
+CLIPS_A_DEVICE = 16
+PAPER_EXAMPLE = (1, 128, 64)
+
+
+def model_of(config: ConfigDict) -> Model:
+    return make_model(spec_of(config), config.compute)
+
+
+def scale(options: argparse.Namespace) -> None:
+    """Per-device memory and FLOPs of the paper's step, from the compiler, on simulated devices."""
+    jax.config.update("jax_num_cpu_devices", max(options.devices))
+    for count in options.devices:
+        settings = {"batch": CLIPS_A_DEVICE * count, "compute.precision": "bfloat16"}
+        config = load_config("paper", settings | parse_overrides(options.set))
+        mesh = make_mesh(config, jax.devices("cpu")[:count])
+        trainer = Trainer(model_of(config), config, mesh)
+        batch = jax.ShapeDtypeStruct((config.batch, *PAPER_EXAMPLE), np.float32, sharding=by_example(mesh))
+        lowered = trainer.step.lower(trainer.template, batch)
+        compiled = lowered.compile({"xla_backend_optimization_level": 0})  # It is never run.
+        memory = compiled.memory_analysis()
+        print(
+            f"{count} devices, {dict(mesh.shape)}: state and batch {memory.argument_size_in_bytes / 1e6:.0f} MB, "
+            f"temporaries {memory.temp_size_in_bytes / 1e6:.0f} MB, "
+            f"{compiled.cost_analysis()['flops'] / 1e9:.0f} GFLOP a device "
+            f"({lowered.cost_analysis()['flops'] / 1e9 / count:.0f} before partitioning)",
+            flush=True,
+        )
+
+
+def paper(options: argparse.Namespace) -> None:
+    """Real steps of the paper's model and optimiser on one synthetic batch, with fixed noise."""
+    config = load_config("paper", {"batch": 2} | parse_overrides(options.set))
+    model = model_of(config)
+    fixed = Model(model.init, lambda params, key, example, t: model.loss(params, jax.random.key(0), example, 0.5))
+    trainer = Trainer(fixed, config, make_mesh(config))
+    batch = np.random.default_rng(0).standard_normal((config.batch, *PAPER_EXAMPLE), np.float32)
+    state = trainer.init(None)
+    print(f"{sum(leaf.size for leaf in jax.tree.leaves(state.params)):,} parameters")
+    for step in range(1, options.steps + 1):
+        began = time.process_time()
+        state, info = jax.block_until_ready(trainer.step(state, batch))
+        print(f"step {step}: loss {info.loss:.4f}, {time.process_time() - began:.1f} CPU-s", flush=True)
+    print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
+
+
+def memory(options: argparse.Namespace) -> None:
+    """Peak memory of `loudar train` on a corpus of noise, and on one ten times as large (Linux)."""
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        for minutes in (options.minutes, 10 * options.minutes):
+            data = Path(folder) / f"{minutes}"
+            for index in range(6 * minutes):
+                path = data / f"performer{index % 6}" / f"{index}.wav"
+                path.parent.mkdir(parents=True, exist_ok=True)
+                sf.write(path, rng.integers(-9999, 9999, 480_000, np.int16), 48_000)
+            command = [sys.executable, "-m", "loudar_jax", "train", data, "-o", f"{data}.prior"]
+            command += [f"--steps={options.steps}", *(f"--set={setting}" for setting in options.set)]
+            # With a compile cache, the second run would be spared the compiler's memory.
+            process = subprocess.Popen(command, env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"})
+            _, status, usage = os.wait4(process.pid, 0)
+            if status:
+                sys.exit(1)
+            records = read_metrics(Path(f"{data}.prior.training/metrics.jsonl"))
+            print(
+                f"{minutes} min of audio: peak memory {usage.ru_maxrss / 1e3:.0f} MB; "
+                f"its last steps waited {records[-1]['input_wait_share']:.2%} of their time for input",
+                flush=True,
+            )
+
+
+def loading(options: argparse.Namespace) -> None:
+    """CPU time that a step's input takes. A run's metrics.jsonl says how much of that the step waits for."""
+    run = prepare(Path(), options.config, parse_overrides(options.set), None, False)
+    config, recipe = run.config, make_recipe(run.config, run.spec, run.codec, False)
+    with tempfile.TemporaryDirectory() as folder:
+        split = read_split(options.data, None, config, recipe, Path(folder), Events())
+        source, _ = make_sources(split, recipe, run.codec, config, Path(folder), Events())
+        batch_at = make_batches(source, 0, range(config.batch))
+        batch = batch_at(0)
+        began = time.process_time()
+        for step in range(1, 9):
+            batch_at(step)
+        reading = (time.process_time() - began) / 8 / config.data.reuse
+    trainer = Trainer(model_of(config), config, make_mesh(config))
+    state, _ = jax.block_until_ready(trainer.step(trainer.init(None), batch))
+    began = time.process_time()
+    for _ in range(options.steps):
+        state, _ = jax.block_until_ready(trainer.step(state, batch))
+    computing = (time.process_time() - began) / options.steps
+    print(f"input {1000 * reading:.1f} ms, step {1000 * computing:.0f} ms of CPU: {reading / computing:.1%}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    commands, parsers = parser.add_subparsers(required=True), {}
+    for job in (scale, paper, memory, loading):
+        parsers[job] = commands.add_parser(job.__name__, help=job.__doc__)
+        parsers[job].add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+        parsers[job].set_defaults(job=job)
+    for job, steps in ((paper, 6), (memory, 50), (loading, 5)):
+        parsers[job].add_argument("--steps", type=int, default=steps)
+    parsers[scale].add_argument("devices", type=int, nargs="*", default=[8, 64, 256])
+    parsers[memory].add_argument("--minutes", type=int, default=10)
+    parsers[loading].add_argument("data", type=Path)
+    parsers[loading].add_argument("--config", default="personal")
+    options = parser.parse_args()
+    options.job(options)
+
+
+if __name__ == "__main__":
+    main()

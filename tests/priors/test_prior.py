@@ -1,0 +1,122 @@
+import json
+import shutil
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import loudar_jax as lj
+from loudar_jax.priors.folder import save_prior
+from loudar_jax.priors.loading import BUNDLED
+from loudar_jax.priors.recipes import KINDS
+from tests.tiny_priors import tiny_prior
+
+
+@pytest.fixture
+def folder(tmp_path):
+    prior = tiny_prior()
+    save_prior(tmp_path / "prior", prior.spec, prior.weights, "# A card\n")
+    return tmp_path / "prior"
+
+
+def edit(folder, change):
+    spec = json.loads((folder / "prior.json").read_text())
+    change(spec)
+    (folder / "prior.json").write_text(json.dumps(spec))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_saved_prior_comes_back_whole_and_estimates(tmp_path, kind):
+    prior = tiny_prior(kind=kind)
+    save_prior(tmp_path, prior.spec, prior.weights, "")
+    loaded = lj.load_prior(tmp_path)
+    assert loaded.spec == prior.spec
+    chex.assert_trees_all_equal(loaded.weights, prior.weights)
+    assert jax.eval_shape(loaded.estimate, jax.random.key(0), np.zeros((50, 128), np.float32)).z0.shape == (50, 128)
+
+
+def test_weights_are_arguments_and_equal_priors_share_a_trace(folder):
+    first, second = lj.load_prior(folder), lj.load_prior(folder)
+    assert len(jax.tree.leaves(first.denoise)) == len(jax.tree.leaves(first.weights))
+    assert jax.tree.structure((first.denoise, first.estimate)) == jax.tree.structure((second.denoise, second.estimate))
+
+
+def test_settings_change_a_copy_and_its_fingerprint(folder):
+    prior = lj.load_prior(folder)
+    changed = prior.with_settings({"sampler.steps": 7})
+    assert (prior.sampler["steps"], changed.sampler["steps"]) == (2, 7)
+    assert changed.fingerprint != prior.fingerprint == lj.load_prior(folder).fingerprint
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"sampler.steps": 0},
+        {"sampler.sigma_min": 9},
+        {"sampler.churn": -1},
+        {"sampler.guidance": "x"},
+        {"precision": "half"},
+        {"sample_rate": 44_100},
+        {"operator.name": "low_rank"},
+    ],
+    ids=str,
+)
+def test_an_impossible_setting_is_refused_by_name(folder, setting):
+    with pytest.raises(lj.LoudarError, match=next(iter(setting)).split(".")[-1]):
+        lj.load_prior(folder).with_settings(setting)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_spec_saved_by_a_windows_editor_reads_the_same(folder, encoding):
+    before, path = lj.load_prior(folder).spec, folder / "prior.json"
+    path.write_text(path.read_text(), encoding=encoding, newline="\r\n")
+    assert lj.load_prior(folder).spec == before
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda spec: spec.update(format_version=99), "Upgrade"),
+        (lambda spec: spec.pop("format_version"), "format_version"),
+        (lambda spec: spec.pop("kind"), "kind"),
+        (lambda spec: spec["codec"].update(name="Mel"), "codec.name: expected one of mel"),
+        (lambda spec: spec.update(sample_rate=44_100), "48000"),
+        (lambda spec: spec["sampler"].pop("zeta"), "lacks sampler.zeta"),
+        (lambda spec: spec["sampler"].update(zetta=1), "Did you mean sampler.zeta"),
+        (lambda spec: spec["sampler"].update(steps="many"), "whole number"),
+        (lambda spec: spec["networks"]["network"].update(width=64), "do not fit"),
+        (lambda spec: spec["networks"]["network"].update(heads=0), "positive"),
+        (lambda spec: spec["networks"]["network"].update(architecture="os.system"), "architecture"),
+    ],
+)
+def test_a_wrong_spec_is_named(folder, change, message):
+    edit(folder, change)
+    with pytest.raises(lj.LoudarError, match=message):
+        lj.load_prior(folder)
+
+
+@pytest.mark.parametrize("name", ["prior.json", "weights.safetensors"])
+def test_a_truncated_or_missing_file_is_named(folder, name):
+    (folder / name).write_bytes((folder / name).read_bytes()[:200])
+    with pytest.raises(lj.LoudarError, match=name):
+        lj.load_prior(folder)
+    (folder / name).unlink()
+    with pytest.raises(lj.LoudarError, match=name):
+        lj.load_prior(folder)
+
+
+def test_an_unknown_name_lists_the_bundled_ones():
+    with pytest.raises(lj.LoudarError, match="guitar, voice"):
+        lj.load_prior("vocie")
+
+
+@pytest.mark.parametrize("name", ["voice", "guitar"])
+def test_a_bundled_prior_is_small_and_has_its_card(name, tmp_path):
+    assert sum(path.stat().st_size for path in (BUNDLED / name).iterdir()) <= 12e6
+    card = (BUNDLED / name / "README.md").read_text(encoding="utf-8")
+    assert all(f"## {title}" in card for title in ("Data", "Credits", "Licence", "Limits"))
+    assert "Not stated" not in card
+    assert (
+        lj.load_prior(shutil.copytree(BUNDLED / name, tmp_path / name)).fingerprint == lj.load_prior(name).fingerprint
+    )
