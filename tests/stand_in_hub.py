@@ -17,10 +17,12 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         path = unquote(urlsplit(self.path).path)
         self.server.requests.append(path)
-        owner, name, verb, _, *file = [*path.removeprefix("/api/models").strip("/").split("/"), "", "", ""]
+        owner, name, verb, revision, *file = [*path.removeprefix("/api/models").strip("/").split("/"), "", "", ""]
         folder, file = self.server.root / owner / name, "/".join(filter(None, file))
         if not folder.is_dir():
             return self.answer(404, b"", {"X-Error-Code": "RepoNotFound"})
+        if revision in self.server.unknown_revisions:
+            return self.answer(404, b"", {"X-Error-Code": "RevisionNotFound"})
         if verb == "revision":
             return self.answer(200, json.dumps({"id": f"{owner}/{name}", "sha": COMMIT}).encode())
         if verb == "tree":
@@ -55,7 +57,7 @@ def _tag(path):
 def hub(tmp_path, monkeypatch):
     """Serves `hub.root / owner / name`. `hub.go_offline()` sets the client's offline switch."""
     server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
-    server.root, server.requests = tmp_path / "served", []
+    server.root, server.requests, server.unknown_revisions = tmp_path / "served", [], set()
     endpoint = f"http://127.0.0.1:{server.server_port}"
     monkeypatch.setattr(constants, "ENDPOINT", endpoint)
     monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", endpoint + "/{repo_id}/resolve/{revision}/{filename}")
@@ -71,6 +73,7 @@ def hub(tmp_path, monkeypatch):
     yield SimpleNamespace(
         root=server.root,
         requests=server.requests,
+        unknown_revisions=server.unknown_revisions,
         go_offline=lambda: monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True),
     )
     server.shutdown()

@@ -1,11 +1,21 @@
 """Files from the Hugging Face hub, or from the folder where a user without a network put them."""
 
+import hashlib
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from loudar_jax.errors import LoudarError
+
+# Both pins are as a third party that runs the release recorded them. No commit of M2L's repo is on record, so its
+# weights are pinned by their content.
+REVISIONS = {"msvento/loudar": "6de0a99b"}
+CHECKSUMS = {
+    "1511f18a_weights/autoencoder_inference_model_last.pth": (
+        "405499f959fbbe38496fa2c0cc5663b495058a353157304006bff5bfced5b20b"
+    )
+}
 
 
 class UnavailableError(LoudarError):
@@ -24,23 +34,47 @@ def manual_folder(repo: str) -> Path:
 
 
 def fetch_files(wanted: Mapping[str, Sequence[str]]) -> dict[str, Path]:
-    """Local paths by file name, for files given by repo. These never change, so a copy at hand is not checked again."""
-    from huggingface_hub import hf_hub_download  # slow to import, and the mel codec never needs it
-
+    """Local paths by file name, for files given by repo. A copy at hand is used without asking the hub."""
     paths = {name: _at_hand(repo, name) for repo, names in wanted.items() for name in names}
     for repo, names in wanted.items():
         for name in names:
             lacking = {source: [file for file in files if not paths[file]] for source, files in wanted.items()}
             with explaining_failure(repo, lacking):
-                paths[name] = paths[name] or Path(hf_hub_download(repo, name))
-    return {name: path for name, path in paths.items() if path}
+                paths[name] = paths[name] or _download(repo, name)
+    found = {name: path for name, path in paths.items() if path}
+    for repo, names in wanted.items():
+        for name in names:
+            _check_content(repo, name, found[name])
+    return found
+
+
+def _download(repo: str, name: str) -> Path:
+    from huggingface_hub import errors, hf_hub_download  # slow to import, and the mel codec never needs it
+
+    # The hub promises to resolve only whole commit hashes. The caller's checksum guards what `main` gives instead.
+    if repo in REVISIONS:
+        with suppress(errors.RevisionNotFoundError):
+            return Path(hf_hub_download(repo, name, revision=REVISIONS[repo]))
+    return Path(hf_hub_download(repo, name))
+
+
+def _check_content(repo: str, name: str, path: Path) -> None:
+    """Other weights of the same shapes would load, and give latents that no prior knows."""
+    if name not in CHECKSUMS or path.is_relative_to(manual_folder(repo)):
+        return
+    with explaining_failure(repo, {repo: [name]}), path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    if digest != CHECKSUMS[name]:
+        cause = f"its SHA-256 is {digest[:12]}…, not the release's {CHECKSUMS[name][:12]}…"
+        remedy = f"Delete {path.resolve()} and try again, or copy it into {manual_folder(repo)} if you trust it."
+        raise LoudarError(f"{path}: {cause}. {remedy}")
 
 
 def _at_hand(repo: str, name: str) -> Path | None:
     from huggingface_hub import try_to_load_from_cache
 
-    cached = try_to_load_from_cache(repo, name)
-    return find_in(manual_folder(repo), name) or (Path(cached) if isinstance(cached, str) else None)
+    cached = (try_to_load_from_cache(repo, name, revision=revision) for revision in (REVISIONS.get(repo), None))
+    return find_in(manual_folder(repo), name) or next((Path(path) for path in cached if isinstance(path, str)), None)
 
 
 def find_in(folder: Path, name: str) -> Path | None:

@@ -7,7 +7,7 @@ from loudar_jax.priors import hub as hub_module
 from loudar_jax.priors.codecs import load_codec, save_codec
 from loudar_jax.priors.convert import checkpoint as convert
 from loudar_jax.priors.convert.m2l_release import RELEASES
-from loudar_jax.priors.downloads import manual_folder
+from loudar_jax.priors.downloads import CHECKSUMS, manual_folder
 from loudar_jax.priors.folder import save_prior
 from loudar_jax.priors.hub import AUTHORS_FILE, AUTHORS_REPO
 from loudar_jax.priors.loading import load_prior
@@ -17,13 +17,14 @@ from tests.stand_in_hub import hub  # noqa: F401
 from tests.tiny_m2l import tiny_m2l
 
 # ruff: noqa: F811
-CODEC_REPO = RELEASES["m2l"].repo
+CODEC_REPO, CODEC_WEIGHTS = RELEASES["m2l"].repo, RELEASES["m2l"].files[0]
 
 
 @pytest.fixture
 def released(hub, monkeypatch):
     """Small stand-ins for the authors' checkpoint and its codec, on the hub."""
     write_release(hub.root / CODEC_REPO, tiny_m2l())
+    monkeypatch.setitem(CHECKSUMS, CODEC_WEIGHTS, convert.sha256_of(hub.root / CODEC_REPO / CODEC_WEIGHTS))
     checkpoint = write_checkpoint(hub.root / AUTHORS_REPO / AUTHORS_FILE, {"ema": dit_state()})
     monkeypatch.setattr(convert, "AUTHORS_SHA256", convert.sha256_of(checkpoint))
     monkeypatch.setattr(hub_module, "AUTHORS_HEADS", 2)
@@ -45,6 +46,22 @@ def test_another_file_under_the_authors_name_is_refused(hub, released, tmp_path)
     with pytest.raises(LoudarError, match="SHA-256"):
         load_prior("msvento/loudar")
     assert not (tmp_path / "cache" / "priors").exists()
+
+
+@pytest.mark.parametrize(("unknown", "asked"), [([], {"6de0a99b"}), (["6de0a99b"], {"6de0a99b", "main"})])
+def test_the_authors_checkpoint_is_asked_for_at_its_revision(hub, released, unknown, asked):
+    hub.unknown_revisions.update(unknown)
+    load_prior("msvento/loudar")
+    assert {path.split("/")[4] for path in hub.requests if path.endswith(AUTHORS_FILE)} == asked
+
+
+def test_other_weights_under_the_codecs_name_are_refused_unless_put_there_by_hand(hub):
+    write_release(hub.root / CODEC_REPO, tiny_m2l())
+    with pytest.raises(LoudarError, match=r"SHA-256 is .* not the release's 405499f959fb.* copy it into"):
+        load_codec("m2l")
+    manual_folder(CODEC_REPO).mkdir(parents=True)
+    shutil.copy(hub.root / CODEC_REPO / CODEC_WEIGHTS, manual_folder(CODEC_REPO))
+    assert load_codec("m2l").sizes == tiny_m2l().sizes
 
 
 def test_offline_the_error_gives_steps_that_work(hub, released):
