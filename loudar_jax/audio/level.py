@@ -22,3 +22,9 @@ def loudest_window(hop_powers: np.ndarray) -> float:
     """The mean square of the loudest window, from the mean square of each hop."""
     width = min(HOPS_PER_WINDOW, len(hop_powers))
     return float(np.convolve(hop_powers, np.ones(width) / width, mode="valid").max())
+
+
+def gain_drop(gain: float) -> str:
+    """A lowered gain in words, such as "1.25 dB". Empty where that would read 0.00 dB, which nobody needs telling."""
+    decibels = round(-20 * float(np.log10(gain)), 2)
+    return f"{decibels:.2f} dB" if decibels > 0 else ""

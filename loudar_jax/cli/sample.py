@@ -17,7 +17,8 @@ def sample(
 ) -> None:
     """Draw audio from a prior alone, to hear what it has learned."""
     overrides = parse_overrides(assignments or [])
+    from loudar_jax.audio.level import gain_drop
     from loudar_jax.restoration.sample import sample_to_file
 
-    gain = sample_to_file(output, prior, seconds, seed, overrides, overwrite)
-    say(f"Wrote {output}" + (f", scaled by {gain:.2f} so as not to clip." if gain < 1 else "."))
+    drop = gain_drop(sample_to_file(output, prior, seconds, seed, overrides, overwrite))
+    say(f"Wrote {output}" + (f", lowered by {drop} so as not to clip." if drop else "."))

@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from loudar_jax.audio.info import MAX_CHANNELS, check_finite, check_limits
+from loudar_jax.audio.level import gain_drop
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.prior import Prior
@@ -120,8 +121,7 @@ def _like(original: np.ndarray, restored: np.ndarray, name: str) -> np.ndarray:
     full = 2.0 ** (8 * dtype.itemsize - 1)
     highest, peak = np.floor(full * (1 - 1e-15)), float(np.abs(restored).max())
     gain = highest / peak if peak > full else 1.0
-    if gain < 1:
-        message = f"{name}: lowered by {-20 * np.log10(gain):.2f} dB, since {dtype} would clip. Floats keep the level."
-        warnings.warn(message, stacklevel=4)
+    if drop := gain_drop(gain):
+        warnings.warn(f"{name}: lowered by {drop}, since {dtype} would clip. Floats keep the level.", stacklevel=4)
     steps = np.clip(np.rint(restored.astype(np.float64) * gain), -full, highest)
     return np.ascontiguousarray(steps + _midpoint(dtype), dtype)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from loudar_jax.audio.finding import find_audio
-from loudar_jax.audio.level import loudest_rms
+from loudar_jax.audio.level import gain_drop, loudest_rms
 from loudar_jax.audio.resampling import resample
 
 
@@ -12,6 +12,10 @@ def test_the_level_is_that_of_the_loudest_400_ms():
     assert loudest_rms(audio, 1_000) == pytest.approx(2 * 0.5**0.5)
     assert loudest_rms(np.stack([audio, 0 * audio], axis=1), 1_000) == pytest.approx(1)
     assert loudest_rms(np.full(50, 0.1), 1_000) == pytest.approx(0.1)
+
+
+def test_a_drop_in_gain_that_rounds_to_nothing_is_not_put_in_words():
+    assert [gain_drop(gain) for gain in (1, 0.9995, 0.999, 0.5)] == ["", "", "0.01 dB", "6.02 dB"]
 
 
 @pytest.mark.parametrize("rate", [8_000, 44_100, 192_000])

@@ -13,6 +13,7 @@ import numpy as np
 
 from loudar_jax.audio.formats import choose_encoding, fit_encoding
 from loudar_jax.audio.info import AudioInfo
+from loudar_jax.audio.level import gain_drop
 from loudar_jax.audio.reading import probe, read_blocks
 from loudar_jax.audio.writing import safe_gain, write_stream
 from loudar_jax.errors import LoudarError
@@ -76,8 +77,8 @@ class _Job(NamedTuple):
 def _notes(job: _Job, gain: float) -> Iterator[str]:
     if job.info.truncated:
         yield f"{job.target.source}: is shorter than its header says. Restored the {job.info.seconds:.1f} s it holds."
-    if gain < 1:
-        yield f"{job.target.output}: lowered the gain by {-20 * np.log10(gain):.2f} dB, or it would have clipped."
+    if drop := gain_drop(gain):
+        yield f"{job.target.output}: lowered the gain by {drop}, or it would have clipped."
 
 
 @dataclass
