@@ -112,6 +112,4 @@ def test_a_misspelt_exclusion_is_refused(bursts):
 def test_effects_need_neither_jax_nor_pedalboard():
     check = "sys.exit(bool({'jax', 'pedalboard'} & set(sys.modules)))"
     code = f"import sys, loudar_jax.evaluation.datasets.degrade; {check}"
-        "import sys, loudar_jax.evaluation.datasets.degrade; sys.exit(bool({'jax', 'pedalboard'} & set(sys.modules)))"
-    )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
