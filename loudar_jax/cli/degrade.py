@@ -9,8 +9,8 @@ from loudar_jax.cli.terminal import Assignments, Overwrite, Seed, complain, prog
 from loudar_jax.settings import parse_overrides
 
 _EFFECTS = (
-    "diffvox, clip, crush, gsm, room, echo, amp, noise, lowpass, eq, compress, multiband, deess, gate, saturate, "
-    "double, codec, or random for chains."
+    "diffvox, capture, clip, crush, gsm, room, echo, amp, noise, lowpass, eq, compress, multiband, deess, gate, "
+    "saturate, double, codec, or random for chains."
 )
 
 
@@ -19,7 +19,10 @@ def degrade(
     output: Annotated[Path, typer.Option("--output", "-o", help="A folder, or a file for one recording.")],
     effect: Annotated[str, typer.Option(metavar="NAME", help=_EFFECTS)],
     presets: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="DiffVox's preset folder, or impulse responses for room.")
+        Path | None,
+        typer.Option(
+            metavar="FOLDER", help="DiffVox's presets, .nam files for capture, or impulse responses for room."
+        ),
     ] = None,
     preset: Annotated[
         int | None, typer.Option(metavar="ROW", help="Use this preset, counted from 0, and do not deal them out.")
@@ -40,7 +43,17 @@ def degrade(
     overrides = parse_overrides(assignments or [])
     with progress_bar("Degrading") as advance:
         summary = degrade_files(
-            inputs, output, effect, presets, preset, keep_level, seed, overrides, overwrite, advance, complain
+            inputs,
+            output,
+            effect,
+            presets,
+            preset=preset,
+            keep_level=keep_level,
+            seed=seed,
+            overrides=overrides,
+            overwrite=overwrite,
+            progress=advance,
+            notify=complain,
         )
     for failure in summary.failures:
         complain(failure)

@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loudar_jax.audio.finding import find_audio
-from loudar_jax.audio.reading import probe, read_audio
-from loudar_jax.audio.resampling import resample
+from loudar_jax.audio.reading import probe
 from loudar_jax.effects import chains
 from loudar_jax.effects.damage import require_pedalboard
 from loudar_jax.effects.diffvox.chain import diffvox, levelling_db
 from loudar_jax.effects.diffvox.presets import load_presets
 from loudar_jax.effects.dynamics import loud_level
-from loudar_jax.effects.filters import Audio, amplitude, convolve, peak
+from loudar_jax.effects.filters import Audio, amplitude, peak
 from loudar_jax.effects.limits import check_settings
+from loudar_jax.effects.nam_file import find_captures, load_capture
+from loudar_jax.effects.recorded import read_response, reverberate
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.settings import Settings, override
 
-NAMES = ("diffvox", "gsm", *chains.FAMILIES, "random")
+NAMES = ("diffvox", "capture", "gsm", *chains.FAMILIES, "random")
 STRENGTHS = (0.3, 0.9)  # of a single effect, which should be plain to hear
 MAX_RESPONSE_SECONDS = 60
 
@@ -38,8 +39,10 @@ def make_effect(name: str, presets: Path | None, keep_level: bool, overrides: Ma
     """Check the call and read the presets, so that a mistake shows before any clip is touched."""
     if name not in NAMES:
         raise UsageError(f"--effect {name}: no such effect. Choose from {', '.join(NAMES)}.")
+    if name == "capture":
+        return _captures(presets, overrides)
     if presets is not None and name not in ("diffvox", "room"):
-        raise UsageError(f"--presets: {name} has no presets; only diffvox and room do. Use --set.")
+        raise UsageError(f"--presets: {name} has no presets; only diffvox, capture and room do. Use --set.")
     if overrides and (presets is not None or name in ("diffvox", "gsm")):
         with_presets = "" if presets is None else " with --presets"
         raise UsageError(f"--set {next(iter(overrides))}: {name}{with_presets} has no settings. Leave it out.")
@@ -47,14 +50,14 @@ def make_effect(name: str, presets: Path | None, keep_level: bool, overrides: Ma
         return _diffvox(presets, keep_level)
     if name == "gsm":
         require_pedalboard()
-        return Effect(lambda audio, rate, rng, row: _on_each_channel(audio, rate, [{"effect": "gsm"}]))
+        return Effect(lambda audio, rate, rng, row: _applied(audio, rate, [{"effect": "gsm"}]))
     if name == "random":
         return _random(overrides)
     return _family(name, overrides) if presets is None else _measured_rooms(presets)
 
 
-def _on_each_channel(audio: Audio, rate: int, steps: list[Settings]) -> Result:
-    return np.stack([chains.apply_steps(channel.copy(), rate, steps) for channel in audio.T], axis=1), steps
+def _applied(audio: Audio, rate: int, steps: list[Settings]) -> Result:
+    return chains.apply_steps(audio, rate, steps), steps
 
 
 def _loudest_channel(audio: Audio) -> Audio:
@@ -78,7 +81,7 @@ def _family(name: str, overrides: Mapping[str, Any]) -> Effect:
     def apply(audio: Audio, rate: int, rng: np.random.Generator, row: int) -> Result:
         drawn = rng.uniform(*STRENGTHS)
         step = chains.draw_step(name, audio, rng, drawn if strength is None else strength)
-        return _on_each_channel(audio, rate, [step | fixed])
+        return _applied(audio, rate, [step | fixed])
 
     return Effect(apply)
 
@@ -93,7 +96,7 @@ def _random(overrides: Mapping[str, Any]) -> Effect:
 
     def apply(audio: Audio, rate: int, rng: np.random.Generator, row: int) -> Result:
         wet, steps = chains.random_chain(_loudest_channel(audio), rate, rng, strength=strength, **settings)
-        return (wet[:, None], steps) if audio.shape[1] == 1 else _on_each_channel(audio, rate, steps)
+        return (wet[:, None], steps) if audio.shape[1] == 1 else _applied(audio, rate, steps)
 
     return Effect(apply)
 
@@ -121,28 +124,31 @@ def _measured_rooms(source: Path) -> Effect:
             raise LoudarError(f"{path}: an impulse response may last {MAX_RESPONSE_SECONDS} s at most. Shorten it.")
 
     def apply(audio: Audio, rate: int, rng: np.random.Generator, row: int) -> Result:
-        response, direct = _read_response(paths[row], rate)
-        channels = [convolve(np.pad(channel, (0, direct)), response)[direct:] for channel in audio.T]
-        wet = np.stack(channels, axis=1)
-        gain_db = round(20 * math.log10(_level(audio, rate) / _level(wet, rate)), 2)
+        response, direct = read_response(paths[row], rate)
         step = {"effect": "response", "file": str(paths[row]), "preset": row, "advance_samples": direct}
-        return wet * amplitude(gain_db), [step, {"effect": "gain", "gain_db": gain_db}]
+        return _as_loud_as(audio, reverberate(audio, response, direct), rate, [step])
 
     return Effect(apply, len(paths))
 
 
-def _level(audio: Audio, rate: int) -> float:
-    return loud_level(_loudest_channel(audio), rate)
+def _captures(source: Path | None, overrides: Mapping[str, Any]) -> Effect:
+    if source is None:
+        raise UsageError("capture needs --presets FOLDER: a folder of Neural Amp Modeler's .nam files, or one of them.")
+    settings = override({"gain_db": 0.0}, overrides)
+    check_settings(settings)
+    paths = find_captures(source)
+    for path in paths:
+        load_capture(path)
+
+    def apply(audio: Audio, rate: int, rng: np.random.Generator, row: int) -> Result:
+        steps = [{"effect": "capture", "file": str(paths[row]), "preset": row}]
+        steps = [{"effect": "gain", **settings}, *steps] if settings["gain_db"] else steps
+        return _as_loud_as(audio, chains.apply_steps(audio, rate, steps), rate, steps)
+
+    return Effect(apply, len(paths))
 
 
-def _read_response(path: Path, rate: int) -> tuple[Audio, int]:
-    """The first channel, since a sum of microphones is a comb filter, and the sample at which its sound arrives."""
-    recorded, own_rate = read_audio(path)
-    if not recorded[:, 0].any():
-        raise LoudarError(f"{path}: its first channel is silent, so it is no impulse response. Remove it.")
-    # The margins hold the resampler's ringing, without which an impulse on the first sample would lose treble.
-    response = resample(np.pad(recorded[:, 0], 0 if own_rate == rate else own_rate // 100), own_rate, rate)
-    size = np.abs(response)
-    # A reflection can be louder than the direct sound, so take the peak just after the first strong sample.
-    onset = int(np.argmax(size >= size.max() / 4))
-    return response, onset + int(np.argmax(size[onset : onset + rate // 1000]))
+def _as_loud_as(dry: Audio, wet: Audio, rate: int, steps: list[Settings]) -> Result:
+    dry_level, wet_level = (loud_level(_loudest_channel(audio), rate) for audio in (dry, wet))
+    gain_db = round(20 * math.log10(dry_level / wet_level), 2)
+    return wet * amplitude(gain_db), [*steps, {"effect": "gain", "gain_db": gain_db}]

@@ -3,13 +3,14 @@
 A chain is a list of steps such as `{"effect": "clip", "threshold_db": -12.0}`: plain JSON that `apply_steps` replays.
 """
 
+import inspect
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from loudar_jax.effects import damage, distortion, draws, dynamics, filters, space
+from loudar_jax.effects import damage, distortion, draws, dynamics, filters, recorded, space
 from loudar_jax.effects.filters import Audio
 from loudar_jax.errors import UsageError
 from loudar_jax.settings import Settings
@@ -136,13 +137,43 @@ def draw_step(family: str, audio: Audio, rng: np.random.Generator, strength: flo
     return {"effect": family, **EFFECTS[family].draw(dice)}
 
 
-_APPLY: dict[str, Callable[..., Audio]] = {name: family.apply for name, family in EFFECTS.items()}
-_APPLY.update(gain=dynamics.gain, gsm=damage.gsm)
+_EACH_CHANNEL: dict[str, Callable[..., Audio]] = {name: family.apply for name, family in EFFECTS.items()}
+_EACH_CHANNEL.update(gain=dynamics.gain, gsm=damage.gsm)
+_STEPS = _EACH_CHANNEL | {
+    "response": recorded.response_step,
+    "capture": recorded.capture_step,
+    "diffvox": recorded.diffvox_step,
+}
 
 
 def apply_steps(mono: Audio, rate: int, steps: Iterable[Mapping[str, Any]]) -> Audio:
-    """Run the steps of a chain, such as those that `random_chain` returned."""
+    """Run steps that `random_chain` returned or a manifest records, on (samples,) or (samples, channels).
+
+    The result is float32 and of the same shape, except that a `diffvox` step mixes down and gives (samples, 2).
+    """
     audio = np.asarray(mono, np.float32)
+    if audio.ndim not in (1, 2):
+        raise UsageError(f"audio of shape {audio.shape}: expected (samples,) or (samples, channels).")
     for step in steps:
-        audio = _APPLY[step["effect"]](audio, rate, **{key: value for key, value in step.items() if key != "effect"})
+        name, settings = _checked(step)
+        columns = audio[:, None] if audio.ndim == 1 else audio
+        if name in _EACH_CHANNEL:
+            wet = np.stack([_STEPS[name](np.ascontiguousarray(one), rate, **settings) for one in columns.T], axis=1)
+        else:
+            wet = _STEPS[name](columns, rate, **settings)
+        audio = wet[:, 0] if audio.ndim == wet.shape[1] == 1 else wet
     return audio
+
+
+def _checked(step: Mapping[str, Any]) -> tuple[str, Settings]:
+    if not isinstance(step, Mapping) or not isinstance(step.get("effect"), str):
+        raise UsageError(f'{step!r}: is not a step. Give a list such as [{{"effect": "clip", "threshold_db": -12}}].')
+    name, settings = step["effect"], {key: value for key, value in step.items() if key != "effect"}
+    if name not in _STEPS:
+        raise UsageError(f"{name}: no such step. The steps are: {', '.join(_STEPS)}.")
+    signature = inspect.signature(_STEPS[name])
+    try:
+        signature.bind(None, None, **settings)
+    except TypeError as error:
+        raise UsageError(f"{name}: {error}. Its settings are: {', '.join(list(signature.parameters)[2:])}.") from None
+    return name, settings

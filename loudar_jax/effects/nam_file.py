@@ -74,6 +74,17 @@ class _Sizes(msgspec.Struct):
     head_bias: bool = False
 
 
+def find_captures(source: Path) -> list[Path]:
+    """The .nam files under a folder, sorted, without hidden ones; or the one file that `source` names."""
+    if not source.is_dir():
+        return [source]
+    named = [path for path in source.rglob("*") if path.suffix.lower() == ".nam" and not path.is_dir()]
+    paths = sorted(path for path in named if not any(part[0] == "." for part in path.relative_to(source).parts))
+    if not paths:
+        raise LoudarError(f"{source}: holds no .nam files. Give a folder of Neural Amp Modeler captures.")
+    return paths
+
+
 def load_capture(path: Path | str) -> Capture:
     """A WaveNet capture. Any other file is a `LoudarError`."""
     path = Path(path)

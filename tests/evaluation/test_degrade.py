@@ -1,4 +1,5 @@
 import json
+import subprocess
 import sys
 
 import numpy as np
@@ -8,7 +9,9 @@ import soundfile as sf
 from loudar_jax.cli.degrade import _EFFECTS
 from loudar_jax.effects.catalogue import NAMES
 from loudar_jax.effects.chains import FAMILIES, apply_steps
+from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.evaluation.datasets import degrade as job
+from tests.tiny_captures import write_capture
 
 RATE = 16000
 
@@ -53,6 +56,106 @@ def test_the_manifest_replays_every_output(loudar, dry, out, effect):
     for name, clip in clips(out).items():
         expected = [apply_steps(channel.copy(), RATE, clip["steps"]) for channel in read(clip["input"]).T]
         np.testing.assert_array_equal(read(out / name).T, expected)
+
+
+@pytest.mark.parametrize("effect", ["room", "capture", "diffvox"])
+def test_the_manifest_replays_effects_from_files(loudar, dry, out, tmp_path, request, effect):
+    presets = request.getfixturevalue("shared") / "diffvox/upstream" if effect == "diffvox" else tmp_path / "presets"
+    for row in range(2):
+        write_capture(tmp_path / f"presets/{row}.nam", seed=row)
+        sf.write(tmp_path / f"presets/{row}.wav", np.random.default_rng(row).normal(0, 0.1, 500), 44100)
+    assert loudar("degrade", dry, "-o", out, "--effect", effect, "--presets", presets).status == 0
+    assert len(clips(out)) == 3
+    for name, clip in clips(out).items():
+        source, written = (sf.read(path, dtype="float32")[0] for path in (clip["input"], out / name))
+        np.testing.assert_allclose(apply_steps(source, RATE, clip["steps"]), written, atol=1e-5, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        ({"effect": "flanger"}, "flanger: no such step. The steps are: eq, .* diffvox"),
+        ({"threshold_db": 1}, "is not a step"),
+        ("effect", "is not a step"),
+        ({"effect": "clip"}, "clip: missing .* Its settings are: threshold_db"),
+        ({"effect": "clip", "threshold_db": 1, "knee": 1}, "clip: .*knee"),
+        ({"effect": "response", "file": "gone.wav"}, "gone.wav: not found"),
+        ({"effect": "capture", "file": "gone.nam"}, "gone.nam: not found"),
+        ({"effect": "diffvox", "presets": "gone", "preset": 0}, "gone: not found"),
+    ],
+)
+def test_a_step_that_cannot_be_replayed_says_why(step, message):
+    with pytest.raises(LoudarError, match=message):
+        apply_steps(np.ones(10), RATE, [step])
+
+
+def test_captures_are_dealt_out_driven_and_levelled(loudar, dry, tmp_path):
+    amps = tmp_path / "amps"
+    for row, name in enumerate(["a.nam", "b/c.NAM", "d.nam"]):
+        write_capture(amps / name, seed=row)
+    (amps / "._a.nam").write_bytes(b"what macOS leaves in an archive")
+    call = "degrade", dry, "--effect", "capture", "--presets", amps, "-o"
+    assert loudar(*call, tmp_path / "plain").status == 0
+    assert sorted(clip["steps"][0]["preset"] for clip in clips(tmp_path / "plain").values()) == [0, 1, 2]
+    assert loudar(*call, tmp_path / "hot", "--set", "gain_db=24").status == 0
+    source, plain, hot = (read(folder / "a.wav") for folder in (dry, tmp_path / "plain", tmp_path / "hot"))
+    assert np.sqrt(np.mean(np.square([plain, hot]), axis=(1, 2))) == pytest.approx(source.std(), rel=0.05)
+    assert np.std(hot - plain) > 0.1 * source.std()
+
+    (amps / "junk.nam").write_text("<html>")
+    outcome = loudar(*call, tmp_path / "none")
+    assert (outcome.status, outcome.stderr.count("\n"), (tmp_path / "none").exists()) == (1, 1, False)
+    assert "junk.nam: is not a Neural Amp Modeler capture" in outcome.stderr
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_runs_that_overlap_keep_each_other_s_records(dry, out, tmp_path, overwrite):
+    sf.write(tmp_path / "z.wav", read(dry / "a.wav"), RATE)
+
+    def other_run(done, total):
+        if done == 1:  # a.wav is written by now, and the last clip is not
+            both = [dry / "a.wav", dry / "c.take 2.wav", tmp_path / "z.wav"]
+            job.degrade_files(both, out, "crush", overwrite=overwrite)
+
+    job.degrade_files(dry, out, "clip", overwrite=overwrite, progress=other_run)
+    a, c = ("crush", "clip") if overwrite else ("clip", "crush")
+    effects = {name: clip["effect"] for name, clip in clips(out).items()}
+    assert effects == {"a.wav": a, "alto/b.wav": "clip", "c.take 2.wav": c, "z.wav": "crush"}
+    for name, clip in clips(out).items():
+        np.testing.assert_array_equal(read(out / name), apply_steps(read(clip["input"]), RATE, clip["steps"]))
+
+
+def test_processes_at_the_same_time_lose_no_record(tmp_path, out):
+    for index in range(60):
+        sf.write(tmp_path / f"{index}.wav", np.full(100, 0.5), RATE)
+    program = (
+        "import sys; from loudar_jax.evaluation.datasets.degrade import degrade_files; print(flush=True); input()\n"
+        "for path in sys.argv[2:]: assert degrade_files(path, sys.argv[1], 'clip').written"
+    )
+    paths = sorted(tmp_path.glob("*.wav"))
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    runs = [subprocess.Popen([sys.executable, "-c", program, out, *paths[i::2]], bufsize=0, **pipes) for i in (0, 1)]
+    for run in runs:
+        run.stdout.readline()
+    for run in runs:
+        run.stdin.write(b"\n")
+    assert [(run.communicate(), run.returncode)[1] for run in runs] == [0, 0]
+    assert set(clips(out)) == {path.name for path in paths}
+
+
+def test_a_failed_overwrite_keeps_the_old_record(dry, out):
+    job.degrade_files(dry, out, "clip")
+    (dry / "a.wav").write_text("no longer audio")
+    assert len(job.degrade_files(dry, out, "crush", overwrite=True).failures) == 1
+    assert [clip["effect"] for clip in clips(out).values()] == ["clip", "crush", "crush"]
+
+
+def test_python_takes_text_for_paths(dry, out):
+    summary = job.degrade_files(str(dry), str(out), "clip", overrides={"threshold_db": -20}, seed=np.int64(1))
+    assert (summary.manifest, summary.failures) == (out / "manifest.json", [])
+    assert [np.abs(read(path)).max() for path in summary.written] == pytest.approx([0.1] * 3)
+    with pytest.raises(UsageError, match="is empty"):
+        job.degrade_files([], out, "clip")
 
 
 def test_draws_depend_on_the_seed_and_the_name_alone(loudar, dry, tmp_path):
@@ -136,6 +239,8 @@ def test_one_file_is_turned_down_where_its_format_would_clip(loudar, dry, tmp_pa
         ("flanger", "no such effect"),
         ("diffvox", "needs --presets"),
         ("clip --presets x", "has no presets"),
+        ("capture", "needs --presets"),
+        ("capture --presets x --set gain_db=90", "from -40 to 40"),
         ("room --preset 1", "Give that folder"),
         ("gsm --set strength=1", "has no settings"),
         ("echo --set delay=100", "Did you mean delay_ms"),

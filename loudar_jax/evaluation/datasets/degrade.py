@@ -1,9 +1,9 @@
 """Make a test set: put recordings through an effect, and keep a manifest of what was done to each."""
 
 import hashlib
-import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,65 +16,83 @@ from loudar_jax.audio.reading import probe, read_audio
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.effects.catalogue import make_effect
 from loudar_jax.errors import LoudarError, UsageError
-from loudar_jax.files import write_text
+from loudar_jax.evaluation.datasets.manifest import Manifest
 from loudar_jax.settings import Settings
 
-MANIFEST = {"format": "loudar-degrade", "version": 1}
 MAX_MINUTES = 20
 MAX_SAMPLES = 2**27  # over all channels: a clip is processed whole, in memory
 
 
 @dataclass
 class Summary:
+    """What one call of `degrade_files` did."""
+
     manifest: Path
     written: list[Path] = field(default_factory=list)
-    kept: list[Path] = field(default_factory=list)
+    kept: list[Path] = field(default_factory=list)  # outputs that held the same audio already
     failures: list[LoudarError] = field(default_factory=list)
 
 
 def degrade_files(
-    inputs: Sequence[Path],
-    out: Path,
+    inputs: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    out: str | os.PathLike[str],
     effect: str,
-    presets: Path | None = None,
+    presets: str | os.PathLike[str] | None = None,
+    *,
     preset: int | None = None,
     keep_level: bool = False,
     seed: int = 0,
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
-    on_progress: Callable[[int, int], None] = lambda done, total: None,
-    on_warning: Callable[[str], None] = lambda message: None,
+    progress: Callable[[float, float], None] = lambda done, total: None,
+    notify: Callable[[str], None] = warnings.warn,
 ) -> Summary:
-    """Degrade files and folders into `out`. An output that already holds the very same audio is kept."""
+    """Put audio files and folders through an effect, as `loudar degrade` does, and record each clip's steps.
+
+    `out` is a folder, or a file for one recording. `presets` is the folder of `diffvox`, `capture` or measured `room`
+    presets, which are dealt out over the clips unless `preset` picks one. `overrides` fixes settings, as `--set` does:
+    `{"threshold_db": -24}`. `keep_level` gives `diffvox` its input as it is. An output that holds the same audio
+    already is kept, and one with other audio is replaced only with `overwrite`.
+
+    Returns the paths `manifest`, `written` and `kept`, and `failures`: a `LoudarError` for each input that could not
+    be used, which does not stop the others. A wrong call raises `UsageError`, and unusable presets `LoudarError`,
+    before anything is written. `progress(done, total)` counts clips, and `notify` gets one-line warnings.
+    """
+    paths = [Path(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+    out, presets = Path(out), None if presets is None else Path(presets)
+    if not paths:
+        raise UsageError("inputs: is empty. Give an audio file or a folder.")
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise UsageError(f"seed: expected a whole number from 0, got {seed!r}.")
     if preset is not None and presets is None:
-        raise UsageError("--preset picks a row of --presets, for diffvox or room. Give that folder too.")
+        raise UsageError("--preset picks a row of --presets, for diffvox, capture or room. Give that folder too.")
     process = make_effect(effect, presets, keep_level, overrides or {})
     if preset is not None and not 0 <= preset < process.rows:
         raise UsageError(f"--preset {preset}: {presets} has rows 0 to {process.rows - 1}.")
     one_file = out.suffix.lower() in AUDIO_SUFFIXES and not out.is_dir()
     summary = Summary(out.with_name(f"{out.name}.manifest.json") if one_file else out / "manifest.json")
-    sources = _plan_file(inputs, out) if one_file else _plan_folder(inputs, out, summary.failures)
+    sources = _plan_file(paths, out) if one_file else _plan_folder(paths, out, summary.failures)
     folder = summary.manifest.parent
     _protect_inputs(sources, folder)
-    clips = _read_manifest(summary.manifest)
-    if overwrite and clips:
-        # If the process is killed, no record may be left to describe audio that has since been replaced.
-        _write_manifest(summary.manifest, {name: clip for name, clip in clips.items() if name not in sources})
-    deck = np.random.default_rng(seed).permutation(process.rows).tolist() if preset is None else [preset]
+    manifest = Manifest(summary.manifest)
+    deck = np.random.default_rng(seed).permutation(process.rows).tolist() if preset is None else [int(preset)]
     try:
+        if overwrite:
+            manifest.withdraw(sources.keys())
         for position, (name, source) in enumerate(sorted(sources.items())):
-            on_progress(position, len(sources))
+            progress(position, len(sources))
             try:
-                dry, rate = _read_clip(source, on_warning)
+                dry, rate = _read_clip(source, notify)
                 rng = _generator(seed, effect, Path(source.name if one_file else name))
                 wet, steps = process.apply(dry, rate, rng, deck[position % len(deck)])
-                steps = steps + _store(folder / name, wet, rate, overwrite, summary, on_warning)
-                clips[name] = {"input": str(source), "effect": effect, "seed": seed, "steps": steps}
+                with manifest.locked():
+                    steps = steps + _store(folder / name, wet, rate, overwrite, summary, notify)
+                    manifest.add(name, {"input": str(source), "effect": effect, "seed": int(seed), "steps": steps})
             except LoudarError as error:
                 summary.failures.append(error)
+        progress(len(sources), len(sources))
     finally:
-        if clips:
-            _write_manifest(summary.manifest, clips)
+        manifest.save()
     return summary
 
 
@@ -127,17 +145,17 @@ def _protect_inputs(sources: Mapping[str, Path], folder: Path) -> None:
             raise UsageError(f"{target}: is an input, and is never replaced. Give another path to -o.")
 
 
-def _read_clip(source: Path, on_warning: Callable[[str], None]) -> tuple[np.ndarray, int]:
+def _read_clip(source: Path, notify: Callable[[str], None]) -> tuple[np.ndarray, int]:
     info = probe(source)
     if info.seconds > 60 * MAX_MINUTES or info.frames * info.channels > MAX_SAMPLES:
         raise LoudarError(f"{source}: is over {MAX_MINUTES} minutes or {MAX_SAMPLES:,} samples. Cut it into clips.")
     if info.truncated:
-        on_warning(f"{source}: ends before its header says. Using the {info.seconds:.2f} s that are there.")
+        notify(f"{source}: ends before its header says. Using the {info.seconds:.2f} s that are there.")
     return read_audio(source)
 
 
 def _store(
-    path: Path, audio: np.ndarray, rate: int, overwrite: bool, summary: Summary, on_warning: Callable[[str], None]
+    path: Path, audio: np.ndarray, rate: int, overwrite: bool, summary: Summary, notify: Callable[[str], None]
 ) -> list[Settings]:
     """Write or keep the output. Returns the step that its format added, if any."""
     if os.path.lexists(path) and not overwrite:
@@ -149,9 +167,7 @@ def _store(
     summary.written.append(path)
     if not gain_db:
         return []
-    on_warning(
-        f"{path}: turned down by {-gain_db:.1f} dB, since this format would have clipped. Write .wav to avoid it."
-    )
+    notify(f"{path}: turned down by {-gain_db:.1f} dB, since this format would have clipped. Write .wav to avoid it.")
     return [{"effect": "gain", "gain_db": gain_db}]
 
 
@@ -164,20 +180,3 @@ def _holds(path: Path, audio: np.ndarray, rate: int) -> bool:
         return bool(np.abs(read_audio(path)[0] - audio).max() <= 1e-5 * np.abs(audio).max())
     except LoudarError:
         return False
-
-
-def _read_manifest(path: Path) -> dict[str, Settings]:
-    """The records of earlier calls with the same output."""
-    if not os.path.lexists(path):
-        return {}
-    try:
-        manifest = json.loads(path.read_bytes())
-        if all(manifest[key] == value for key, value in MANIFEST.items()) and isinstance(manifest["clips"], dict):
-            return manifest["clips"]
-    except (OSError, ValueError, LookupError, TypeError, RecursionError):
-        pass
-    raise LoudarError(f"{path}: is not a manifest that this version can add to. Move it, or give another path to -o.")
-
-
-def _write_manifest(path: Path, clips: Mapping[str, Settings]) -> None:
-    write_text(path, json.dumps({**MANIFEST, "clips": dict(sorted(clips.items()))}, indent=1) + "\n")

@@ -1,0 +1,84 @@
+"""The record of what was done to each clip in a folder, which several runs may add to at once."""
+
+import json
+import os
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock
+
+from loudar_jax.errors import LoudarError
+from loudar_jax.files import write_text
+from loudar_jax.settings import Settings
+
+FORMAT = {"format": "loudar-degrade", "version": 1}
+
+
+class Manifest:
+    """One run's records. `save` merges them into whatever the file holds by then."""
+
+    def __init__(self, path: Path):
+        self.path = path
+        self._read()  # so that a foreign file is refused before any work
+        self._records: dict[str, tuple[Settings, tuple[int, ...]]] = {}
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold this from checking an output to `add`, so that no other run writes it in between."""
+        lock = FileLock(self.path.with_name(f".{self.path.name}.lock"))
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except OSError as error:
+            remedy = "Check the path, its permissions and free space."
+            raise LoudarError(f"{self.path.parent}: cannot write ({error.strerror}). {remedy}") from error
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def add(self, name: str, record: Settings) -> None:
+        self._records[name] = record, self._version_of(name)
+
+    def withdraw(self, names: Collection[str]) -> None:
+        """Before outputs are replaced: if the process is killed, no record may describe audio that is gone.
+
+        `save` puts back the records of those that were not replaced after all.
+        """
+        if os.path.lexists(self.path):
+            with self.locked():
+                clips = self._read()
+                for name in clips.keys() & names:
+                    self.add(name, clips.pop(name))
+                self._write(clips)
+
+    def save(self) -> None:
+        if self._records:
+            with self.locked():
+                # An output that another run has replaced since is that run's to describe.
+                own = {name: clip for name, (clip, seen) in self._records.items() if seen == self._version_of(name)}
+                self._write(self._read() | own)
+
+    def _version_of(self, name: str) -> tuple[int, ...]:
+        try:
+            status = (self.path.parent / name).stat()
+        except OSError:
+            return ()
+        return status.st_ino, status.st_mtime_ns, status.st_size
+
+    def _read(self) -> dict[str, Settings]:
+        if not os.path.lexists(self.path):
+            return {}
+        try:
+            manifest = json.loads(self.path.read_bytes())
+            if all(manifest[key] == value for key, value in FORMAT.items()) and isinstance(manifest["clips"], dict):
+                return manifest["clips"]
+        except (OSError, ValueError, LookupError, TypeError, RecursionError):
+            pass
+        raise LoudarError(
+            f"{self.path}: is not a manifest that this version can add to. Move it, or give another path to -o."
+        )
+
+    def _write(self, clips: dict[str, Settings]) -> None:
+        write_text(self.path, json.dumps({**FORMAT, "clips": dict(sorted(clips.items()))}, indent=1) + "\n")
