@@ -1,4 +1,7 @@
-"""Distances between a clean clip and an estimate: mono, of one length, at `RATE`. None depends on level."""
+"""Distances between a clean clip and an estimate, of one length. None depends on level.
+
+All but `mel_distance`, which is public, take only mono at `RATE`.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -6,6 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.fft
 import scipy.signal
+from numpy.typing import ArrayLike
+
+from loudar_jax.audio.resampling import resample
+from loudar_jax.errors import UsageError
 
 RATE = 48_000
 SI_SDR_LIMIT_DB = 60.0
@@ -16,6 +23,7 @@ _LOUD_DB, _FLOOR_DB = -30.0, -60.0
 _RESOLUTIONS = ((1024, 600, 120), (2048, 1200, 240), (512, 240, 50))
 _STFT_RMS, _STFT_FLOOR = 0.1, 1e-8
 _FRAMES_AT_ONCE = 256
+_MOST_CHANNELS = 64
 
 
 def _power_blocks(padded: np.ndarray, window: np.ndarray, hop: int) -> Iterator[np.ndarray]:
@@ -35,21 +43,42 @@ def _mel_triangles() -> np.ndarray:
     return np.maximum(0, np.minimum((hertz - low) / (centre - low), (high - hertz) / (high - centre)))
 
 
-def mel_levels(mono: np.ndarray) -> np.ndarray:
+def mel_levels(mono: np.ndarray, hop: int = _MEL_HOP) -> np.ndarray:
     """(frames, 128) band levels in dB."""
     padded = np.pad(mono, _MEL_WINDOW // 2)
-    blocks = _power_blocks(padded, np.hanning(_MEL_WINDOW), _MEL_HOP)
+    blocks = _power_blocks(padded, np.hanning(_MEL_WINDOW), hop)
     return 10 * np.log10(np.concatenate([power @ _mel_triangles() for power in blocks]) + 1e-20)
 
 
-def mel_distance(clean: np.ndarray, estimate: np.ndarray) -> float:
-    """Mean band error in dB, wherever either clip is within 60 dB of the clean clip's peak."""
-    target, actual = mel_levels(clean), mel_levels(estimate)
+def mel_distance(clean: ArrayLike, estimate: ArrayLike, rate: float = RATE) -> float:
+    """How far `estimate` is from `clean` in dB, whatever their levels: the "Mel dB" of `loudar evaluate`.
+
+    Both are (samples,) or (samples, channels) at `rate`, of one length and in time with each other, and are mixed to
+    mono. The figure is the mean error in 128 mel bands, wherever either is within 60 dB of the clean clip's peak.
+    Other shapes, samples that are not finite and a silent `clean` raise `UsageError`.
+    """
+    if not 0 < rate < np.inf:
+        raise UsageError(f"rate: expected samples a second, such as 44100, got {rate}.")
+    clean, estimate = _mixed_down(clean, "clean"), _mixed_down(estimate, "estimate")
+    if len(clean) != len(estimate):
+        raise UsageError(f"clean has {len(clean)} samples and estimate {len(estimate)}. Cut them to their common part.")
+    if not clean.any():
+        raise UsageError("clean: is silent in mono, so nothing can be compared with it. Give another clip.")
+    target, actual = (mel_levels(resample(mono, rate, RATE)) for mono in (clean, estimate))
     target -= target.max()
     loud = target > _LOUD_DB
     actual += target[loud].mean() - actual[loud].mean()
     error = np.abs(target.clip(min=_FLOOR_DB) - actual.clip(min=_FLOOR_DB))
     return float(error.mean(where=np.maximum(target, actual) > _FLOOR_DB))
+
+
+def _mixed_down(audio: ArrayLike, name: str) -> np.ndarray:
+    samples = np.asarray(audio, np.float32)
+    if samples.ndim not in (1, 2) or not samples.size or samples[0].size > _MOST_CHANNELS:
+        raise UsageError(f"{name}: has the shape {samples.shape}. Give (samples,) or (samples, channels).")
+    if not np.isfinite(samples).all():
+        raise UsageError(f"{name}: has samples that are NaN or infinite. Check what made it.")
+    return samples if samples.ndim == 1 else samples.mean(axis=1)
 
 
 def stft_distance(clean: np.ndarray, estimate: np.ndarray) -> float:

@@ -2,8 +2,10 @@ import runpy
 
 import numpy as np
 import pytest
+import soxr
 
 from loudar_jax.audio.synth import sung_phrase
+from loudar_jax.errors import UsageError
 from loudar_jax.evaluation import metrics
 from loudar_jax.evaluation.comparing import compare_folders
 from loudar_jax.evaluation.intervals import draw_counts, estimate
@@ -20,6 +22,29 @@ def test_a_distance_grows_with_noise_and_ignores_level(distance):
     assert 0.01 < little < much
     assert distance(CLEAN, 7 * (CLEAN + 0.03 * NOISE)) == pytest.approx(much, rel=1e-4)
     assert little < distance(CLEAN, 0 * CLEAN) < np.inf
+
+
+def test_the_mel_distance_takes_any_rate_and_channels():
+    noisy = CLEAN + 0.01 * NOISE
+    clean, left, right = (soxr.resample(audio, 48_000, 96_000) for audio in (CLEAN, noisy + NOISE, noisy - NOISE))
+    expected = metrics.mel_distance(CLEAN, noisy)
+    assert metrics.mel_distance(clean, np.stack([left, right], axis=1), 96_000) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((CLEAN, CLEAN[1:]), "common part"),
+        ((CLEAN[None], CLEAN[None]), r"clean: has the shape \(1, 48000\)"),
+        (([], []), "has the shape"),
+        ((CLEAN, np.nan * CLEAN), "estimate: has samples that are NaN"),
+        ((0 * CLEAN, CLEAN), "is silent"),
+        ((CLEAN, CLEAN, 0), "rate: expected"),
+    ],
+)
+def test_the_mel_distance_refuses_what_has_none(arguments, message):
+    with pytest.raises(UsageError, match=message):
+        metrics.mel_distance(*arguments)
 
 
 def test_si_sdr_by_hand():
