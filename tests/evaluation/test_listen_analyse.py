@@ -99,6 +99,34 @@ def test_a_legacy_code_page_matters_only_in_names(read):
     assert read(plain.replace("same", "Zoë").encode("cp1252")) == read(plain)
 
 
+@pytest.mark.parametrize(
+    ("name", "typed"),
+    [
+        ("reference", "REFERENCE"),
+        ("anchor", "anchor."),
+        ("anchor", "ａｎｃｈｏｒ"),
+        ("trial0", "Trial0"),
+        ("id1", "ID1"),
+    ],
+)
+def test_a_retyped_name_is_the_same_name(read, name, typed):
+    notices = []
+    assert read(TEXT.replace(name, typed, 1), notices.append) == SESSIONS
+    assert [f"'{typed}' is read as '{name}'" in notice for notice in notices] == [True]
+
+
+def test_names_that_are_rated_side_by_side_stay_apart(read):
+    assert {condition for _, condition in read(TEXT.replace("café", "Anchor"))["id0"]} == {
+        "anchor",
+        "Anchor",
+        "reference",
+    }
+
+
+def test_a_capital_reference_and_a_markdown_fence_change_nothing(read):
+    assert read(f"```csv\n{TEXT.replace('reference', 'Reference')}```\n") == SESSIONS
+
+
 def test_sending_twice_counts_once(read):
     notices = []
     assert read(TEXT + "\n".join(map(",".join, ROWS[-6:])), notices.append) == SESSIONS

@@ -6,7 +6,7 @@ rating_stimulus, rating_score, rating_time and rating_comment.
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
@@ -25,9 +25,18 @@ def read_ratings(path: Path, notify: Callable[[str], None] = lambda message: Non
     """Each listener's session, by session_uuid, or else by the questionnaire's answers."""
     sittings: dict[str, list[Session]] = defaultdict(lambda: [{}])
     repeats, first_clash = 0, 0
-    for line, row in read_rows(path, _REQUIRED):
-        item, score = _rating(row, f"{path}, line {line}")
-        own = sittings[_listener(row)]
+    rows = dict(read_rows(path, _REQUIRED))
+    ratings = [_rating(row, f"{path}, line {line}") for line, row in rows.items()]
+    names: list[tuple[str, ...]] = [
+        (_listener(row), *item) for row, (item, _) in zip(rows.values(), ratings, strict=True)
+    ]
+    for column in range(3):
+        respelled = _respellings(names, column)
+        for typed, meant in respelled.items():
+            notify(f"{path}: {typed!r} is read as {meant!r}. If they are not the same, rename one.")
+        names = [(*own[:column], respelled.get(own[column], own[column]), *own[column + 1 :]) for own in names]
+    for (line, row), (listener, trial, condition), (_, score) in zip(rows.items(), names, ratings, strict=True):
+        item, own = (trial, condition), sittings[listener]
         if item in own[-1] and "session_uuid" in row:
             if own[-1][item] != score:
                 raise LoudarError(f"{path}, line {line}: this session has already rated {item[1]} here. Delete one.")
@@ -63,6 +72,26 @@ def _rating(row: dict[str, str], place: str) -> tuple[tuple[str, str], float]:
     if not 0 <= score <= 100:
         raise LoudarError(f"{place}: the score {text[:40]!r} is not a number from 0 to 100. Correct it.")
     return (trial, condition), score
+
+
+def _respellings(names: list[tuple[str, ...]], column: int) -> dict[str, str]:
+    """The commonest spelling, for each name that retyping has changed in case, width, spacing or a last full stop.
+
+    Two spellings that occur with the same listener, trial or condition in the other columns are two names.
+    """
+    counts, company = Counter(own[column] for own in names), defaultdict(set)
+    for own in names:
+        company[own[column]].add(own[:column] + own[column + 1 :])
+    alike = defaultdict(list)
+    for name, _ in counts.most_common():
+        alike[" ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")].append(name)
+    respelled = {}
+    for plain, spellings in alike.items():
+        places = [company[name] for name in spellings]
+        if sum(map(len, places)) == len(set().union(*places)):
+            meant = REFERENCE if plain == REFERENCE else spellings[0]  # screening looks for it by name
+            respelled |= {name: meant for name in spellings if name != meant}
+    return respelled
 
 
 def _listener(row: dict[str, str]) -> str:

@@ -35,7 +35,8 @@ def read_rows(path: Path, required: Collection[str]) -> Iterator[tuple[int, dict
             cells = [cell.strip() for cell in row]
             if any(cells[len(header) :]):
                 raise LoudarError(f"{path}, line {line}: has more cells than the header. Line it up with the columns.")
-            if any(cells) and not set(required) <= set(map(_column_name, cells)):
+            fence = any(cells) and cells[0].startswith("```") and not any(cells[1:])  # pasted from Markdown
+            if any(cells) and not fence and not set(required) <= set(map(_column_name, cells)):
                 cells += [""] * (len(header) - len(cells))
                 yield line, {name: cell for name, cell in zip(header, cells, strict=False) if name}
             line = first + 2 + reader.line_num
