@@ -15,6 +15,7 @@ Systems = Annotated[
 ResultsFolder = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="FOLDER", help="Write JSON, CSV, LaTeX and a plot here.")
 ]
+KeepDelay = Annotated[bool, typer.Option("--keep-delay", help="Do not move late or early outputs into time.")]
 JsonFile = Annotated[Path | None, typer.Option("--json", metavar="FILE", help="Write all results to this file.")]
 
 
@@ -31,6 +32,7 @@ def evaluate(
     ] = None,
     output: ResultsFolder = None,
     json_file: JsonFile = None,
+    keep_delay: KeepDelay = False,
     seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
@@ -47,6 +49,7 @@ def evaluate(
             folder=output,
             json_file=json_file,
             seed=seed,
+            remove_delay=not keep_delay,
             overwrite=overwrite,
             notify=say,
             advance=advance,

@@ -21,11 +21,16 @@ def evaluate_folders(
     systems: Mapping[str, str | os.PathLike[str]],
     embeddings: Sequence[str | Embedding] = (),
     seed: int = 0,
+    *,
+    remove_delay: bool = True,
 ) -> dict[str, Any]:
-    """What `loudar evaluate --json` writes. `systems` maps names to folders; an embedding is a name or your own."""
+    """What `loudar evaluate --json` writes. `systems` maps names to folders; an embedding is a name or your own.
+
+    Outputs that were moved into time or cut are named under "notes", and clips left out under "unpaired" and "failed".
+    """
     pairing = pair_folders(Path(clean), {name: Path(folder) for name, folder in systems.items()})
     loaded = [load_embedding(each, warnings.warn) if isinstance(each, str) else each for each in embeddings]
-    return report.as_document(evaluate(pairing, loaded or [MEL_STATS], seed))
+    return report.as_document(evaluate(pairing, loaded or [MEL_STATS], seed, remove_delay=remove_delay))
 
 
 def compare_folders(
@@ -36,6 +41,7 @@ def compare_folders(
     folder: Path | None = None,
     json_file: Path | None = None,
     seed: int = 0,
+    remove_delay: bool = True,
     overwrite: bool = False,
     notify: Callable[[str], None] = lambda message: None,
     advance: Callable[[float, float], None] = lambda done, total: None,
@@ -45,7 +51,7 @@ def compare_folders(
     for line in pairing.unpaired:
         notify(line)
     loaded = [load_embedding(name, notify) for name in dict.fromkeys(embeddings or [MEL_STATS.name])]
-    results = evaluate(pairing, loaded, seed, notify, advance)
+    results = evaluate(pairing, loaded, seed, notify, advance, remove_delay)
     if folder:
         report.write_report(results, folder)
     if json_file:

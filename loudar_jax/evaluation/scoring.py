@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from loudar_jax.audio.reading import read_audio
-from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.audio.resampling import fit_length
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.evaluation import metrics
+from loudar_jax.evaluation.alignment import Take, align, read_take
 from loudar_jax.evaluation.embeddings.cache import cached_vector
 from loudar_jax.evaluation.embeddings.embedding import Embedding
 from loudar_jax.evaluation.embeddings.mel_stats import MEL_STATS
@@ -19,7 +18,6 @@ from loudar_jax.evaluation.kad import median_distance, resampled_kad
 from loudar_jax.evaluation.pairing import Clip, Pairing
 
 _SHORTEST_SECONDS = 0.05
-_LENGTH_TOLERANCE_SECONDS = 0.1
 
 
 class Metric(NamedTuple):
@@ -56,7 +54,7 @@ class Results:
     seed: int
     unpaired: list[str]
     failed: list[str]
-    notes: list[str]
+    notes: list[str]  # one for each output that was moved or cut
 
     @property
     def metrics(self) -> list[Metric]:
@@ -66,8 +64,10 @@ class Results:
 class _Scored(NamedTuple):
     name: str
     clean_vectors: dict[str, np.ndarray]
+    references: dict[str, dict[str, np.ndarray]]  # of the part of the clean clip that each system has
     vectors: dict[str, dict[str, np.ndarray]]
     figures: dict[str, dict[Metric, float]]
+    notes: list[str]
 
 
 def evaluate(
@@ -76,60 +76,53 @@ def evaluate(
     seed: int = 0,
     notify: Callable[[str], None] = lambda message: None,
     advance: Callable[[float, float], None] = lambda done, total: None,
+    remove_delay: bool = True,
 ) -> Results:
-    """A clip that cannot be read is named in `failed`, and left out for every system."""
+    """A clip that cannot be read, or of which an output is far too short or long, goes to `failed` for every system."""
     fingerprints = {embedding.name: embedding.fingerprint for embedding in embeddings}
     if len(fingerprints) < len(embeddings):
         raise UsageError(f"{', '.join(e.name for e in embeddings)}: two embeddings have one name. Give each once.")
-    scored, failed, notes = [], [], []
-
-    def note(message: str) -> None:
-        notes.append(message)
-        notify(message)
-
+    scored, failed = [], []
     for done, clip in enumerate(pairing.clips, 1):
         try:
-            scored.append(_score(clip, embeddings, note))
+            scored.append(_score(clip, embeddings, remove_delay))
+            for note in scored[-1].notes:
+                notify(note)
         except LoudarError as error:
             failed.append(f"{error} ({clip.name} is left out for every system.)")
             notify(failed[-1])
         advance(done, len(pairing.clips))
     if not scored:
-        raise LoudarError("no clip could be scored. Mend the files named above.")
+        raise LoudarError(f"no clip could be scored. The first: {failed[0]}")
     per_clip = {
         system: {metric: [clip.figures[system][metric] for clip in scored] for metric in figures}
         for system, figures in scored[0].figures.items()
     }
     summary, difference = _summarise(_resample(scored, per_clip, seed))
-    names = [clip.name for clip in scored]
+    names, notes = [clip.name for clip in scored], [note for clip in scored for note in clip.notes]
     return Results(names, per_clip, summary, difference, fingerprints, seed, pairing.unpaired, failed, notes)
 
 
-def _score(clip: Clip, embeddings: Sequence[Embedding], note: Callable[[str], None]) -> _Scored:
-    audio, rate = read_audio(clip.clean)
-    seconds, clean = len(audio) / rate, _mono(audio, rate)
-    if seconds < _SHORTEST_SECONDS or not clean.any():
+def _score(clip: Clip, embeddings: Sequence[Embedding], remove_delay: bool) -> _Scored:
+    whole = read_take(clip.clean)
+    if whole.seconds < _SHORTEST_SECONDS or not whole.mono().any():
         raise LoudarError(f"{clip.clean}: is silent or under 50 ms, so nothing can be compared with it. Remove it.")
-    scored = _Scored(clip.name, _vectors(embeddings, audio, rate, clip.clean), {}, {})
+    scored = _Scored(clip.name, _vectors(embeddings, whole), {}, {}, {}, [])
     for system, path in clip.outputs.items():
-        audio, rate = read_audio(path)
-        if abs(len(audio) / rate - seconds) > _LENGTH_TOLERANCE_SECONDS:
-            note(f"{path}: lasts {len(audio) / rate:.2f} s, and is cut or padded to its clean clip's {seconds:.2f} s.")
-        audio = fit_length(audio, round(seconds * rate))
-        output = fit_length(_mono(audio, rate), len(clean))
-        scored.vectors[system] = vectors = _vectors(embeddings, audio, rate, path)
-        scored.figures[system] = {metric: measure(clean, output) for metric, measure in _SIGNAL_METRICS.items()} | {
-            cosine_metric(name): metrics.cosine_distance(scored.clean_vectors[name], vector)
-            for name, vector in vectors.items()
+        clean, output, note = align(whole, read_take(path), remove_delay)
+        scored.notes.extend([note] if note else [])
+        scored.references[system] = references = scored.clean_vectors if clean is whole else _vectors(embeddings, clean)
+        scored.vectors[system] = vectors = _vectors(embeddings, output)
+        target = clean.mono()
+        actual = fit_length(output.mono(), len(target))
+        scored.figures[system] = {metric: measure(target, actual) for metric, measure in _SIGNAL_METRICS.items()} | {
+            cosine_metric(name): metrics.cosine_distance(references[name], vector) for name, vector in vectors.items()
         }
     return scored
 
 
-def _mono(audio: np.ndarray, rate: int) -> np.ndarray:
-    return resample(audio.mean(axis=1), rate, metrics.RATE)
-
-
-def _vectors(embeddings: Sequence[Embedding], audio: np.ndarray, rate: int, path: Path) -> dict[str, np.ndarray]:
+def _vectors(embeddings: Sequence[Embedding], take: Take) -> dict[str, np.ndarray]:
+    path, audio, rate = take
     vectors = {embedding.name: cached_vector(embedding, audio, rate) for embedding in embeddings}
     for name, vector in vectors.items():
         if not np.isfinite(vector).all():
@@ -149,9 +142,10 @@ def _resample(
     # Two clips make one pair, which no draw can vary: KAD then has no interval.
     counts = counts if len(scored) > 2 else counts[:1]
     for name in scored[0].clean_vectors:
-        reference = np.stack([clip.clean_vectors[name] for clip in scored])
-        bandwidth = median_distance(reference) if len(scored) > 1 else None
+        whole = np.stack([clip.clean_vectors[name] for clip in scored])
+        bandwidth = median_distance(whole) if len(scored) > 1 else None
         for system in draws:
+            reference = np.stack([clip.references[system][name] for clip in scored])
             outputs = np.stack([clip.vectors[system][name] for clip in scored])
             draws[system][kad_metric(name)] = (
                 np.array([np.nan]) if bandwidth is None else resampled_kad(reference, outputs, counts, bandwidth)

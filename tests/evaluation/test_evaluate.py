@@ -66,16 +66,61 @@ def test_whatever_is_left_out_is_named(run, folders):
     assert "Left out: 2 unpaired, 2 failed." in outcome.stdout
 
 
-def test_a_silent_or_short_output_is_scored_and_not_excused(run, folders, phrases):
+def test_a_silent_output_is_scored_and_not_excused(run, folders, phrases):
     clean, _, better = folders
-    keep(3, clean, better)
+    keep(2, clean, better)
     sf.write(better / "take0.wav", 0 * phrases[0], 16_000)
-    sf.write(better / "take1.wav", phrases[1][:4000], 16_000)
     outcome, results = run(clean, better)
-    silent, short, whole = (clip["mel_db"] for clip in results["systems"]["better"]["clips"].values())
-    assert outcome.status == 0
-    assert min(silent, short) > whole
-    assert "take1.wav: lasts 0.25 s" in outcome.stderr
+    silent, whole = (clip["mel_db"] for clip in results["systems"]["better"]["clips"].values())
+    assert (outcome.status, outcome.stderr) == (0, "")
+    assert silent > whole
+
+
+@pytest.mark.parametrize("rate", [16_000, 44_100])
+@pytest.mark.parametrize(
+    ("lead", "tail", "done"),
+    [
+        (0, -0.09, "lacks 90.00 ms of its clean clip, so only 0.000 to 0.510 s is scored."),
+        (-0.09, 0, "is 90.00 ms early, and is moved into time; lacks 90.00 ms of its clean clip, so only 0.090 to"),
+        (0.05, 0, "is 50.00 ms late, and is moved into time."),
+        (0.05, -0.05, "is 50.00 ms late, and is moved into time; lacks 50.00 ms"),
+        (0, 3, "runs 3000.00 ms past its clean clip, and is cut."),
+    ],
+)
+def test_a_perfect_output_that_is_trimmed_or_late_scores_as_one(run, folders, phrases, rate, lead, tail, done):
+    clean, _, better = folders
+    keep(1, clean, better)
+    padded = np.pad(soxr.resample(phrases[0], 16_000, rate), 4 * rate)
+    sf.write(better / "take0.wav", padded[round((4 - lead) * rate) : round((4.6 + tail) * rate)], rate, "FLOAT")
+    outcome, results = run(clean, better)
+    figures = results["systems"]["better"]["clips"]["take0"]
+    assert figures["mel_db"] < 0.05 and figures["cosine/mel-stats"] < 1e-3
+    assert figures["si_sdr_db"] > (59 if rate == 16_000 else 40)
+    assert (outcome.status, outcome.stderr.splitlines()) == (0, results["notes"])
+    assert f"take0.wav: {done}" in outcome.stderr
+    assert "moved or cut to match: 1." in outcome.stdout
+
+
+def test_one_system_s_delay_changes_no_other_figure_and_can_be_kept(run, folders, phrases):
+    clean, noisy, better = folders
+    before = run(*folders)[1]["systems"]
+    for path in better.iterdir():
+        sf.write(path, np.roll(sf.read(path)[0], 333), 16_000, "FLOAT")
+    moved, kept = run(*folders)[1], run(clean, noisy, better, "--keep-delay")[1]
+    assert moved["systems"]["noisy"] == before["noisy"]
+    assert (len(moved["notes"]), kept["notes"]) == (6, [])
+    right, after, unmoved = (
+        s["better"]["summary"]["si_sdr_db"]["value"] for s in (before, moved["systems"], kept["systems"])
+    )
+    assert after == pytest.approx(right, abs=0.5) and unmoved < 10
+
+
+@pytest.mark.parametrize("samples", [4000, 30_000])
+def test_a_large_mismatch_is_an_error(run, folders, phrases, samples):
+    sf.write(folders[2] / "take1.wav", np.resize(phrases[1], samples), 16_000)
+    outcome, results = run(*folders)
+    assert (outcome.status, results["clip_count"], len(results["failed"])) == (1, 5, 1)
+    assert f"take1.wav: lasts {samples / 16_000:.2f} s where its clean clip lasts 0.60 s" in outcome.stderr
 
 
 def test_rate_channels_and_level_make_no_difference(run, folders, phrases):

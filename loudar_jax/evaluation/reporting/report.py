@@ -27,6 +27,8 @@ def summary_table(results: Results, metrics: Sequence[Metric] | None = None) -> 
     caption = f"{len(results.clips)} clips, with 95% bootstrap intervals." if len(results.clips) > 1 else "1 clip."
     if marked:
         caption += f" † The paired difference from {rows[0][0]} excludes zero."
+    if results.notes:
+        caption += f" Outputs moved or cut to match: {len(results.notes)}."
     if results.unpaired or results.failed:
         caption += f" Left out: {len(results.unpaired)} unpaired, {len(results.failed)} failed."
     return Table(["System", *(metric.label for metric in metrics)], rows, caption)
