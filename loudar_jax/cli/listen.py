@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from loudar_jax.cli.evaluate import Clean, JsonFile, ResultsFolder, Systems, show
+from loudar_jax.cli.evaluate import Clean, JsonFile, KeepDelay, ResultsFolder, Systems, show
 from loudar_jax.cli.terminal import Overwrite, Seed, say
 
 app = typer.Typer(help="Build a webMUSHRA listening test, and analyse its ratings.", no_args_is_help=True)
@@ -17,12 +17,15 @@ def build(
     systems: Systems,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FOLDER", help="A new folder for the test.")],
     trials: Annotated[int, typer.Option(min=1, help="The most clips to use, drawn at random.")] = 12,
+    keep_delay: KeepDelay = False,
     seed: Seed = 0,
 ) -> None:
     """Write a webMUSHRA config and loudness-matched audio, with a hidden reference and an anchor."""
     from loudar_jax.evaluation.listening.building import build_test
 
-    built = build_test(clean, distorted, systems, output, trials=trials, seed=seed, notify=say)
+    built = build_test(
+        clean, distorted, systems, output, trials=trials, seed=seed, remove_delay=not keep_delay, notify=say
+    )
     say(f"Trials: {built.trials}. Conditions: {', '.join(built.conditions)}.")
     say(f"Merge {output / 'configs'} into webMUSHRA's configs folder, and open its page with ?config={built.config}")
 

@@ -36,6 +36,20 @@ def test_a_test_is_whole_blind_and_matched(loudar, folders, phrases, tmp_path):
         assert np.corrcoef(reference[480:-480:3, 0], source[160:-160])[0, 1] > 0.99
 
 
+def test_mono_clips_reach_both_ears_in_time(loudar, folders, tmp_path):
+    for path in folders[2].iterdir():
+        sf.write(path, np.pad(sf.read(path)[0], (400, 0)), 16_000, "FLOAT")
+    outcome = loudar("listen", "build", *folders, "-o", tmp_path / "test", "--trials", 1)
+    assert (outcome.stderr.count("ms late"), "is 25.00 ms late" in outcome.stderr) == (1, True)
+    (trial,) = json.loads((tmp_path / "test/key.json").read_text())["trials"].values()
+    stimuli = {name: sf.read(tmp_path / "test" / file)[0] for name, file in trial["files"].items()}
+    for audio in stimuli.values():
+        left, right = audio.T
+        np.testing.assert_array_equal(left, right)
+        assert pyloudnorm.Meter(48_000).integrated_loudness(audio) == pytest.approx(-23, abs=0.05)
+    assert np.corrcoef(stimuli["reference"][:, 1], stimuli["better"][:, 1])[0, 1] > 0.99
+
+
 def test_a_long_peaky_trial_is_cut_and_lowered_as_one(tmp_path):
     steady = 0.001 * np.random.default_rng(0).standard_normal(15 * 8000)
     steady[: 3 * 8000] = 0

@@ -42,6 +42,7 @@ def build_test(
     *,
     trials: int = 12,
     seed: int = 0,
+    remove_delay: bool = True,
     notify: Callable[[str], None] = lambda message: None,
 ) -> Built:
     """Draw up to `trials` clips. `folder`/configs is for webMUSHRA's folder of that name; key.json stays private."""
@@ -61,7 +62,7 @@ def build_test(
         for number, index in enumerate(chosen, 1):
             clip = pairing.clips[index]
             sources = {REFERENCE: clip.clean, **clip.outputs}
-            stimuli = match_stimuli(sources, notify)
+            stimuli = match_stimuli(sources, notify, remove_delay)
             files = _write_blind(stimuli, temporary, f"configs/resources/audio/{test_id}/{number:02d}", rng)
             key[f"trial{number:02d}-{_plain(clip.name)}"] = {
                 "clip": clip.name,
