@@ -36,7 +36,7 @@ from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.files.folders import restore_files
 
 FORMAT = 1
-DISTORTED, WPE = "Distorted", "WPE"
+DISTORTED, WPE, BUNDLED = "Distorted", "WPE", "Bundled hybrid (supervised)"
 WPE_WINDOW, WPE_HOP, WPE_TAPS, WPE_DELAY = 2048, 512, 30, 3
 
 
@@ -65,7 +65,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--guitar", type=Path, metavar="FOLDER", help="DI guitar")
     add("--amps", type=Path, nargs="+", default=[], metavar="FOLDER", help="its amplified takes; else `amp` is used")
     for instrument in ("voice", "guitar"):
-        text = f"a row of the tables; may be repeated (default: LOUDAR={instrument})"
+        text = f"a row of the tables; may be repeated (default: the bundled {instrument} prior, a supervised hybrid)"
         add(f"--{instrument}-prior", type=named, action="append", metavar="NAME=PRIOR", help=text)
     text = "an outside system, with its outputs in FOLDER/vocals, FOLDER/hard or FOLDER/guitar; may be repeated"
     add("--system", type=named, action="append", default=[], metavar="NAME=FOLDER", help=text)
@@ -88,7 +88,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         or importlib.util.find_spec("nara_wpe"),
     }
     for priors in (options.voice_prior, options.guitar_prior):
-        names = [DISTORTED, *[WPE] * options.wpe, *(name for name, _ in options.system + (priors or []))]
+        names = [DISTORTED, *[WPE] * options.wpe, *(name for name, _ in options.system + (priors or [(BUNDLED, "")]))]
         checks[f"the rows need different names: {', '.join(names)}"] = len(set(names)) == len(names)
     for folder in (folder for _, folder in options.system):
         checks[f"{folder} has no subfolder vocals, hard or guitar"] = any(
@@ -239,9 +239,7 @@ def run(options: argparse.Namespace) -> bool:
         say(f"{benchmark.title}: the clips to restore are in {options.out / benchmark.name / 'distorted'}")
     if options.prepare:
         return True
-    sources = {
-        b.instrument: getattr(options, f"{b.instrument}_prior") or [("LOUDAR", b.instrument)] for b in benchmarks
-    }
+    sources = {b.instrument: getattr(options, f"{b.instrument}_prior") or [(BUNDLED, b.instrument)] for b in benchmarks}
     priors = {instrument: {name: load_prior(source) for name, source in rows} for instrument, rows in sources.items()}
     embeddings = [load_embedding(name, say) for name in dict.fromkeys(options.embedding or ["mel-stats"])]
     columns = [MEL, *(metric(embedding.name) for metric in (cosine_metric, kad_metric) for embedding in embeddings)]
