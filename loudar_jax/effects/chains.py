@@ -139,7 +139,8 @@ def draw_step(family: str, audio: Audio, rng: np.random.Generator, strength: flo
 
 _EACH_CHANNEL: dict[str, Callable[..., Audio]] = {name: family.apply for name, family in EFFECTS.items()}
 _EACH_CHANNEL.update(gain=dynamics.gain, gsm=damage.gsm)
-_STEPS = _EACH_CHANNEL | {
+_STEPS: dict[str, Callable[..., Audio]] = {
+    **_EACH_CHANNEL,
     "response": recorded.response_step,
     "capture": recorded.capture_step,
     "diffvox": recorded.diffvox_step,

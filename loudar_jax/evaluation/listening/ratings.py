@@ -85,7 +85,7 @@ def _respellings(names: list[tuple[str, ...]], column: int) -> dict[str, str]:
     alike = defaultdict(list)
     for name, _ in counts.most_common():
         alike[" ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")].append(name)
-    respelled = {}
+    respelled: dict[str, str] = {}
     for plain, spellings in alike.items():
         places = [company[name] for name in spellings]
         if sum(map(len, places)) == len(set().union(*places)):
