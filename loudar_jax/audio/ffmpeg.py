@@ -1,83 +1,38 @@
-"""Through PyAV: the formats that libsndfile cannot handle (M4A, WebM) or measures wrongly (MP3 with no header)."""
+"""FFmpeg, through PyAV: opening a file safely, choosing its track, and writing M4A."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import av
 import numpy as np
+from av.container import InputContainer
+from av.stream import Disposition
 
-from loudar_jax.audio.info import AudioInfo, Encoding, check_limits
-from loudar_jax.errors import LoudarError
+from loudar_jax.audio.info import AudioInfo
 
 # Playlists are left out: FFmpeg would follow them to other files and to the network.
-_DEMUXERS = "mp3,mov,aac,matroska,ogg,flac,wav,w64,aiff,caf,asf,amr,wv,ape,ac3,eac3"
-_LOSSLESS = {"flac": "FLAC", "wavpack": "WAV", "ape": "WAV", "pcm": "WAV"}
+_DEMUXERS = "mp3,mov,aac,matroska,ogg,flac,wav,w64,aiff,caf,asf,amr,wv,ape,tta,ac3,eac3,avi,mpegts,mpeg,flv,mxf,dv"
+# A tag need not be UTF-8. From PyAV 19 on, this is the only behaviour and the argument is refused.
+_TEXT: dict[str, Any] = {"metadata_errors": "surrogateescape"} if int(av.__version__.split(".")[0]) < 19 else {}
 
 
-@contextmanager
-def _audio_stream(path: Path) -> Iterator[av.AudioStream]:
-    try:
-        with (
-            path.open("rb") as file,
-            av.open(file, "r", container_options={"format_whitelist": _DEMUXERS}, metadata_errors="ignore") as source,
-        ):
-            if not source.streams.audio or source.streams.audio[0].codec_context is None:
-                raise LoudarError(f"{path}: has no audio track that can be decoded. Export it as WAV or FLAC.")
-            yield source.streams.audio[0]
-    except (av.FFmpegError, OSError) as error:
-        raise LoudarError(f"{path}: is not audio, or is damaged. Export it again as WAV or FLAC.") from error
+def open_input(file: Any, demuxer: str | None = None) -> InputContainer:
+    return av.open(file, "r", demuxer, container_options={"format_whitelist": _DEMUXERS}, **_TEXT)
 
 
-def _frames(stream: av.AudioStream) -> Iterator[av.AudioFrame]:
-    assert isinstance(stream.container, av.container.InputContainer)
-    return stream.container.decode(stream)
+def default_track(source: InputContainer) -> av.AudioStream | None:
+    """The one that a player would play."""
+    tracks = [track for track in source.streams.audio if track.codec_context is not None]
+    return max(tracks, key=lambda track: bool(track.disposition & Disposition.default), default=None)
 
 
-def _encoding(stream: av.AudioStream) -> Encoding:
-    codec = stream.codec_context
-    bits = 16 if codec.format.bits <= 16 else 24
-    if codec.name == "alac":
-        return Encoding("M4A", f"ALAC_{bits}")
-    if container := _LOSSLESS.get(codec.name.partition("_")[0]):
-        return Encoding(container, "FLOAT" if codec.format.name.startswith(("flt", "dbl")) else f"PCM_{bits}")
-    return Encoding(stream.container.format.name.partition(",")[0].upper(), codec.name.upper())
+def is_cover(stream: av.VideoStream) -> bool:
+    return bool(stream.disposition & Disposition.attached_pic)
 
 
-def probe(path: Path) -> AudioInfo:
-    """Decodes the whole file, since these formats' headers only estimate the length."""
-    with _audio_stream(path) as stream:
-        rate, channels, frames = stream.rate, stream.channels, 0
-        stated = round((stream.duration or 0) * (stream.time_base or 0) * rate)
-        if rate and channels:
-            check_limits(path, rate, channels, stated)
-        for frame in _frames(stream):
-            if frames and (frame.sample_rate, frame.layout.nb_channels) != (rate, channels):
-                raise LoudarError(f"{path}: changes its rate or channels part way. Export it as WAV or FLAC.")
-            rate, channels, frames = frame.sample_rate, frame.layout.nb_channels, frames + frame.samples
-            check_limits(path, rate, channels, frames)
-        # AAC pads its last packet, and only the container knows by how much.
-        if "m4a" in stream.container.format.name and 0 < frames - stated < 2048:
-            frames = stated
-        return AudioInfo(rate, channels, frames, _encoding(stream), comment=_comment(stream))
-
-
-def _comment(stream: av.AudioStream) -> str:
-    return stream.container.metadata.get("comment", "")
-
-
-def probe_encoding(path: Path) -> Encoding:
-    with _audio_stream(path) as stream:
-        return _encoding(stream)
-
-
-def decode(path: Path) -> Iterator[np.ndarray]:
-    """Float32 (samples, channels) pieces, from the start of the file."""
-    with _audio_stream(path) as stream:
-        to_float = av.AudioResampler(format="flt")
-        for frame in _frames(stream):
-            for converted in to_float.resample(frame):
-                yield converted.to_ndarray().reshape(-1, converted.layout.nb_channels)
+def picture_track(source: InputContainer) -> av.VideoStream | None:
+    return next((stream for stream in source.streams.video if not is_cover(stream)), None)
 
 
 def encode_m4a(path: Path, blocks: Iterable[np.ndarray], info: AudioInfo) -> None:
@@ -87,12 +42,10 @@ def encode_m4a(path: Path, blocks: Iterable[np.ndarray], info: AudioInfo) -> Non
     layout = f"{channels}c"
     # With the default time scale, the length would be rounded to a millisecond.
     with av.open(str(path.absolute()), "w", format="ipod", options={"movie_timescale": str(rate)}) as target:
-        if info.comment:
-            target.metadata["comment"] = info.comment
         stream = target.add_stream(codec, rate=rate, layout=layout, format=stored)
         assert isinstance(stream, av.AudioStream)
         if codec == "aac":
-            stream.bit_rate = 128_000 * channels
+            stream.codec_context.bit_rate = 128_000 * channels
         written = 0
         for block in blocks:
             given = "flt" if block.dtype == np.float32 else "s32"

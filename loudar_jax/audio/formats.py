@@ -71,15 +71,15 @@ def choose_encoding(path: Path, source: Encoding | None = None) -> Encoding:
     return default
 
 
-def fit_encoding(path: Path, encoding: Encoding, rate: int, channels: int, frames: int) -> Encoding:
-    """Check that `encoding` can hold such a recording. A WAV past 4 GiB becomes RF64."""
+def fit_encoding(path: Path, encoding: Encoding, rate: int, channels: int, frames: int, extra: int = 0) -> Encoding:
+    """Check that `encoding` can hold such a recording, and `extra` bytes of tags. A WAV past 4 GiB becomes RF64."""
     container, subtype = encoding
     if rate not in _RATES.get(subtype, (rate,)) or (subtype == "VORBIS" and rate > _MAX_VORBIS_RATE):
         raise LoudarError(f"{path}: this format cannot hold a rate of {rate} Hz. Write .wav or .flac.")
     if channels > _MAX_CHANNELS.get(container, channels):
         raise LoudarError(f"{path}: this format cannot hold {channels} channels. Write .wav.")
     bits = INTEGER_BITS.get(subtype, 64 if subtype == "DOUBLE" else 32)
-    if frames * channels * bits // 8 > _RIFF_BYTES:
+    if frames * channels * bits // 8 + extra > _RIFF_BYTES:
         if container == "AIFF":
             raise LoudarError(f"{path}: AIFF cannot hold more than 4 GiB. Write .wav or .flac.")
         if container in ("WAV", "WAVEX"):

@@ -13,6 +13,8 @@ import soundfile as sf
 from loudar_jax.audio import ffmpeg
 from loudar_jax.audio.formats import FLOATS, INTEGER_BITS, choose_encoding, fit_encoding
 from loudar_jax.audio.info import AudioInfo, Encoding
+from loudar_jax.audio.metadata.carrying import add_metadata
+from loudar_jax.audio.metadata.model import Metadata
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import atomic_file
 
@@ -32,9 +34,14 @@ def write_audio(path: Path | str, audio: np.ndarray, rate: int, encoding: Encodi
     return write_stream(path, [audio], info)
 
 
-def write_stream(path: Path, blocks: Iterable[np.ndarray], info: AudioInfo) -> float:
-    """Like `write_audio`, for (samples, channels) blocks that need not fit in memory together."""
-    info = info._replace(encoding=fit_encoding(path, info.encoding, info.rate, info.channels, info.frames))
+def write_stream(path: Path, blocks: Iterable[np.ndarray], info: AudioInfo, metadata: Metadata | None = None) -> float:
+    """Like `write_audio`, for (samples, channels) blocks that need not fit in memory together.
+
+    `info.comment` follows the comment in `metadata`, on a line of its own.
+    """
+    metadata = metadata or Metadata()
+    encoding = fit_encoding(path, info.encoding, info.rate, info.channels, info.frames, metadata.room)
+    info = info._replace(encoding=encoding)
     peak = 0.0
     # The gain depends on the last sample too. The spool has no name, so even a kill leaves nothing behind.
     with atomic_file(path) as temporary, tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(path.parent)) as spool:
@@ -55,6 +62,8 @@ def write_stream(path: Path, blocks: Iterable[np.ndarray], info: AudioInfo) -> f
             _check_room(temporary)
             raise LoudarError(f"{path}: cannot write ({error}). Check the free space, or write .wav.") from error
         _check_room(temporary)
+        if info.comment or metadata != Metadata():
+            add_metadata(temporary, metadata, info, scratch=spool)
     return gain
 
 
@@ -76,8 +85,6 @@ def _encode_natively(path: Path, pieces: Iterable[np.ndarray], info: AudioInfo) 
         if container in ("WAV", "WAVEX", "AIFF"):
             # The PEAK chunk holds the time of writing, so that equal audio would give unequal files.
             sf._snd.sf_command(sound._file, _SET_ADD_PEAK_CHUNK, sf._ffi.NULL, 0)
-        if info.comment and container not in ("W64", "AU"):
-            sound.comment = info.comment
         for piece in pieces:
             sound.write(piece)
 

@@ -1,0 +1,58 @@
+"""Split a file into the parts that are decoded one after another."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from loudar_jax.audio.decoding import sndfile, tracks
+from loudar_jax.audio.decoding.mpeg import find_streams
+from loudar_jax.audio.decoding.part import Part
+from loudar_jax.audio.info import AudioInfo, Encoding, changes_part_way
+from loudar_jax.audio.metadata import id3
+from loudar_jax.audio.ogg import Link, find_links
+from loudar_jax.audio.spans import Data, Span, mapped
+
+
+def find_parts(path: Path) -> list[Part]:
+    with mapped(path) as data:
+        content = Span(id3.content_start(data), len(data))
+        if data[content.start : content.start + 4] == b"OggS" and (links := find_links(data, content.start)):
+            return [_link(path, link) for link in links]
+        if part := sndfile.probe(path, content):
+            return [part]
+        is_mpeg = tracks.probe_encoding(path, content).container == "MP3"
+        return (is_mpeg and _mpeg_parts(path, data, content.start)) or [tracks.probe(path, [content])]
+
+
+def find_encoding(path: Path) -> Encoding:
+    """Without decoding anything."""
+    with mapped(path) as data:
+        content = Span(id3.content_start(data), len(data))
+    part = sndfile.probe(path, content)
+    return part.info.encoding if part else tracks.probe_encoding(path, content)
+
+
+def _link(path: Path, link: Link) -> Part:
+    return (link.streams == 1 and sndfile.probe(path, link.span)) or tracks.probe(path, [link.span])
+
+
+def _mpeg_parts(path: Path, data: Data, start: int) -> list[Part]:
+    parts, comment = [], id3.read(data[: id3.tag_size(data, 0)], 0).comment
+    for stream in find_streams(data, start):
+        part = tracks.probe(path, stream.spans, "mp3")
+        damage = ("is damaged part way. That was left out, so what follows may come early.",) * stream.interrupted
+        # Some encoders count the header's own frame.
+        info = part.info._replace(truncated=stream.found < stream.stated - 1, comment=comment, notes=damage)
+        parts.append(part._replace(info=info))
+    return parts
+
+
+def describe(path: Path, parts: Sequence[Part]) -> AudioInfo:
+    """The parts as one recording."""
+    whole = parts[0].info
+    for info in (part.info for part in parts[1:] if part.info.frames):
+        if info[:2] != whole[:2]:
+            raise changes_part_way(path, whole.frames, whole[:2], info[:2])
+        notes = tuple(dict.fromkeys(whole.notes + info.notes))
+        truncated = whole.truncated or info.truncated
+        whole = whole._replace(frames=whole.frames + info.frames, truncated=truncated, notes=notes)
+    return whole

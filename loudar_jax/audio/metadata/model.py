@@ -1,0 +1,100 @@
+"""What a file says besides its samples, in a form that belongs to no format."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from loudar_jax.audio.spans import Span
+
+Item = tuple[bytes, bytes]  # a chunk, block, frame or atom: its identifier and its content
+Pieces = list[bytes | Span]  # of a new file. A span is copied from the old one.
+LARGEST_ITEM = 2**26
+
+
+class Cue(NamedTuple):
+    position: int  # in samples
+    label: str = ""
+    length: int = 0  # of a region
+
+
+class Metadata(NamedTuple):
+    tags: Mapping[str, str] = {}  # by FFmpeg's names. The timecode is `time_reference`, in samples since midnight.
+    cues: tuple[Cue, ...] = ()
+    pictures: tuple[bytes, ...] = ()
+    channel_mask: int | None = None  # the speakers, as WAV numbers them
+    id3: bytes = b""  # a whole ID3v2 tag, which several families can hold
+    family: str = ""
+    items: tuple[Item, ...] = ()  # as that family stores them
+
+    @property
+    def comment(self) -> str:
+        return self.tags.get("comment", "")
+
+    @property
+    def room(self) -> int:
+        """At least the bytes that it takes in a file, where some of it is stored twice."""
+        stored = [self.id3, *self.pictures, *(content for _, content in self.items), *self.tags.values()]
+        return 4 * sum(map(len, stored)) + sum(256 + 4 * len(cue.label) for cue in self.cues)
+
+    def items_of(self, family: str) -> list[Item]:
+        return list(self.items) if family == self.family else []
+
+    def completed_by(self, other: "Metadata") -> "Metadata":
+        mask = other.channel_mask if self.channel_mask is None else self.channel_mask
+        return self._replace(
+            tags={**other.tags, **self.tags},
+            cues=self.cues or other.cues,
+            pictures=self.pictures or other.pictures,
+            channel_mask=mask,
+            id3=self.id3 or other.id3,
+        )
+
+
+def text_of(raw: bytes) -> str:
+    """Up to the first NUL. Few formats say how their text is encoded, and what is not UTF-8 is mostly from Windows."""
+    raw = raw.partition(b"\0")[0]
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def shortened(text: str, size: int) -> bytes:
+    """In UTF-8, cut between characters."""
+    return text.encode()[:size].decode(errors="ignore").encode()
+
+
+def gather(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Tags by name, without empty ones. The values of a repeated name are joined."""
+    values: dict[str, list[str]] = {}
+    for name, value in pairs:
+        if name and value:
+            values.setdefault(name, []).append(value)
+    return {name: ("\n" if name == "comment" else "; ").join(each) for name, each in values.items()}
+
+
+def with_remark(comment: bytes, remark: str) -> bytes:
+    """A comment in whatever encoding it has, and then ours."""
+    return b"\n".join(filter(None, [comment.partition(b"\0")[0], remark.encode()]))
+
+
+def remarked(items: list[Item], name: bytes, remark: str) -> list[Item]:
+    """The items, with the remark added to the last comment among them, or as a new one called `name`."""
+    if not remark:
+        return items
+    index = max((i for i, (other, _) in enumerate(items) if other.lower() == name.lower()), default=len(items))
+    name, comment = items[index] if index < len(items) else (name, b"")
+    return [*items[:index], (name, with_remark(comment, remark)), *items[index + 1 :]]
+
+
+def whole_number(text: str) -> int | None:
+    """None unless it is one, and fits 64 bits."""
+    return int(text) if text.isascii() and text.isdigit() and len(text) < 20 else None
+
+
+def media_type(picture: bytes) -> bytes:
+    types = {b"\x89PNG": b"png", b"GIF8": b"gif", b"RIFF": b"webp"}
+    return b"image/" + types.get(picture[:4], b"bmp" if picture.startswith(b"BM") else b"jpeg")
+
+
+def size_of(pieces: Pieces) -> int:
+    return sum(piece.size if isinstance(piece, Span) else len(piece) for piece in pieces)

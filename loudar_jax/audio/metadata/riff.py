@@ -1,0 +1,126 @@
+"""WAV, RF64 and Wave64."""
+
+import struct
+from collections.abc import Iterator, Sequence
+
+from loudar_jax.audio.info import AudioInfo
+from loudar_jax.audio.metadata import id3
+from loudar_jax.audio.metadata.broadcast import BEXT_TAGS, RIFF, build_bext, build_cues, read_bext, read_cues
+from loudar_jax.audio.metadata.chunks import Layout
+from loudar_jax.audio.metadata.model import Item, Metadata, Pieces, gather, remarked, size_of, text_of
+from loudar_jax.audio.spans import Data, little
+
+_WAVE64 = Layout("little", 8, 8, bytes.fromhex("f3acd3118cd100c04f8edb8a"))
+# The encoder writes the first kind. The rest are padding, or peaks, checksums and signatures of the old samples.
+_NOT_COPIED = {b"fmt ", b"data", b"fact", b"ds64", b"JUNK", b"junk", b"PAD ", b"FLLR", b"filr", b"Fake"}
+_NOT_COPIED |= {b"PEAK", b"levl", b"ovwf", b"DGDA", b"LGWV", b"MD5 ", b"C2PA"}
+_INFO = {
+    b"INAM": "title",
+    b"IART": "artist",
+    b"IPRD": "album",
+    b"ICRD": "date",
+    b"IGNR": "genre",
+    b"ICMT": "comment",
+    b"ICOP": "copyright",
+    b"IPRT": "track",
+    b"ITRK": "track",
+    b"ITCH": "encoded_by",
+    b"ILNG": "language",
+    b"IENG": "engineer",
+    b"IKEY": "keywords",
+    b"ISBJ": "subject",
+}
+_EXTENSIBLE = b"\xfe\xff"
+_PLAIN_SUBFORMAT = bytes.fromhex("000000001000800000aa00389b71")  # B-format has another, which says that it is one
+
+
+def _structure(data: Data, start: int) -> tuple[Layout, int, int | None]:
+    """The layout, where the first chunk starts, and RF64's size of the samples."""
+    if data[start : start + 4] == b"riff":
+        return _WAVE64, start + 40, None
+    is_large = data[start + 12 : start + 16] == b"ds64" and data[start : start + 4] != b"RIFF"
+    return RIFF, start + 12, little(data[start + 28 : start + 36]) if is_large else None
+
+
+def read(data: Data, start: int, rate: int) -> Metadata:
+    layout, first, data_size = _structure(data, start)
+    return interpret(layout.items(data, first, _NOT_COPIED - {b"fmt "}, data_size), rate)
+
+
+def interpret(items: Sequence[Item], rate: int) -> Metadata:
+    chunks = dict(items)
+    tags = gather(
+        (_INFO[name], text_of(content)) for name, content in dict(_list(items, b"INFO")).items() if name in _INFO
+    )
+    tags |= read_bext(chunks.get(b"bext", b"")) | gather([("ixml", text_of(chunks.get(b"iXML", b"")))])
+    form = chunks.get(b"fmt ", b"")
+    mask = little(form[20:24]) if form.startswith(_EXTENSIBLE) and len(form) >= 40 else None
+    cues = read_cues(chunks.get(b"cue ", b""), _list(items, b"adtl"))
+    found = Metadata(tags, cues, channel_mask=mask, family="riff", items=tuple(items))
+    return found.completed_by(id3.read(chunks.get(b"id3 ") or chunks.get(b"ID3 ", b""), rate))
+
+
+def _list(items: Sequence[Item], kind: bytes) -> list[Item]:
+    return [
+        item for name, content in items if (name, content[:4]) == (b"LIST", kind) for item in RIFF.items(content, 4)
+    ]
+
+
+def embed(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
+    layout, first, data_size = _structure(data, 0)
+    fresh = dict(layout.walk(data, first, data_size))
+    kept = [item for item in _chunks(metadata, info) if len(item[0]) == 4 or layout is _WAVE64]
+    head = [(name, data[a:b]) for name, (a, b) in fresh.items() if name in (b"fmt ", b"fact")]
+    head[0] = b"fmt ", _format(head[0][1], metadata)
+    # Recorders put these ahead of the samples, and some editors look no further. In RF64, libsndfile loses its way
+    # after a chunk of odd size.
+    early = [item for item in kept if item[0] in (b"bext", b"iXML") and (data_size is None or len(item[1]) % 2 == 0)]
+    head += [*early, *_info_list(metadata, info.comment)]
+    tail = [item for item in kept if item not in early]
+    samples = layout.wrap(b"data", fresh[b"data"])
+    if layout is _WAVE64:  # libsndfile takes all that follows its samples, even padding, for more of them
+        body = [layout.pack(head + tail), *samples[:2]]
+        return [data[:16] + struct.pack("<Q", first + size_of(body)) + data[24:40], *body]
+    body = [layout.pack(head), *samples, layout.pack(tail)]
+    size = first + size_of(body)
+    if data_size is None:
+        return [struct.pack("<4sI4s", b"RIFF", size - 8, b"WAVE"), *body]
+    sizes = RIFF.pack([(b"ds64", struct.pack("<Q", size + 28) + data[28:44] + bytes(4))])
+    body[1] = b"data\xff\xff\xff\xff"
+    return [data[:12] + sizes, *body]
+
+
+def _format(form: bytes, metadata: Metadata) -> bytes:
+    if metadata.channel_mask is None:
+        return form
+    original = dict(metadata.items_of("riff")).get(b"fmt ", b"")
+    kind = form[24:26] if form.startswith(_EXTENSIBLE) else form[:2]
+    subformat = original[26:40] if original.startswith(_EXTENSIBLE) and len(original) >= 40 else _PLAIN_SUBFORMAT
+    return (
+        _EXTENSIBLE + form[2:16] + b"\x16\0" + form[14:16] + struct.pack("<I", metadata.channel_mask) + kind + subformat
+    )
+
+
+def _chunks(metadata: Metadata, info: AudioInfo) -> Iterator[Item]:
+    """The source's own, and new ones for whatever it held in another way."""
+    own = metadata.items_of("riff")
+    yield from (item for item in own if item[0] not in _NOT_COPIED and (item[0], item[1][:4]) != (b"LIST", b"INFO"))
+    names = {name.lower() for name, _ in own}
+    if b"bext" not in names:
+        yield from build_bext(metadata.tags)
+    if b"ixml" not in names and "ixml" in metadata.tags:
+        yield b"iXML", metadata.tags["ixml"].encode()
+    if b"cue " not in names:
+        yield from build_cues(metadata.cues)
+    placed = {*_INFO.values(), "ixml", *(BEXT_TAGS if own or "time_reference" in metadata.tags else ())}
+    if b"id3 " not in names and (metadata.id3 or metadata.pictures or metadata.tags.keys() - placed):
+        yield b"id3 ", id3.build(metadata._replace(cues=()), info)
+
+
+def _info_list(metadata: Metadata, remark: str) -> Iterator[Item]:
+    entries = _list(metadata.items_of("riff"), b"INFO")
+    present = {_INFO.get(name) for name, _ in entries}
+    names = {tag: name for name, tag in _INFO.items() if tag not in present}
+    entries += [(names[tag], value.encode()) for tag, value in metadata.tags.items() if tag in names]
+    if entries := remarked(entries, b"ICMT", remark):
+        yield b"LIST", b"INFO" + RIFF.pack((name, text.removesuffix(b"\0") + b"\0") for name, text in entries)
