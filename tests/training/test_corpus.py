@@ -102,6 +102,16 @@ def test_a_compressed_file_is_decoded_once_and_reads_like_the_original(tmp_path)
     np.testing.assert_allclose(copied, direct, atol=1e-6)
 
 
+@pytest.mark.parametrize(("gains", "mixed"), [((1, -1), 1), ((-0.5, 1), 0.75), ((1, 1), 1), ((1, -1, 0), 2 / 3)])
+def test_channels_in_opposite_phase_do_not_cancel(tmp_path, gains, mixed):
+    write(tmp_path / "take.wav", tone(2)[:, None] * gains)
+    for _ in ("scanned", "from the index"):
+        (recording,) = read(tmp_path)
+        assert recording.scan.level == pytest.approx(mixed * loudest_rms(tone(2), 16_000), rel=1e-3)
+        heard = render([Placement(recording, 0.0, 2.0, 0.0)], 32_000, 16_000)
+        np.testing.assert_allclose(heard, tone(2) / loudest_rms(tone(2), 16_000), atol=5e-3)
+
+
 def test_only_changed_files_are_read_again(tmp_path, monkeypatch):
     before = read(make_corpus(tmp_path))
     write(tmp_path / "cat" / "take.wav", tone(0.6))

@@ -1,7 +1,7 @@
-"""One pass over a recording, in blocks: its level, where it sounds, and a digest of its content."""
+"""A pass over a recording, in blocks: its level, where it sounds, and a digest of its content."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from loudar_jax.audio.reading import probe, read_blocks
 from loudar_jax.files import atomic_file
 
 _SILENT_RMS = 10 ** (-70 / 20)
+_OPPOSITE = -0.5  # a correlation that spaced microphones and stereo reverb seldom reach over a whole take
 _SEEKABLE = ("WAV", "WAVEX", "RF64", "W64", "FLAC", "AIFF", "CAF", "AU")
 
 
@@ -24,29 +25,60 @@ class Scan(NamedTuple):
     level: float  # RMS of the loudest 400 ms
     spans: list[tuple[int, int]]  # (start, stop) in samples; none if the file is silent
     seekable: bool
+    inverted: Sequence[int] = ()  # channels in opposite phase to the loudest, which would cancel it
 
 
-def mono_blocks(path: Path, start: int = 0, samples: int | None = None) -> Iterator[np.ndarray]:
+def mono_blocks(
+    path: Path, start: int = 0, samples: int | None = None, inverted: Sequence[int] = ()
+) -> Iterator[np.ndarray]:
     for block in read_blocks(path, start, samples):
-        yield block[:, 0] if block.shape[1] == 1 else block.mean(axis=1)
+        yield _mono(block, inverted)
+
+
+def _mono(block: np.ndarray, inverted: Sequence[int]) -> np.ndarray:
+    if inverted:
+        block = np.where(np.isin(np.arange(block.shape[1]), inverted), -block, block)
+    return block[:, 0] if block.shape[1] == 1 else block.mean(axis=1)
+
+
+def _hop_powers(blocks: Iterable[np.ndarray], hop: int) -> np.ndarray:
+    powers, rest = [], np.zeros(0)
+    for block in blocks:
+        squares = np.concatenate([rest, np.square(block, dtype=float)])
+        whole, rest = np.split(squares, [len(squares) // hop * hop])
+        powers.append(whole.reshape(-1, hop).mean(axis=1))
+    return np.concatenate([*powers, [rest.mean()] if len(rest) else []])
+
+
+def _survey(path: Path, hop: int) -> tuple[np.ndarray, list[int]]:
+    """The power of each hop in mono, and the channels turned over for it. Only such a file is read twice."""
+    channels = probe(path).channels
+    covariance = np.zeros((channels, channels))
+
+    def watched() -> Iterator[np.ndarray]:
+        for block in read_blocks(path):
+            if channels > 1:
+                centred = block - block.mean(axis=0, dtype=float)
+                covariance[:] += centred.T @ centred
+            yield _mono(block, ())
+
+    power, variance = _hop_powers(watched(), hop), covariance.diagonal()
+    loudest = variance.argmax()
+    inverted = np.flatnonzero(covariance[loudest] < _OPPOSITE * np.sqrt(variance * variance[loudest])).tolist()
+    return _hop_powers(mono_blocks(path, inverted=inverted), hop) if inverted else power, inverted
 
 
 def scan(path: Path, silence_db: float, longest_pause: float) -> Scan:
     """Sound is whatever comes within `silence_db` of the level. Pauses of up to `longest_pause` seconds stay in."""
     info = probe(path)
     hop = round(HOP_SECONDS * info.rate)
-    powers, rest = [], np.zeros(0)
-    for block in mono_blocks(path):
-        squares = np.concatenate([rest, np.square(block, dtype=float)])
-        whole, rest = np.split(squares, [len(squares) // hop * hop])
-        powers.append(whole.reshape(-1, hop).mean(axis=1))
-    power = np.concatenate([*powers, [rest.mean()] if len(rest) else []])
+    power, inverted = _survey(path, hop)
     level = float(np.sqrt(loudest_window(power[: max(1, info.frames // hop)])))
     sounding = (power > level**2 * 10 ** (silence_db / 10)) & (level > _SILENT_RMS)
     spans = [(a * hop, min(b * hop, info.frames)) for a, b in runs(sounding, round(longest_pause / HOP_SECONDS / 2))]
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
-    return Scan(digest, info.rate, info.frames, level, spans, info.encoding.container in _SEEKABLE)
+    return Scan(digest, info.rate, info.frames, level, spans, info.encoding.container in _SEEKABLE, inverted)
 
 
 def runs(flags: np.ndarray, margin: int) -> list[tuple[int, int]]:
@@ -57,12 +89,13 @@ def runs(flags: np.ndarray, margin: int) -> list[tuple[int, int]]:
 
 
 def seekable_version(path: Path, found: Scan, folder: Path) -> Path:
-    """The file itself, or a decoded copy in `folder` if every crop would have to decode it from the start."""
-    if found.seekable or not found.spans:
+    """The file itself, or a mono copy in `folder` if its channels cancel, or a crop would decode it from the start."""
+    if (found.seekable and not found.inverted) or not found.spans:
         return path
-    copy = folder / f"{found.digest}.wav"
+    # The same bytes have not always been read the same way, so the name says how this copy was.
+    copy = folder / ("-".join(map(str, [found.digest, found.samples, *found.inverted])) + ".wav")
     if not copy.exists():
         with atomic_file(copy) as temporary, sf.SoundFile(temporary, "w", found.rate, 1, "FLOAT", format="RF64") as out:
-            for block in mono_blocks(path):
+            for block in mono_blocks(path, inverted=found.inverted):
                 out.write(block)
     return copy
