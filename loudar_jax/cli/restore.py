@@ -2,6 +2,7 @@
 
 import signal
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,10 +16,11 @@ if TYPE_CHECKING:
     from loudar_jax.restoration.files.folders import Outcome
 
 _WEEK = 7 * 24 * 3600
+_KINDS_NAMED = 5
 
 
 def restore(
-    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", readable=False, help="Audio files or folders.")],
+    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", readable=False, help="Audio, video or folders.")],
     out: Annotated[
         str | None,
         typer.Option("-o", "--output", metavar="OUT", help="A file or a folder. By default, INPUT.restored beside it."),
@@ -53,6 +55,7 @@ def restore(
     loaded = loaded.with_settings(overrides)
     if loaded.codec.name != "mel":
         say("With an M2L prior, each segment takes minutes on a CPU. Progress is shown after each batch.")
+    others: list[Path] = []
     try:
         with progress_bar("Restoring") as advance:
             outcomes = restore_files(
@@ -66,6 +69,7 @@ def restore(
                 batch_size=batch_size,
                 progress=advance,
                 on_outcome=_tell,
+                on_passed_over=others.append,
             )
     except KeyboardInterrupt:
         say("Stopped. Run the same command again to go on from the last finished file.")
@@ -73,13 +77,22 @@ def restore(
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         signal.raise_signal(signal.SIGINT)
         raise
+    _summarise(outcomes, others)
+    if any(outcome.error for outcome in outcomes):
+        sys.exit(1)
+
+
+def _summarise(outcomes: list["Outcome"], others: list[Path]) -> None:
     failed, skipped = sum(bool(each.error) for each in outcomes), sum(each.skipped for each in outcomes)
-    if len(outcomes) != 1:
-        say(f"{len(outcomes) - failed - skipped} restored, {skipped} skipped as finished, {failed} failed.")
+    summary = f"{len(outcomes) - failed - skipped} restored, {skipped} skipped as finished, {failed} failed."
+    if others:
+        kinds = [kind for kind, _ in Counter(path.suffix.lower() or "no extension" for path in others).most_common()]
+        named = ", ".join(kinds[:_KINDS_NAMED]) + ", …" * (len(kinds) > _KINDS_NAMED)
+        say(f"{summary} {len(others)} other file{'s' * (len(others) > 1)} not taken as audio ({named}).")
+    elif len(outcomes) != 1:
+        say(summary)
     elif skipped:
         say(f"Skipped {outcomes[0].output}, which is finished already.")
-    if failed:
-        sys.exit(1)
 
 
 def _tell(outcome: "Outcome") -> None:

@@ -14,11 +14,13 @@ import numpy as np
 from loudar_jax.audio.formats import choose_encoding, fit_encoding
 from loudar_jax.audio.info import AudioInfo
 from loudar_jax.audio.level import gain_drop
+from loudar_jax.audio.metadata.carrying import not_held, read_metadata
+from loudar_jax.audio.metadata.model import Metadata
 from loudar_jax.audio.reading import probe, read_blocks
 from loudar_jax.audio.writing import safe_gain, write_stream
 from loudar_jax.errors import LoudarError
 from loudar_jax.restoration.arrays import PriorSource, as_prior
-from loudar_jax.restoration.files.stamps import make_stamp, read_stamp
+from loudar_jax.restoration.files.stamps import Stamp, make_stamp, read_stamp, why_unfinished
 from loudar_jax.restoration.files.targets import PathLike, Target, identity, plan_targets
 from loudar_jax.restoration.pipeline import Options, Restoration, restore_recordings
 from loudar_jax.restoration.recording import Recording, survey
@@ -47,12 +49,17 @@ def restore_files(
     batch_size: int | None = None,
     progress: Callable[[float, float], None] | None = None,
     on_outcome: Callable[[Outcome], None] | None = None,
+    on_passed_over: Callable[[Path], None] | None = None,
 ) -> list[Outcome]:
     """What `loudar restore` does. An input that fails raises nothing: look at its outcome's `error`.
 
+    `on_passed_over` gets each file in a folder that is not taken as audio.
     Under `jax.distributed`, each process takes its share of the files and returns the outcomes of that share.
     """
-    targets = plan_targets([inputs] if isinstance(inputs, str | os.PathLike) else inputs, out)
+    targets, others = plan_targets([inputs] if isinstance(inputs, str | os.PathLike) else inputs, out)
+    if on_passed_over:
+        for path in others:
+            on_passed_over(path)
     pages = _report_paths(targets) if report else {}
     mine = targets[jax.process_index() :: jax.process_count()]
     run = _Run(Options(as_prior(prior), seed, strength, batch_size), mine, pages, overwrite, progress, on_outcome)
@@ -71,12 +78,16 @@ def _report_paths(targets: list[Target]) -> dict[Path, Path]:
 class _Job(NamedTuple):
     target: Target
     info: AudioInfo  # of the output; its comment is the stamp
+    metadata: Metadata
     audio_finished: bool  # only the report is missing
 
 
 def _notes(job: _Job, gain: float) -> Iterator[str]:
     if job.info.truncated:
         yield f"{job.target.source}: is shorter than its header says. Restored the {job.info.seconds:.1f} s it holds."
+    yield from (f"{job.target.source}: {note}" for note in job.info.notes)
+    if lost := not_held(job.metadata, job.info.encoding.container):
+        yield f"{job.target.output}: this format cannot hold the input's {', '.join(lost)}. Write .wav to keep all."
     if drop := gain_drop(gain):
         yield f"{job.target.output}: lowered the gain by {drop}, or it would have clipped."
 
@@ -143,9 +154,10 @@ class _Run:
         page_finished = page is None or self._is_finished(page, stamp)
         if audio_finished and page_finished:
             return None
-        return _Job(target, info._replace(encoding=encoding, comment=stamp), audio_finished)
+        metadata = read_metadata(target.source, info.rate)
+        return _Job(target, info._replace(encoding=encoding, comment=str(stamp)), metadata, audio_finished)
 
-    def _is_finished(self, path: Path, stamp: str) -> bool:
+    def _is_finished(self, path: Path, stamp: Stamp) -> bool:
         """Raises if something else is in the way."""
         if identity(path) and not path.is_file():
             raise LoudarError(f"{path}: is in the way, and is not a file. Move it, or give -o another name.")
@@ -153,7 +165,7 @@ class _Run:
             return False
         found = read_stamp(path)
         if found != stamp:
-            cause = "was made from another input, prior or settings" if found else "exists"
+            cause = why_unfinished(found, stamp)
             raise LoudarError(f"{path}: {cause}. Add --overwrite to replace it, or give -o another name.")
         return True
 
@@ -164,7 +176,7 @@ class _Run:
         if job.audio_finished:  # computed again for the report's fits, and left as it is
             peak = max(float(np.abs(block).max(initial=0)) for block in restoration.blocks)
             return safe_gain(peak, job.info.encoding.subtype)
-        gain = write_stream(output, restoration.blocks, job.info)
+        gain = write_stream(output, restoration.blocks, job.info, job.metadata)
         self._written[identity(output)] = source
         return gain
 

@@ -1,30 +1,53 @@
-"""An output's comment tag says what it was made from, so that a second run can skip it.
+"""The last line of an output's comment tag says what it was made from, so that a second run can skip it.
 
 The tag is renamed into place together with the audio: no record can claim a file that is not whole.
 """
 
+import functools
 import hashlib
 import re
 from pathlib import Path
+from typing import NamedTuple
 
+from loudar_jax.audio.metadata.carrying import read_metadata
 from loudar_jax.audio.reading import probe
 from loudar_jax.errors import LoudarError
 
-_PREFIX = "Restored by loudar-jax, stamp v1 "
-_STAMP = re.compile(re.escape(_PREFIX) + "[0-9a-f]{32}")
+_PREFIX = "Restored by loudar-jax, stamp v"
+_STAMP = re.compile(re.escape(_PREFIX) + r"\d+ ([0-9a-f]{32})(?: code ([0-9a-f]{12}))?")
+_PACKAGE = Path(__file__).parents[2]
+_NO_PART_IN_RESTORING = ("cli", "effects", "evaluation", "training")
 
 
-def make_stamp(source: Path, fingerprint: str, seed: int, strength: float) -> str:
+class Stamp(NamedTuple):
+    made_from: str  # the input, the prior and the settings
+    code: str  # empty in a stamp of version 1
+
+    def __str__(self) -> str:
+        return f"{_PREFIX}2 {self.made_from} code {self.code}"
+
+
+@functools.cache
+def code_digest(package: Path = _PACKAGE) -> str:
+    """Of the source itself, since an install from git keeps one version number through many changes."""
+    digest = hashlib.sha256()
+    for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("[!.]*.py")):
+        if name.partition("/")[0] not in _NO_PART_IN_RESTORING:
+            digest.update(name.encode() + b"\0" + (package / name).read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:12]
+
+
+def make_stamp(source: Path, fingerprint: str, seed: int, strength: float) -> Stamp:
     try:
         with source.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256")
     except OSError as error:
         raise LoudarError(f"{source}: cannot read ({error.strerror}). Check its permissions.") from error
     digest.update(f"{fingerprint} {int(seed)} {float(strength)}".encode())
-    return _PREFIX + digest.hexdigest()[:32]
+    return Stamp(digest.hexdigest()[:32], code_digest())
 
 
-def read_stamp(path: Path) -> str | None:
+def read_stamp(path: Path) -> Stamp | None:
     """Of an audio file or a report. None if it has no stamp, or is damaged or absent."""
     try:
         if path.suffix == ".html":
@@ -32,8 +55,18 @@ def read_stamp(path: Path) -> str | None:
                 text = page.read(1024).decode(errors="replace")
         else:
             info = probe(path)
-            text = "" if info.truncated else info.comment
+            text = "" if info.truncated else read_metadata(path, info.rate).comment
     except (LoudarError, OSError):
         return None
-    found = _STAMP.search(text)
-    return found[0] if found else None
+    found = _STAMP.findall(text)  # The input may have had one of its own.
+    return Stamp(*found[-1]) if found else None
+
+
+def why_unfinished(found: Stamp | None, wanted: Stamp) -> str:
+    """Even an output of ours is never replaced unasked: it may have been edited, or preferred."""
+    if found is None:
+        return "exists"
+    if found.code == wanted.code:
+        return "was made from another input, prior or settings"
+    # Another version may also hash the same prior differently, so nothing more can be told.
+    return "was made by another version of loudar-jax, and may have been edited since"
