@@ -1,6 +1,7 @@
 """FFmpeg, through PyAV: opening a file safely, choosing its track, and writing M4A."""
 
 from collections.abc import Iterable
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,11 @@ _TEXT: dict[str, Any] = {"metadata_errors": "surrogateescape"} if int(av.__versi
 
 def open_input(file: Any, demuxer: str | None = None) -> InputContainer:
     return av.open(file, "r", demuxer, container_options={"format_whitelist": _DEMUXERS}, **_TEXT)
+
+
+def fraction(ratio: Any) -> Fraction:
+    """A time base or a frame rate, or 0 if there is none. PyAV 19 has a type of its own for them."""
+    return Fraction(ratio.numerator, ratio.denominator) if ratio and ratio.denominator else Fraction(0)
 
 
 def default_track(source: InputContainer) -> av.AudioStream | None:

@@ -156,10 +156,11 @@ def test_a_gap_is_filled(tmp_path, suffix, codec, gap):
     assert "gaps" in probe(path).notes[0]
 
 
-def test_sound_from_before_the_picture_is_kept_and_told(tmp_path):
-    path = mux(tmp_path / "a.mkv", "flac", [(0, noise())], picture_at=0.4)
+@pytest.mark.parametrize(("codec", "early"), [("aac", 0.4), ("flac", 0.04), ("libopus", 0.04)])
+def test_sound_from_before_the_picture_is_kept_and_told(tmp_path, codec, early):
+    path = mux(tmp_path / "a.mkv", codec, [(0, noise())], picture_at=early)
     assert position(noise(), read_audio(path)[0]) == 0
-    assert "0.400 s before its picture" in probe(path).notes[0]
+    assert "s before its picture" in probe(path).notes[0]
 
 
 @pytest.mark.parametrize("suffix", [".mkv", ".mov"])

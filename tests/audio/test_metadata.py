@@ -125,6 +125,12 @@ def test_a_recorders_chunks_are_understood(recorded):
     assert found.cues == (Cue(777, "Slate", 50),)
 
 
+def test_a_remark_does_not_hide_the_description_from_ffmpeg(tmp_path):
+    path = written(tmp_path / "a.wav", Metadata({"description": "Take 2", "time_reference": "1"}), "ours")
+    with av.open(str(path)) as other:
+        assert other.metadata["comment"] == "Take 2"
+
+
 def test_the_reported_take_keeps_its_broadcast_chunk(shared, tmp_path):
     source = shared / "cases" / "timecode.wav"
     assert source.read_bytes()[12:622] in written(tmp_path / "a.wav", read_metadata(source, RATE)).read_bytes()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-_TOLERANCE_SECONDS = 0.015  # under one packet of AAC or Opus, and well over the rounding of a time stamp
+TOLERANCE_SECONDS = 0.015  # under one packet of AAC or Opus, and well over the rounding of a time stamp
 _JITTER_SECONDS, _PATIENCE_SECONDS = 0.05, 1.0  # Live recorders' stamps jitter. A real gap shifts all that follow it.
 _LONGEST_OVERLAP_SECONDS = 0.25  # A longer step back is a clock that restarted, and all of the audio is wanted.
 _BLOCK = 1 << 16
@@ -28,7 +28,7 @@ def find_edits(times: Sequence[float], sizes: Sequence[int], rate: int, longest_
     ahead = {"size": width, "origin": -(width // 2), "mode": "nearest"}
     least, most = minimum_filter1d(lateness, **ahead), maximum_filter1d(lateness, **ahead)
     # At either end there is less to tell jitter by.
-    tolerances = np.full(len(starts), _TOLERANCE_SECONDS * rate)
+    tolerances = np.full(len(starts), TOLERANCE_SECONDS * rate)
     tolerances[max(0, len(starts) - width // 4) :] = _JITTER_SECONDS * rate
     edits, allowed_for = [], max(least[0], lateness[0] - _JITTER_SECONDS * rate)
     for start, low, high, tolerance in zip(*(each.tolist() for each in (starts, least, most, tolerances)), strict=True):

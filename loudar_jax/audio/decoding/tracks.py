@@ -10,8 +10,8 @@ import numpy as np
 from av.container import InputContainer
 
 from loudar_jax.audio.decoding.part import Part
-from loudar_jax.audio.decoding.timeline import Edit, apply_edits, edited_length, find_edits
-from loudar_jax.audio.ffmpeg import default_track, open_input, picture_track
+from loudar_jax.audio.decoding.timeline import TOLERANCE_SECONDS, Edit, apply_edits, edited_length, find_edits
+from loudar_jax.audio.ffmpeg import default_track, fraction, open_input, picture_track
 from loudar_jax.audio.info import AudioInfo, Encoding, NoAudioError, changes_part_way, check_limits
 from loudar_jax.audio.spans import Excerpt, Span
 from loudar_jax.errors import LoudarError
@@ -21,6 +21,7 @@ _TIMED = ("mov", "matroska")  # Without a picture, other containers' time stamps
 _BROADCAST = ("mpegts", "mpeg")
 _BROADCAST_GAP_SECONDS = 10  # Their clocks may jump anywhere at a splice.
 _BARE = ("mp3", "aac", "ac3", "eac3", *_BROADCAST)  # streams with no table to say where they start and end
+_PRIMED = ("AAC", "MP2", "MP3", "AC3", "EAC3", "WMA")  # codecs whose delay a container may leave in
 _LONGEST_PRIMING, _LONGEST_PADDING = 2400, 2048  # samples
 _FFMPEG_WMA = (b"\0\0\1\0", b"\0\0\0\0\1\0\0\0\0\0")  # the only settings that FFmpeg's encoder writes
 
@@ -96,7 +97,7 @@ def probe_encoding(path: Path, span: Span) -> Encoding:
 def probe(path: Path, spans: Sequence[Span], demuxer: str | None = None) -> Part:
     """Decodes all of it, since these formats' headers only estimate the length."""
     with _opened(path, spans, demuxer) as (source, track):
-        rate, channels, unit = track.codec_context.rate, track.codec_context.channels, track.time_base or 0
+        rate, channels, unit = track.codec_context.rate, track.codec_context.channels, fraction(track.time_base)
         if rate and channels and _demuxer(source) not in _BROADCAST:
             check_limits(path, rate, channels, round((track.duration or 0) * unit * rate))
         times, sizes, decoded = [], [], 0
@@ -109,27 +110,26 @@ def probe(path: Path, spans: Sequence[Span], demuxer: str | None = None) -> Part
             times.append(math.nan if frame.pts is None else frame.pts * float(unit))
             sizes.append(frame.samples)
         encoding = _encoding(source, track)
-        lead, gaps = _lead(source, times, rate, encoding), _gaps(source, times, sizes, rate)
+        lead, gaps = _lead(source, times, rate), _gaps(source, times, sizes, rate)
         frames = edited_length(decoded, gaps)
         # AAC pads its last packet, and only the container knows by how much.
         stated = round((track.duration or 0) * unit * rate)
         if _demuxer(source) == "mov" and 0 < frames - stated < _LONGEST_PADDING:
             frames = stated
-        shift = 0 if lead < -_LONGEST_PRIMING else lead
-        notes = (*_track_notes(source, track), *_timing_notes(lead, gaps, rate))
+        is_priming = lead >= -_LONGEST_PRIMING and encoding.subtype.startswith(_PRIMED)
+        shift = lead if lead > 0 or is_priming else 0
+        notes = (*_track_notes(source, track), *_timing_notes(0 if shift < 0 else lead, gaps, rate))
         comment = source.metadata.get("comment", "")
         info = AudioInfo(rate, channels, max(0, frames + shift), encoding, comment=comment, notes=notes)
         return Part(tuple(spans), info, _demuxer(source), (Edit(0, shift), *gaps))
 
 
-def _lead(source: InputContainer, times: list[float], rate: int, encoding: Encoding) -> int:
+def _lead(source: InputContainer, times: list[float], rate: int) -> int:
     """Samples from the first picture to the first sound. Slightly negative where an encoder's priming comes first."""
     picture = picture_track(source)
     if picture is None or picture.start_time is None or not picture.time_base or not times or math.isnan(times[0]):
         return 0
-    lead = round((times[0] - picture.start_time * picture.time_base) * rate)
-    is_primed = not encoding.subtype.startswith(("PCM", "FLOAT", "ALAC"))
-    return lead if is_primed or not -_LONGEST_PRIMING <= lead < 0 else 0
+    return round((times[0] - picture.start_time * fraction(picture.time_base)) * rate)
 
 
 def _gaps(source: InputContainer, times: list[float], sizes: list[int], rate: int) -> list[Edit]:
@@ -146,10 +146,10 @@ def _track_notes(source: InputContainer, track: av.AudioStream) -> Iterator[str]
 
 
 def _timing_notes(lead: int, gaps: list[Edit], rate: int) -> Iterator[str]:
-    if lead < -_LONGEST_PRIMING:
+    if lead < -TOLERANCE_SECONDS * rate:
         yield f"its sound starts {-lead / rate:.3f} s before its picture. That part is kept, so place it that early."
-    elif lead > _LONGEST_PRIMING:
-        yield f"its sound starts {lead / rate:.3f} s after its picture. Put silence first, to keep it in sync."
+    elif lead > TOLERANCE_SECONDS * rate:
+        yield f"its sound starts {lead / rate:.3f} s after its picture. Silence keeps the output in sync."
     if filled := sum(edit.samples for edit in gaps if edit.samples > 0):
         yield f"filled {filled / rate:.3f} s of gaps in its sound with silence, to keep it in time."
     if dropped := sum(-edit.samples for edit in gaps if edit.samples < 0):

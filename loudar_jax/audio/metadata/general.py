@@ -8,7 +8,7 @@ from typing import Any
 import av
 from av.container import InputContainer
 
-from loudar_jax.audio.ffmpeg import default_track, is_cover, open_input, picture_track
+from loudar_jax.audio.ffmpeg import default_track, fraction, is_cover, open_input, picture_track
 from loudar_jax.audio.metadata.model import Cue, Metadata, gather, text_of
 
 # These describe the encoding or the container, and would be false of the output.
@@ -16,6 +16,7 @@ _TECHNICAL = re.compile(
     r"encoder|encoder_options|duration|tlen|itunsmpb|encoding params|major_brand|minor_version|compatible_brands"
     r"|handler_name|vendor_id|id3v2_priv\..*|_statistics_.*|(bps|number_of_\w+|duration)(-\w+)?"
     r"|isvbr|wmfsdk.*|deviceconformancetemplate|peakvalue|averagelevel"
+    r"|software|\w+_umid|\w+_ul|(generation_|product_)?uid|product_version\w*|application_platform|toolkit_\w+"
 )
 _LANGUAGE = re.compile(r"(?<=^comment)-[a-z]{3}$|(?<=^lyrics)-[a-z]{3}$")
 _TIMECODE = re.compile(r"(\d\d):(\d\d):(\d\d)([:;.])(\d{2,3})", re.ASCII)
@@ -43,7 +44,7 @@ def _text(escaped: str) -> str:
 
 def _cues(source: InputContainer, rate: int) -> Iterator[Cue]:
     for chapter in source.chapters():
-        position = round(chapter["start"] * (chapter["time_base"] or 0) * rate)
+        position = round(chapter["start"] * fraction(chapter["time_base"]) * rate)
         yield Cue(max(0, position), _text(chapter["metadata"].get("title", "")))
 
 
@@ -65,7 +66,7 @@ def _mask(track: av.AudioStream | None) -> int | None:
 def _time_reference(source: InputContainer, rate: int) -> dict[str, str]:
     picture = picture_track(source)
     stated = [holder.get("timecode") for holder in (source.metadata, *(each.metadata for each in source.streams))]
-    frame_rate = picture and (picture.base_rate or picture.average_rate)
+    frame_rate = picture and (fraction(picture.base_rate) or fraction(picture.average_rate))
     seconds = timecode_seconds(next(filter(None, stated), ""), frame_rate) if frame_rate else None
     return {} if seconds is None else {"time_reference": str(round(seconds * rate))}
 

@@ -75,7 +75,9 @@ def embed(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
     # Recorders put these ahead of the samples, and some editors look no further. In RF64, libsndfile loses its way
     # after a chunk of odd size.
     early = [item for item in kept if item[0] in (b"bext", b"iXML") and (data_size is None or len(item[1]) % 2 == 0)]
-    head += [*early, *_info_list(metadata, info.comment)]
+    # FFmpeg shows the later of the comment and bext's description, and the remark alone should not hide that.
+    texts = list(_info_list(metadata, info.comment))
+    head += early + texts if metadata.comment else texts + early
     tail = [item for item in kept if item not in early]
     samples = layout.wrap(b"data", fresh[b"data"])
     if layout is _WAVE64:  # libsndfile takes all that follows its samples, even padding, for more of them
