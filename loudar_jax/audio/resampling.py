@@ -7,6 +7,8 @@ import soxr
 def resample(audio: np.ndarray, rate: float, new_rate: float) -> np.ndarray:
     """Float32 (samples,) or (samples, channels) at `new_rate`, of length `round(samples * new_rate / rate)`."""
     audio = np.asarray(audio, np.float32)
+    if len(audio) < 2:  # soxr 1.0 refuses the strides that such an array has once it is transposed
+        audio = audio.copy()
     return audio if rate == new_rate else soxr.resample(audio, rate, new_rate)
 
 
