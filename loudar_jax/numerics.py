@@ -1,12 +1,15 @@
 """Every choice that depends on the hardware. The networks multiply through this module alone."""
 
+import string
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from numpy._core._multiarray_umath import __cpu_features__
 
 from loudar_jax.errors import UsageError
@@ -35,7 +38,7 @@ def resolve_precision(precision: str) -> str:
 def einsum(spec: str, a: Array, b: Array, precision: str = "float32") -> Array:
     """A product of two arrays, accumulated and returned in float32. `spec` names every axis."""
     if resolve_precision(precision) == "bfloat16":
-        return _narrow_einsum(spec, a.astype(jnp.float32), b.astype(jnp.float32))
+        return _narrow.bind(a.astype(jnp.float32), b.astype(jnp.float32), spec=spec)
     # Without HIGHEST, TPUs and recent GPUs round float32 operands.
     return jnp.einsum(spec, a, b, precision=jax.lax.Precision.HIGHEST)
 
@@ -48,47 +51,53 @@ def attention_product(spec: str, a: Array, b: Array, precision: str = "float32")
 
 
 def project(x: Array, kernel: Array, precision: str = "float32") -> Array:
-    """`x @ kernel`, for a kernel that the examples of a batch share."""
-    if resolve_precision(precision) != "bfloat16":
-        return einsum("ti,io->to", x, kernel)
-    # Under vmap, a custom backward rule would make one kernel gradient for each example, and only then add them up.
-    product = _narrow_einsum("ti,io->to", x, jax.lax.stop_gradient(kernel))
-    return _with_kernel_gradient(product, x.astype(jnp.bfloat16), kernel.astype(jnp.bfloat16))
+    """`x @ kernel`."""
+    return einsum("ti,io->to", x, kernel, precision)
 
 
-@jax.custom_jvp
-def _with_kernel_gradient(product: Array, x: Array, kernel: Array) -> Array:
-    return product
+# JAX's own derivative of a bfloat16 product leaves the cotangent in float32, so that the backward pass gains nothing,
+# and a custom_vjp would rule out jax.jvp. As a primitive, the product is its own tangent, transpose and batch.
+_narrow = Primitive("bfloat16_einsum")
 
 
-@partial(_with_kernel_gradient.defjvp, symbolic_zeros=True)
-def _add_kernel_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    (product, x, _), (tangent, _, kernel_tangent) = primals, tangents
-    if isinstance(kernel_tangent, SymbolicZero):
-        return product, tangent
-    through_kernel = (x @ kernel_tangent).astype(jnp.float32)
-    return product, through_kernel if isinstance(tangent, SymbolicZero) else tangent + through_kernel
-
-
-def _narrow_product(spec: str, a: Array, b: Array) -> Array:
+def _narrow_product(a: Array, b: Array, *, spec: str) -> Array:
     return jnp.einsum(spec, a.astype(jnp.bfloat16), b.astype(jnp.bfloat16), preferred_element_type=jnp.float32)
 
 
-def _narrow_forward(spec: str, a: Array, b: Array) -> tuple[Array, tuple[Array, Array]]:
-    a, b = a.astype(jnp.bfloat16), b.astype(jnp.bfloat16)
-    return _narrow_product(spec, a, b), (a, b)
-
-
-def _narrow_backward(spec: str, operands: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
-    # JAX's own rule leaves the cotangent in float32, so that the backward pass would gain nothing.
+def _narrow_shape(a: Any, b: Any, *, spec: str) -> Any:
     left, right, out = spec.replace("->", ",").split(",")
-    a, b = operands
-    for_a = _narrow_product(f"{out},{right}->{left}", cotangent, b)
-    return for_a, _narrow_product(f"{left},{out}->{right}", a, cotangent)
+    sizes = dict(zip(left + right, a.shape + b.shape, strict=True))
+    return jax.core.ShapedArray(tuple(sizes[axis] for axis in out), jnp.float32)
 
 
-_narrow_einsum = partial(jax.custom_vjp, nondiff_argnums=(0,))(_narrow_product)
-_narrow_einsum.defvjp(_narrow_forward, _narrow_backward)
+def _narrow_tangent(primals: tuple[Array, Array], tangents: tuple[Any, Any], *, spec: str) -> tuple[Array, Array]:
+    a, b = (x.astype(jnp.bfloat16) for x in primals)  # once, so that the backward pass keeps the narrow copies
+    pairs = (tangents[0], b), (a, tangents[1])
+    terms = [_narrow.bind(*pair, spec=spec) for pair in pairs if ad.Zero not in map(type, pair)]
+    return _narrow.bind(a, b, spec=spec), reduce(jnp.add, terms)
+
+
+def _narrow_transpose(cotangent: Any, a: Any, b: Any, *, spec: str) -> tuple[Array | None, Array | None]:
+    left, right, out = spec.replace("->", ",").split(",")
+    cotangent = ad.instantiate_zeros(cotangent)
+    if ad.is_undefined_primal(a):
+        return _narrow.bind(cotangent, b, spec=f"{out},{right}->{left}").astype(a.aval.dtype), None
+    return None, _narrow.bind(a, cotangent, spec=f"{left},{out}->{right}").astype(b.aval.dtype)
+
+
+def _narrow_batch(operands: tuple[Array, Array], axes: tuple[int | None, ...], *, spec: str) -> tuple[Array, int]:
+    *inputs, out = spec.replace("->", ",").split(",")
+    new = next(letter for letter in string.ascii_uppercase if letter not in spec)
+    left, right = (x if axis is None else x[:axis] + new + x[axis:] for x, axis in zip(inputs, axes, strict=True))
+    return _narrow.bind(*operands, spec=f"{left},{right}->{new}{out}"), 0
+
+
+_narrow.def_impl(_narrow_product)
+_narrow.def_abstract_eval(_narrow_shape)
+ad.primitive_jvps[_narrow] = _narrow_tangent
+ad.primitive_transposes[_narrow] = _narrow_transpose
+batching.primitive_batchers[_narrow] = _narrow_batch
+mlir.register_lowering(_narrow, mlir.lower_fun(_narrow_product, multiple_results=False))
 
 
 def convolve(
