@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from loudar_jax.errors import UsageError
 from loudar_jax.numerics import einsum
 from loudar_jax.operators.operator import Operator, delay
 
@@ -15,6 +16,8 @@ def low_rank(rank: int = 12, kernel: int = 3, layers: int = 3, init_scale: float
 
     It starts within about `init_scale` of the identity. At exactly the identity, the ReLUs would pass no gradient.
     """
+    if min(rank, kernel, layers) < 1:
+        raise UsageError("operator: low_rank expects a rank, a kernel and layers of at least 1.")
 
     def init(key: Array, z_y: Array) -> list[Layer]:
         channels = z_y.shape[1]

@@ -22,6 +22,12 @@ class Operator(NamedTuple):
     penalty: Callable[[Any], Array | float] = no_penalty
 
 
+class PhysicalOperator(Operator):
+    """Its parameters mean the same in every fit. So a median of fits is a fit too, and a report can draw them."""
+
+    __slots__ = ()
+
+
 def delay(z: Array, frames: int) -> Array:
     """Shift towards later frames, with zeros before the start."""
     return jnp.pad(z, ((frames, 0), (0, 0)))[: len(z)]

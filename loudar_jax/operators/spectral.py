@@ -13,8 +13,9 @@ from jax import Array
 
 from loudar_jax.codecs import mel
 from loudar_jax.codecs.interpolation import triangles
+from loudar_jax.errors import UsageError
 from loudar_jax.numerics import einsum
-from loudar_jax.operators.operator import Operator, delay
+from loudar_jax.operators.operator import Operator, PhysicalOperator, delay
 
 Params = dict[str, Array]
 
@@ -110,6 +111,8 @@ def spectral(eq_penalty: float = 3000.0, compression_penalty: float = 300.0, sha
 
     def apply(params: Params, z: Array) -> Array:
         effects = _effects(params)
+        if z.shape[1] != mel.BANDS:
+            raise UsageError("operator.name: spectral works on the mel codec's latents alone. Use low_rank.")
         z = jnp.minimum(z, 6.0)  # an early estimate can be wild enough to overflow
         dry = _codec.to_power(z)
         power = dry * effects.eq[None]
@@ -126,7 +129,7 @@ def spectral(eq_penalty: float = 3000.0, compression_penalty: float = 300.0, sha
         eq, compression = jnp.sum(params["eq_shape"] ** 2), params["compression"] ** 2
         return eq_penalty * eq + compression_penalty * compression + shape_penalty * jnp.sum(shapes**2)
 
-    return Operator(init, apply, penalty)
+    return PhysicalOperator(init, apply, penalty)
 
 
 def describe(params: Params) -> dict[str, Any]:

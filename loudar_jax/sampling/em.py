@@ -1,8 +1,7 @@
-"""One step of LOUDAR: denoise, fit the operator, and move towards the recording."""
+"""One step of EM: the solver's E-step around the M-step, and then the read-out."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,80 +9,70 @@ import optax
 from jax import Array
 
 from loudar_jax.errors import UsageError
-from loudar_jax.sampling.rules import Estimate
-from loudar_jax.sampling.scheme import Scheme
+from loudar_jax.sampling.rules import Denoiser, Estimate
+from loudar_jax.sampling.scheme import Scheme, make_scheme
+from loudar_jax.sampling.state import Info, Level, State
 
-Denoiser = Callable[[Array, Array], Array]
-
-
-class State(NamedTuple):
-    key: Array
-    taken: Array  # steps so far
-    z: Array  # the noisy latent
-    z0: Array  # the read-out so far
-    operator_params: Any
-    residual: Array
-    optimizer_state: optax.OptState
-
-
-class Info(NamedTuple):
-    sigma: Array  # the noise level, after churn
-    loss: Array  # the M-step's loss after its updates, per latent entry
-    mismatch: Array  # the RMS of z_y − g(ẑ0) − r
+_RULES = 2**31 - 1  # far from the numbers that a solver splits the same key by
 
 
 def init(key: Array, z_y: Array, **settings: Any) -> State:
     """The state before the first step. `settings` are the keywords of `restore_latent`."""
-    scheme, z_y = Scheme(**settings), jnp.asarray(z_y)
+    scheme, z_y = make_scheme(**settings), jnp.asarray(z_y)
     if z_y.ndim != 2:
         raise UsageError(f"z_y: expected one clip, (frames, channels), got {z_y.shape}. Use jax.vmap for a batch.")
     key, noise_key, operator_key = jax.random.split(key, 3)
     start = scheme.start
     if isinstance(start, str):
         start = z_y if start == "recording" else 0.0
-    z = jnp.asarray(start) + scheme.levels[0] * jax.random.normal(noise_key, z_y.shape)
+    clean = _like(z_y, start, "start")
+    z = clean + scheme.levels[0] * jax.random.normal(noise_key, z_y.shape)
     params = scheme.operator.init(operator_key, z_y) if scheme.operator_params is None else scheme.operator_params
-    residual = jnp.zeros_like(z)
-    optimizer_state = scheme.optimizer.init({"operator": params, "residual": residual})
-    return State(key, jnp.zeros((), jnp.int32), z, jnp.zeros_like(z), params, residual, optimizer_state)
+    residual = _like(z_y, scheme.residual, "residual")
+    moments = scheme.optimizer.init({"operator": params, "residual": residual})
+    return scheme.solver.init(
+        State(key, jnp.zeros((), jnp.int32), z, jnp.zeros_like(z), params, residual, moments), clean
+    )
+
+
+def _like(z_y: Array, value: Any, name: str) -> Array:
+    try:
+        return jnp.broadcast_to(jnp.asarray(value, jnp.result_type(float)), z_y.shape)
+    except ValueError:
+        raise UsageError(f"{name}: expected the latent's shape, {z_y.shape}, got {jnp.shape(value)}.") from None
 
 
 def step(state: State, z_y: Array, denoise: Denoiser, **settings: Any) -> tuple[State, Info]:
-    """One EM step, with one forward and one backward pass of `denoise`. Give it the settings that `init` had."""
-    scheme = Scheme(**settings)
-    z, sigma = churn(scheme, state.key, state.taken, state.z)
-    z0, pullback = jax.vjp(lambda z: denoise(z, sigma), z)  # E-step
-    state = m_step(scheme, state, z0, z_y)
-
-    predict = partial(_predict, scheme, state.operator_params, state.residual, z_y)
-    estimate = Estimate(z_y, z0, sigma, state.operator_params, predict)
-    guidance = scheme.guidance(estimate, lambda gradient: pullback(gradient)[0])
-    slope = (z - z0) / sigma + scheme.zeta * guidance
-    z = z + (scheme.levels[state.taken + 1] - sigma) * slope
+    """One step of the solver. Give it the settings that `init` had."""
+    scheme = make_scheme(**settings)
+    level = level_at(scheme, state.key, state.taken, denoise)
+    state, estimate = scheme.solver.step(state, level, partial(_m_step, level, z_y))
 
     # A running mean over the last steps; before them, each read-out replaces the one before.
     averaged = jnp.maximum(state.taken + 1 - max(scheme.length - scheme.readout_steps, 0), 1)
     readout = state.z0 * (1 - 1 / averaged) + scheme.readout(estimate) / averaged
 
-    prediction = predict(z0)
-    info = Info(sigma, scheme.loss(prediction, z_y) / z_y.size, jnp.sqrt(jnp.mean((z_y - prediction) ** 2)))
-    return state._replace(taken=state.taken + 1, z=z, z0=readout), info
+    prediction = estimate.predict(estimate.z0)
+    info = Info(estimate.sigma, scheme.loss(prediction, z_y) / z_y.size, jnp.sqrt(jnp.mean((z_y - prediction) ** 2)))
+    return state._replace(taken=state.taken + 1, z0=readout), info
 
 
-def churn(scheme: Scheme, key: Array, count: Array, z: Array) -> tuple[Array, Array]:
-    sigma = scheme.levels[count]
-    gamma = scheme.gamma(sigma)
-    noise = jax.random.normal(jax.random.fold_in(key, count), z.shape)
-    return z + sigma * jnp.sqrt(gamma * (2 + gamma)) * noise, sigma * (1 + gamma)
+def level_at(scheme: Scheme, key: Array, count: Array, denoise: Denoiser) -> Level:
+    return Level(scheme.levels[count], scheme.levels[count + 1], jax.random.fold_in(key, count), denoise, scheme)
 
 
-def m_step(scheme: Scheme, state: State, z0: Array, z_y: Array) -> State:
+def _m_step(level: Level, z_y: Array, state: State, z0: Array, z: Array, sigma: Array) -> tuple[State, Estimate]:
     """Fit φ and r to the recording, with ẑ0 fixed. The optimiser's moments carry over from step to step."""
+    scheme = level.scheme
     optimizer = optax.with_extra_args_support(scheme.optimizer)
+    valid = jnp.ones(len(z_y)) if scheme.valid is None else jnp.asarray(scheme.valid, jnp.float32)
+
+    def predict(unknowns: dict[str, Any], z0: Array) -> Array:
+        prediction = scheme.operator.apply(unknowns["operator"], z0) + unknowns["residual"]
+        return prediction if scheme.valid is None else jnp.where(valid[:, None] > 0, prediction, z_y)
 
     def objective(unknowns: dict[str, Any]) -> Array:
-        prediction = _predict(scheme, unknowns["operator"], unknowns["residual"], z_y, z0)
-        return scheme.loss(prediction, z_y) + scheme.operator.penalty(unknowns["operator"])
+        return scheme.loss(predict(unknowns, z0), z_y) + scheme.operator.penalty(unknowns["operator"])
 
     def update(carry: tuple[Any, optax.OptState], _: None) -> tuple[tuple[Any, optax.OptState], None]:
         unknowns, moments = carry
@@ -94,9 +83,6 @@ def m_step(scheme: Scheme, state: State, z0: Array, z_y: Array) -> State:
 
     unknowns = {"operator": state.operator_params, "residual": state.residual}
     (unknowns, moments), _ = jax.lax.scan(update, (unknowns, state.optimizer_state), length=scheme.inner_steps)
-    return state._replace(operator_params=unknowns["operator"], residual=unknowns["residual"], optimizer_state=moments)
-
-
-def _predict(scheme: Scheme, params: Any, residual: Array, z_y: Array, z0: Array) -> Array:
-    prediction = scheme.operator.apply(params, z0) + residual
-    return prediction if scheme.valid is None else jnp.where(jnp.asarray(scheme.valid)[:, None] > 0, prediction, z_y)
+    params, key = unknowns["operator"], jax.random.fold_in(level.key, _RULES)
+    estimate = Estimate(z_y, z0, sigma, params, partial(predict, unknowns), z, key, valid, level.denoise)
+    return state._replace(operator_params=params, residual=unknowns["residual"], optimizer_state=moments), estimate

@@ -10,6 +10,8 @@ from jax import Array
 ROUNDING = 0.1
 OVERSUBTRACTION = 1.4
 
+Denoiser = Callable[[Array, Array], Array]  # (z, σ) ↦ ẑ0
+
 
 class Estimate(NamedTuple):
     """What a step knows after its M-step."""
@@ -19,6 +21,10 @@ class Estimate(NamedTuple):
     sigma: Array
     operator_params: Any
     predict: Callable[[Array], Array]  # z ↦ g_φ(z) + r; on padding it gives z_y, so that no error arises there
+    z: Array  # the noisy latent behind ẑ0
+    key: Array  # new at each step, and used by nothing else
+    valid: Array  # (frames,): 1, but 0 on padding
+    denoise: Denoiser
 
 
 Pullback = Callable[[Array], Array]  # a gradient with respect to ẑ0 ↦ the one with respect to the noisy latent
@@ -36,17 +42,18 @@ def smooth_error(prediction: Array, z_y: Array) -> Array:
     return (jnp.sqrt((prediction - z_y) ** 2 + ROUNDING**2) - ROUNDING).sum()
 
 
-def unit_rms(x: Array) -> Array:
-    """Scale one clip's array to an RMS of 1, however small it is. Zero stays zero."""
-    peak = jnp.abs(x).max()
+def unit_rms(x: Array, valid: Array | None = None) -> Array:
+    """Scale one clip's array to an RMS of 1 over its `valid` frames, however small it is. Zero stays zero."""
+    counted = jnp.ones_like(x) if valid is None else jnp.broadcast_to(valid[:, None] > 0, x.shape)
+    peak = jnp.abs(x * counted).max()
     x = x / jnp.where(peak > 0, peak, 1.0)
-    return x / jnp.sqrt(jnp.where(peak > 0, jnp.mean(x**2), 1.0))
+    return x / jnp.sqrt(jnp.where(peak > 0, jnp.sum(x**2 * counted) / jnp.maximum(counted.sum(), 1), 1.0))
 
 
 def normalised_guidance(estimate: Estimate, pullback: Pullback) -> Array:
     """The paper's: the gradient of the squared mismatch, at unit RMS."""
     gradient = jax.grad(lambda z0: jnp.sum((estimate.z_y - estimate.predict(z0)) ** 2))(estimate.z0)
-    return unit_rms(pullback(gradient))
+    return unit_rms(pullback(gradient), estimate.valid)
 
 
 def direct_sound_guidance(estimate: Estimate, pullback: Pullback) -> Array:
@@ -57,7 +64,7 @@ def direct_sound_guidance(estimate: Estimate, pullback: Pullback) -> Array:
     prediction, through_operator = jax.vjp(estimate.predict, estimate.z0)
     trust = jnp.exp(-jax.nn.relu(prediction - estimate.z0))
     (gradient,) = through_operator(trust * (prediction - estimate.z_y))
-    return unit_rms(pullback(gradient))
+    return unit_rms(pullback(gradient), estimate.valid)
 
 
 def denoised(estimate: Estimate) -> Array:

@@ -13,6 +13,8 @@ from loudar_jax.errors import UsageError
 from loudar_jax.operators.low_rank import low_rank
 from loudar_jax.operators.operator import Operator
 from loudar_jax.sampling.rules import Guidance, Loss, Readout, absolute_error, denoised, normalised_guidance
+from loudar_jax.sampling.solvers import loudar
+from loudar_jax.sampling.state import Solver
 
 Start = Literal["noise", "recording"] | ArrayLike
 
@@ -38,12 +40,17 @@ class Scheme:
     readout_steps: int = 1
     start: Start = "noise"
     operator_params: Any = None
+    residual: ArrayLike = 0.0
     valid: ArrayLike | None = None
+    solver: Solver = loudar()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         for name, least in (("steps", 1), ("inner_steps", 0), ("readout_steps", 1)):
             if getattr(self, name) < least:
                 raise UsageError(f"{name}: expected at least {least}, got {getattr(self, name)}.")
+        for name, kind in (("operator", Operator), ("solver", Solver)):
+            if not all(hasattr(getattr(self, name), part) for part in kind._fields):
+                raise UsageError(f"{name}: expected an lj.{kind.__name__}, got {getattr(self, name)!r}.")
         if isinstance(self.start, str) and self.start not in ("noise", "recording"):
             raise UsageError(f'start: expected "noise", "recording" or a latent, got {self.start!r}.')
 
@@ -63,3 +70,12 @@ class Scheme:
         """The share by which churn raises this level."""
         low, high = self.churn_window
         return jnp.where((low < sigma) & (sigma < high), jnp.minimum(self.churn / self.length, math.sqrt(2) - 1), 0.0)
+
+
+KEYWORDS = tuple(Scheme.__dataclass_fields__)
+
+
+def make_scheme(**settings: Any) -> Scheme:
+    """A setting that is absent or None is the solver's default, or else the paper's."""
+    given = {name: value for name, value in settings.items() if value is not None}
+    return Scheme(**{**getattr(given.get("solver"), "defaults", {}), **given})

@@ -1,0 +1,65 @@
+"""What a solver is, and what it is given."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import optax
+from jax import Array
+
+from loudar_jax.sampling.rules import Denoiser, Estimate
+
+if TYPE_CHECKING:
+    from loudar_jax.sampling.scheme import Scheme
+
+UNGUIDED = ("zeta", "guidance", "churn", "churn_window")  # the keywords that only LOUDAR's solver takes
+
+
+class State(NamedTuple):
+    key: Array
+    taken: Array  # steps so far
+    z: Array  # the solver's iterate; for most, the noisy latent
+    z0: Array  # the read-out so far
+    operator_params: Any
+    residual: Array
+    optimizer_state: optax.OptState
+    memory: Any = ()  # whatever else the solver carries from step to step
+
+
+class Info(NamedTuple):
+    sigma: Array  # the noise level, after churn
+    loss: Array  # the M-step's loss after its updates, per latent entry
+    mismatch: Array  # the RMS of z_y − g(ẑ0) − r
+
+
+class Level(NamedTuple):
+    """One step's part of the problem."""
+
+    sigma: Array
+    next_sigma: Array  # 0 at the last step
+    key: Array  # new at each step
+    denoise: Denoiser
+    scheme: "Scheme"  # the keywords of `restore_latent`, as attributes
+
+
+# (state, ẑ0, the noisy latent and the level that it came from) ↦ the state with φ and r fitted to ẑ0, and the estimate
+MStep = Callable[[State, Array, Array, Array], tuple[State, Estimate]]
+
+
+class Solver(NamedTuple):
+    """A way to draw on the prior and the recording, with the operator left to the M-step.
+
+    `init(state, clean)` gets the common start, whose `z` is `clean` plus the first level's noise.
+    `step(state, level, m_step)` gives the next state, and the estimate from which the result is read out.
+    """
+
+    init: Callable[[State, Array], State]
+    step: Callable[[State, Level, MStep], tuple[State, Estimate]]
+    defaults: Mapping[str, Any] = {}  # for keywords of `restore_latent` that the caller leaves out
+    ignores: tuple[str, ...] = ()  # keywords that mean nothing to it
+
+    def __hash__(self) -> int:
+        return hash((self.init, self.step))
+
+
+def unchanged(state: State, clean: Array) -> State:
+    return state
