@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.finding import find_audio
 from loudar_jax.audio.reading import probe
 from loudar_jax.effects import chains
@@ -107,7 +108,7 @@ def _diffvox(folder: Path | None, keep_level: bool) -> Effect:
     presets = load_presets(folder)
 
     def apply(audio: Audio, rate: int, rng: np.random.Generator, row: int) -> Result:
-        mono = audio.mean(axis=1)
+        mono = mix_down(audio)
         gain_db = 0.0 if keep_level else round(levelling_db(mono, rate), 3)
         step = {"effect": "diffvox", "presets": str(folder), "preset": row, "source_row": presets[row]["source_row"]}
         return diffvox(mono * amplitude(gain_db), rate, presets[row]), [{"effect": "gain", "gain_db": gain_db}, step]

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.reading import read_audio
 from loudar_jax.audio.resampling import resample
 from loudar_jax.effects.diffvox.chain import diffvox
@@ -50,7 +51,7 @@ def diffvox_step(audio: Audio, rate: int, presets: str, preset: int, source_row:
     rows = load_presets(_existing(presets))
     if preset not in range(len(rows)) or source_row not in (None, rows[preset]["source_row"]):
         raise LoudarError(f"{presets}: does not hold the step's preset {preset}. Use the folder that it was made with.")
-    return diffvox(audio.mean(axis=1), rate, rows[preset])
+    return diffvox(mix_down(audio), rate, rows[preset])
 
 
 def _existing(name: str) -> Path:

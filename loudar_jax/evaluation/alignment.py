@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.level import loudest_rms
 from loudar_jax.audio.reading import read_audio
 from loudar_jax.audio.resampling import fit_length, resample
@@ -27,7 +28,7 @@ class Take(NamedTuple):
 
     def mono(self) -> np.ndarray:
         """At the metrics' rate."""
-        return resample(self.audio.mean(axis=1), self.rate, RATE)
+        return resample(mix_down(self.audio), self.rate, RATE)
 
 
 class Aligned(NamedTuple):

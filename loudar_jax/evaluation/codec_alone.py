@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.level import loudest_rms
 from loudar_jax.audio.resampling import fit_length, resample
 from loudar_jax.codecs.codec import Codec
@@ -16,9 +17,7 @@ def codec_alone(prior: Prior, clean: np.ndarray, distorted: np.ndarray, rate: in
     M2L ignores the distorted clip. The mel codec filters it, so that for mel this is the ideal mask.
     """
     codec, level = prior.codec, 10 ** (prior.level_db / 20)
-    pair = [
-        resample(audio.reshape(len(audio), -1).mean(axis=1), rate, prior.sample_rate) for audio in (clean, distorted)
-    ]
+    pair = [resample(mix_down(audio), rate, prior.sample_rate) for audio in (clean, distorted)]
     length = len(pair[0])
     gains = [np.float32(level / max(loudest_rms(mono, prior.sample_rate), 1e-20)) for mono in pair]
     # A spare frame at each end, where M2L fades.

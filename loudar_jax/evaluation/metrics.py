@@ -11,6 +11,7 @@ import scipy.fft
 import scipy.signal
 from numpy.typing import ArrayLike
 
+from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.resampling import resample
 from loudar_jax.errors import UsageError
 
@@ -78,7 +79,7 @@ def _mixed_down(audio: ArrayLike, name: str) -> np.ndarray:
         raise UsageError(f"{name}: has the shape {samples.shape}. Give (samples,) or (samples, channels).")
     if not np.isfinite(samples).all():
         raise UsageError(f"{name}: has samples that are NaN or infinite. Check what made it.")
-    return samples if samples.ndim == 1 else samples.mean(axis=1)
+    return mix_down(samples)
 
 
 def stft_distance(clean: np.ndarray, estimate: np.ndarray) -> float:

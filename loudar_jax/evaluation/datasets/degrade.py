@@ -12,6 +12,7 @@ import numpy as np
 
 from loudar_jax.audio.finding import AUDIO_SUFFIXES, find_audio
 from loudar_jax.audio.formats import choose_encoding
+from loudar_jax.audio.level import gain_drop
 from loudar_jax.audio.reading import probe, read_audio
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.effects.catalogue import make_effect
@@ -163,12 +164,13 @@ def _store(
             raise LoudarError(f"{path}: exists, with other audio. Use --overwrite, or give another path to -o.")
         summary.kept.append(path)
         return []
-    gain_db = float(20 * np.log10(write_audio(path, audio, rate)))
+    gain = write_audio(path, audio, rate)
     summary.written.append(path)
-    if not gain_db:
+    if gain == 1:
         return []
-    notify(f"{path}: turned down by {-gain_db:.1f} dB, since this format would have clipped. Write .wav to avoid it.")
-    return [{"effect": "gain", "gain_db": gain_db}]
+    if drop := gain_drop(gain):
+        notify(f"{path}: turned down by {drop}, since this format would have clipped. Write .wav to avoid it.")
+    return [{"effect": "gain", "gain_db": float(20 * np.log10(gain))}]
 
 
 def _holds(path: Path, audio: np.ndarray, rate: int) -> bool:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.finding import find_audio
 from loudar_jax.audio.reading import probe, read_audio
 from loudar_jax.audio.resampling import fit_length, resample
@@ -79,7 +80,7 @@ def read_pieces(pieces: Sequence[Stretch]) -> np.ndarray:
     for path, start, length in pieces:
         ratio = probe(path).rate / RATE
         audio, rate = read_audio(path, round(start * ratio), round(length * ratio))
-        parts.append(fit_length(resample(audio.mean(axis=1), rate, RATE), length))
+        parts.append(fit_length(resample(mix_down(audio), rate, RATE), length))
     return np.concatenate(parts)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.level import loudest_rms
 from loudar_jax.audio.resampling import fit_length, resample
 
@@ -29,7 +30,7 @@ class Embedding:
         """The vector of (samples,) or (samples, channels) audio. Its level makes no difference."""
         audio = audio.reshape(len(audio), -1)
         if not self.stereo or audio.shape[1] != 2:
-            audio = np.repeat(audio.mean(axis=1, keepdims=True), 2 if self.stereo else 1, axis=1)
+            audio = np.repeat(mix_down(audio)[:, None], 2 if self.stereo else 1, axis=1)
         audio = resample(audio, rate, self.rate)
         audio = audio * np.float32(_LEVEL / max(loudest_rms(audio, self.rate), 1e-20))
         audio = fit_length(audio, max(len(audio), _SHORTEST_SECONDS * self.rate))

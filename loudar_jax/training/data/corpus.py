@@ -19,7 +19,7 @@ from loudar_jax.files import write_text
 from loudar_jax.training.data.scanning import Scan, scan, seekable_version
 from loudar_jax.training.events import Events
 
-_INDEX_VERSION = 1
+_INDEX_VERSION = 2
 _SCAN_THREADS = 8
 _DECODED = ".decoded"  # hidden, so that no later scan takes these copies for recordings
 # ManRaw/<singer>_<song>/<singer>_<song>_<take>.wav; men and women are both numbered from 0.

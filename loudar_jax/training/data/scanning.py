@@ -9,12 +9,12 @@ import numpy as np
 import soundfile as sf
 from scipy.ndimage import maximum_filter1d
 
+from loudar_jax.audio.channels import mix_down, opposed
 from loudar_jax.audio.level import HOP_SECONDS, loudest_window
 from loudar_jax.audio.reading import probe, read_blocks
 from loudar_jax.files import atomic_file
 
 _SILENT_RMS = 10 ** (-70 / 20)
-_OPPOSITE = -0.5  # a correlation that spaced microphones and stereo reverb seldom reach over a whole take
 _SEEKABLE = ("WAV", "WAVEX", "RF64", "W64", "FLAC", "AIFF", "CAF", "AU")
 
 
@@ -32,13 +32,7 @@ def mono_blocks(
     path: Path, start: int = 0, samples: int | None = None, inverted: Sequence[int] = ()
 ) -> Iterator[np.ndarray]:
     for block in read_blocks(path, start, samples):
-        yield _mono(block, inverted)
-
-
-def _mono(block: np.ndarray, inverted: Sequence[int]) -> np.ndarray:
-    if inverted:
-        block = np.where(np.isin(np.arange(block.shape[1]), inverted), -block, block)
-    return block[:, 0] if block.shape[1] == 1 else block.mean(axis=1)
+        yield mix_down(block, inverted)
 
 
 def _hop_powers(blocks: Iterable[np.ndarray], hop: int) -> np.ndarray:
@@ -60,11 +54,10 @@ def _survey(path: Path, hop: int) -> tuple[np.ndarray, list[int]]:
             if channels > 1:
                 centred = block - block.mean(axis=0, dtype=float)
                 covariance[:] += centred.T @ centred
-            yield _mono(block, ())
+            yield mix_down(block, ())
 
-    power, variance = _hop_powers(watched(), hop), covariance.diagonal()
-    loudest = variance.argmax()
-    inverted = np.flatnonzero(covariance[loudest] < _OPPOSITE * np.sqrt(variance * variance[loudest])).tolist()
+    power = _hop_powers(watched(), hop)
+    inverted = opposed(covariance)
     return _hop_powers(mono_blocks(path, inverted=inverted), hop) if inverted else power, inverted
 
 
