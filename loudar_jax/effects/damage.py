@@ -6,8 +6,9 @@ import numpy as np
 import soxr
 from scipy import fft, ndimage
 
+from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
 from loudar_jax.effects.dynamics import loud_level
-from loudar_jax.effects.filters import Audio, amplitude, overlap_add, random_spectra, short_spectra
+from loudar_jax.effects.filters import Audio, amplitude, random_spectra
 from loudar_jax.errors import UsageError
 
 

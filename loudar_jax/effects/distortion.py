@@ -27,7 +27,7 @@ def _shape(audio: Audio, curve: str, drive_db: float, bias: float) -> Audio:
     return CURVES[curve](driven) - CURVES[curve](np.float32(bias))
 
 
-def _coupling(rate: int, freq_hz: float) -> list[float]:
+def coupling(rate: int, freq_hz: float) -> list[float]:
     """A first-order high pass, like the capacitor that takes a stage's offset away."""
     pole = math.exp(-2 * math.pi * freq_hz / rate)
     return [(1 + pole) / 2, -(1 + pole) / 2, 0, 1, -pole, 0]
@@ -37,7 +37,7 @@ def saturate(audio: Audio, rate: int, curve: str, drive_db: float, bias: float, 
     """A waveshaper at the input's level, as a tape, valve or transformer is used on a voice."""
     shaped = _shape(audio, curve, drive_db, bias)
     if bias:
-        shaped = run_sections(shaped, [_coupling(rate, 5)])
+        shaped = run_sections(shaped, [coupling(rate, 5)])
     shaped *= mix * loud_level(audio, rate) / loud_level(shaped, rate)
     return shaped + (1 - mix) * audio
 
@@ -68,7 +68,7 @@ def amp(
 
     The microphone's place tilts the middle by `tilt_db` an octave, and adds the share `mix` of a delayed copy.
     """
-    voicing = [_coupling(rate, tight_hz), biquad(rate, "peak", boost_hz, 0.5, boost_db)]
+    voicing = [coupling(rate, tight_hz), biquad(rate, "peak", boost_hz, 0.5, boost_db)]
     driven = run_sections(audio, voicing)
     # Only a hard drive makes harmonics that fold back audibly, and oversampling doubles the cost.
     inner_rate = 2 * rate if drive_db > 24 else rate
@@ -76,7 +76,7 @@ def amp(
         driven = soxr.resample(driven, rate, inner_rate, "LQ")
     for stage in range(stages):
         if stage:
-            driven = -run_sections(driven, [_coupling(inner_rate, 30)])
+            driven = -run_sections(driven, [coupling(inner_rate, 30)])
         driven = _shape(driven, curve, drive_db / stages, bias)
     if inner_rate != rate:
         driven = soxr.resample(driven, inner_rate, rate, "LQ")

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from loudar_jax.effects.filters import Audio, amplitude, overlap_add, short_spectra
+from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
+from loudar_jax.effects.filters import Audio, amplitude
 
 _KNEE_DB = 6.0
 _FLOOR = 1e-20

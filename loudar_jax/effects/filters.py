@@ -103,25 +103,6 @@ def convolve(audio: Audio, response: Audio) -> Audio:
     return rows[:, :size].ravel()[: len(audio)]
 
 
-def _sine_window(size: int) -> Audio:
-    return np.sin(np.pi * (np.arange(size, dtype=np.float32) + 0.5) / size)
-
-
-def short_spectra(audio: Audio, hop: int) -> Audio:
-    """The spectra of half-overlapping frames, from which `overlap_add` makes the audio again."""
-    padded = np.pad(audio, (hop, hop + -len(audio) % hop))
-    frames = np.lib.stride_tricks.sliding_window_view(padded, 2 * hop)[::hop]
-    return fft.rfft(frames * _sine_window(2 * hop), norm="ortho")
-
-
-def overlap_add(spectra: Audio) -> Audio:
-    """Sum half-overlapping, sine-windowed frames. The first sample out is the centre of the first frame."""
-    frames = fft.irfft(spectra, norm="ortho")
-    frames *= _sine_window(frames.shape[1])
-    hop = frames.shape[1] // 2
-    return (frames[:-1, hop:] + frames[1:, :hop]).ravel()
-
-
 def random_spectra(rng: np.random.Generator, frames: int, bins: int) -> Audio:
     """Spectra that `overlap_add` turns into white noise of unit power.
 

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from scipy import fft, signal
 
+from loudar_jax.codecs.sine_frames import overlap_add
 from loudar_jax.effects.filters import (
     Audio,
     amplitude,
     butterworth,
     convolve,
-    overlap_add,
     random_spectra,
     run_sections,
     without_denormals,
