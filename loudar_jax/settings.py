@@ -5,11 +5,12 @@ import difflib
 import json
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from loudar_jax.errors import UsageError
 
 Settings = dict[str, Any]
+T = TypeVar("T")
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text", list: "a list such as [1, 2]"}
@@ -53,7 +54,7 @@ def override(settings: Mapping[str, Any], overrides: Mapping[str, Any]) -> Setti
     known = flatten(result)
     for key, value in flatten(overrides).items():
         if key not in known:
-            raise UsageError(f"{key}: no such setting. {_suggest(key, list(known))}")
+            raise UsageError(f"{key}: no such setting. {suggest(key, list(known))}")
         *sections, name = key.split(".")
         section = result
         for part in sections:
@@ -62,7 +63,13 @@ def override(settings: Mapping[str, Any], overrides: Mapping[str, Any]) -> Setti
     return result
 
 
-def _suggest(key: str, known: list[str]) -> str:
+def choose(options: Mapping[Any, T], name: Any, setting: str) -> T:
+    if name not in list(options):
+        raise UsageError(f"{setting}: expected one of {', '.join(map(str, options))}, got {name!r}.")
+    return options[name]
+
+
+def suggest(key: str, known: list[str]) -> str:
     close = [name for name in known if name.endswith(f".{key}")] or difflib.get_close_matches(key, known, n=1)
     return f"Did you mean {' or '.join(close)}?" if close else f"The settings are: {', '.join(known)}."
 

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def test_every_public_name_resolves():
-    assert all(callable(getattr(lj, name)) for name in lj.__all__)
+    assert [name for name in lj.__all__ if not callable(getattr(lj, name))] == ["solvers"]
 
 
 def test_docs_and_configs_use_public_names_alone():

@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
+from flax import struct
 
 from loudar_jax.codecs import mel
-from loudar_jax.models.estimators import parameter_shapes
-from loudar_jax.priors.builders import build_network
+from loudar_jax.priors.parsing import adjusted, parse
 from loudar_jax.priors.prior import Prior
 from loudar_jax.priors.recipes import new_spec
+from loudar_jax.restorers.restorer import ByCodec
 from loudar_jax.sampling.loop import Fit
 from tests.tiny_m2l import tiny_m2l
 
@@ -23,25 +23,22 @@ def tiny_prior(codec="mel", kind="diffusion", steps=2):
     )
     spec["sampler"].update({name: value for name, value in {"steps": steps}.items() if name in spec["sampler"]})
     rng = np.random.default_rng(0)
-    weights = {
-        name: jax.tree.map(
-            lambda leaf: 0.05 * rng.standard_normal(leaf.shape, np.float32),
-            parameter_shapes(build_network(spec, name), sizes["channels"], kind == "conditional"),
-        )
-        for name, sizes in spec["networks"].items()
-    }
-    return Prior(spec, weights, mel.MelCodec() if codec == "mel" else tiny_m2l())
+    weights = jax.tree.map(lambda leaf: 0.05 * rng.standard_normal(leaf.shape, np.float32), parse(spec).weight_shapes())
+    return Prior(adjusted(spec, {}), weights, mel.MelCodec() if codec == "mel" else tiny_m2l())
 
 
-def _halve(key, z_y, operator_params, valid):
-    return Fit(z_y + 2 * np.log(0.5) / mel.LOG_SCALE, valid.sum(), jnp.zeros_like(z_y), None)
+@struct.dataclass
+class _Halver(ByCodec):
+    denoise = operator = None
+
+    def estimate(self, key, z_y, operator_params, valid):
+        return Fit(z_y + 2 * np.log(0.5) / mel.LOG_SCALE, valid.sum(), jnp.zeros_like(z_y), None)
 
 
 class Halving(Prior):
     """A mel prior with a known answer: half the amplitude. Its operator_params count the valid frames."""
 
-    operator = None
-    estimate = property(lambda self: Partial(_halve))
+    restorer = _Halver()
 
 
 def snr_db(reference, other):

@@ -29,5 +29,5 @@ def convert(
         say("Denoising error on a synthesised phrase (1 is no network):")
     for reading, error in conversion.errors.items():
         say(f"{error:10.3f}  {reading}{'  (chosen)' if reading == conversion.reading else ''}")
-    network = conversion.spec["networks"]["network"]
-    say(f"Wrote {output}: width {network['width']}, depth {network['depth']}, {conversion.reading}.")
+    network = conversion.network
+    say(f"Wrote {output}: width {network.width}, depth {network.depth}, {conversion.reading}.")

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from loudar_jax.cli.terminal import Assignments, Overwrite, Seed, complain, progress_bar, say
+from loudar_jax.cli.terminal import Assignments, Overwrite, Plugins, Seed, complain, progress_bar, say
 from loudar_jax.errors import UsageError
+from loudar_jax.plugins import load_plugins
 from loudar_jax.settings import parse_overrides
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ def restore(
     report: Annotated[bool, typer.Option("--report", help="Write a page to listen to and see each result.")] = False,
     overwrite: Overwrite = False,
     assignments: Assignments = None,
+    plugins: Plugins = None,
 ) -> None:
     """Take reverb, echo and other unknown effects off recordings.
 
@@ -47,14 +49,15 @@ def restore(
 
     prepare_process()
     join_cluster(wait_at_exit=_WEEK)  # the processes work apart, and may finish hours apart
+    load_plugins(plugins or [])
     loaded = load_prior(prior)
     if steps is not None:
-        if "steps" not in loaded.spec["sampler"]:
+        if "steps" not in loaded.sampler:
             raise UsageError(f"--steps: a {loaded.kind} prior takes no steps. Leave it out.")
         overrides["sampler.steps"] = steps
     loaded = loaded.with_settings(overrides)
-    if loaded.codec.name != "mel":
-        say("With an M2L prior, each segment takes minutes on a CPU. Progress is shown after each batch.")
+    if not loaded.codec.is_cheap:
+        say("With this codec, each segment can take minutes on a CPU. Progress is shown after each batch.")
     others: list[Path] = []
     try:
         with progress_bar("Restoring") as advance:

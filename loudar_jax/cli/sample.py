@@ -3,7 +3,8 @@ from typing import Annotated
 
 import typer
 
-from loudar_jax.cli.terminal import Assignments, Overwrite, Seed, say
+from loudar_jax.cli.terminal import Assignments, Overwrite, Plugins, Seed, say
+from loudar_jax.plugins import load_plugins
 from loudar_jax.settings import parse_overrides
 
 
@@ -14,11 +15,13 @@ def sample(
     seed: Seed = 0,
     overwrite: Overwrite = False,
     assignments: Assignments = None,
+    plugins: Plugins = None,
 ) -> None:
     """Draw audio from a prior alone, to hear what it has learned."""
     overrides = parse_overrides(assignments or [])
     from loudar_jax.audio.level import gain_drop
     from loudar_jax.restoration.sample import sample_to_file
 
+    load_plugins(plugins or [])
     drop = gain_drop(sample_to_file(output, prior, seconds, seed, overrides, overwrite))
     say(f"Wrote {output}" + (f", lowered by {drop} so as not to clip." if drop else "."))

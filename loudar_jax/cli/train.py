@@ -7,7 +7,8 @@ from typing import Annotated
 
 import typer
 
-from loudar_jax.cli.terminal import Assignments, progress_bar, say
+from loudar_jax.cli.terminal import Assignments, Plugins, progress_bar, say
+from loudar_jax.plugins import load_plugins
 from loudar_jax.settings import parse_overrides
 
 
@@ -29,6 +30,7 @@ def train(
         Path | None, typer.Option(metavar="FOLDER", help="Degraded twins of DATA, for a supervised model.")
     ] = None,
     assignments: Assignments = None,
+    plugins: Plugins = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace another prior that is at PRIOR.")] = False,
 ) -> None:
     """Train a prior on a folder of recordings. Run it again to resume."""
@@ -37,6 +39,7 @@ def train(
     from loudar_jax.training.train import run_training
 
     overrides = parse_overrides(assignments or []) | ({} if steps is None else {"steps": steps})
+    load_plugins(plugins or [])
     with ExitStack() as open_bar:
         bars: dict[str, Callable[[float, float], None]] = {}
 

@@ -1,29 +1,63 @@
 """What the rest of the package needs from a codec."""
 
-from typing import Protocol
+from typing import TYPE_CHECKING, ClassVar, Self
 
+from flax import struct
 from jax import Array
 from jax.typing import ArrayLike
 
 
-class Codec(Protocol):
-    """A pytree, so that its weights pass through `jit` as arguments."""
+class Codec(struct.PyTreeNode):
+    """A frozen dataclass and a pytree, so that its weights pass through `jit` as arguments.
 
-    @property
-    def name(self) -> str: ...
+    A subclass gives `name`, `channels`, `hop`, `samples_for`, `encode` and `decode`. The rest suits a codec that
+    generates a waveform from its latent, and may be overridden.
+    """
 
-    @property
-    def channels(self) -> int: ...
+    if TYPE_CHECKING:  # each may be a constant, a field or a property
 
-    @property
-    def hop(self) -> int:
-        """Samples between latent frames."""
+        @property
+        def name(self) -> str: ...
+
+        @property
+        def channels(self) -> int: ...
+
+        @property
+        def hop(self) -> int:
+            """Samples between latent frames."""
+
+    keeps_phase: ClassVar[bool] = False  # it decodes by filtering the recording, whose channels can then share a latent
+    is_cheap: ClassVar[bool] = True  # enough to encode each training example afresh, and to run once on every core
+    slack: ClassVar[int] = 0  # samples past `samples_for` that it would drop anyway
+    margin: ClassVar[int] = 0  # frames at each end that hear the cut, and that `encode_excerpt` drops
+    bytes_a_frame: ClassVar[float] = 0.0  # of working memory, while it decodes
 
     def samples_for(self, frames: int) -> int:
         """The input length that encodes to exactly `frames` frames."""
+        raise NotImplementedError
 
     def encode(self, mono: ArrayLike, /) -> Array:
         """(samples,) to (frames, channels)."""
+        raise NotImplementedError
 
     def decode(self, z: Array, key: Array, reference: ArrayLike | None = None) -> Array:
         """(frames, channels) to (samples,). `reference` is the recording behind `z`, and gives the length."""
+        raise NotImplementedError
+
+    def with_precision(self, precision: str) -> Self:
+        return self
+
+    def encode_excerpt(self, mono: Array, level: float) -> Array:
+        """For training: a crop of a take whose loudest 400 ms have an RMS of `level`."""
+        return self.encode(mono)
+
+    def encode_segment(self, audio: Array, min_level: Array) -> Array:
+        """For restoring: (samples, channels), of one channel unless it `keeps_phase`.
+
+        A codec that levels its input takes it as no quieter than a mean square of `min_level`.
+        """
+        return self.encode(audio[:, 0])
+
+    def decode_segment(self, audio: Array, z_y: Array, change: Array, key: Array) -> Array:
+        """The segment, in its own shape, with its latent `z_y` moved by `change`."""
+        return self.decode(z_y + change, key, reference=audio[:, 0])[:, None]

@@ -1,16 +1,17 @@
 """A log-mel codec without weights. It decodes by filtering the recording, which keeps its phase and identity."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 from jax import Array
 from jax.typing import ArrayLike
 
+from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.interpolation import triangles
 from loudar_jax.codecs.stft import istft, stft
 from loudar_jax.numerics import einsum
@@ -47,12 +48,17 @@ def _spectra(signals: Array) -> Array:
     return jax.vmap(lambda x: stft(x, WINDOW, HOP))(signals)
 
 
+def spectra_of(audio: ArrayLike) -> Array:
+    """(samples,) or (samples, channels) to (channels, frames, bins)."""
+    return _spectra(_channels_first(audio))
+
+
 def _band_power(spectra: Array) -> Array:
     power = (spectra.real**2 + spectra.imag**2).mean(axis=0)
     return einsum("tf,mf->tm", power, jnp.asarray(_bands_to_bins())) * _TO_MEAN_SQUARE
 
 
-def _per_bin(bands: Array) -> Array:
+def per_bin(bands: Array) -> Array:
     return einsum("tm,mf->tf", bands, jnp.asarray(_bands_to_bins()))[None]
 
 
@@ -60,14 +66,15 @@ def _overtones(signals: Array, band_power: Array) -> Array:
     """Spectra of that power. Rectifying carries a note's harmonics upwards, and keeps a consonant noise."""
     source = _spectra(jnp.abs(signals))
     available = _band_power(source)
-    return source * _per_bin(jnp.sqrt(band_power / (available + 1e-12 * available.max() + 1e-30)))
+    return source * per_bin(jnp.sqrt(band_power / (available + 1e-12 * available.max() + 1e-30)))
 
 
-@struct.dataclass
-class MelCodec:
+class MelCodec(Codec):
     name: ClassVar[str] = "mel"
     channels: ClassVar[int] = BANDS
     hop: ClassVar[int] = HOP
+    keeps_phase: ClassVar[bool] = True
+    margin: ClassVar[int] = 2
 
     def samples_for(self, frames: int) -> int:
         return (frames - 1) * HOP
@@ -82,21 +89,35 @@ class MelCodec:
             return _griffin_lim(self.to_power(z) * NOMINAL_LEVEL, key)
         return self.filter(reference, z - self.encode(reference))
 
-    def filter(self, audio: ArrayLike, change: Array) -> Array:
-        """Apply a change of the latent as band gains, the same on every channel, and regenerate what they cannot."""
+    def encode_excerpt(self, mono: Array, level: float) -> Array:
+        # `encode` would level each crop by itself, and so make every quiet passage loud.
+        return self.to_latent(self.band_power(mono)[self.margin : -self.margin] / level**2)
+
+    def encode_segment(self, audio: Array, min_level: Array) -> Array:
+        return self.encode(audio, min_level)
+
+    def decode_segment(self, audio: Array, z_y: Array, change: Array, key: Array) -> Array:
+        return self.filter(audio, change)
+
+    def filter(self, audio: ArrayLike, change: Array, refine: Callable[[Array], Array] = lambda x: x) -> Array:
+        """Apply a change of the latent as band gains, the same on every channel, and regenerate what they cannot.
+
+        `refine` may rework the spectra first.
+        """
         signals = _channels_first(audio)
         spectra = _spectra(signals)
         log_gain = jnp.minimum(change * LOG_SCALE / 2, MAX_BOOST_DB / 20 * np.log(10))
         power = _band_power(spectra)
         floor = FLOOR * self.level(power)
         wanted, reached = (power + floor) * jnp.exp(change * LOG_SCALE), power * jnp.exp(2 * log_gain) + floor
-        spectra = spectra * jnp.exp(_per_bin(log_gain)) + _overtones(signals, jax.nn.relu(wanted - SHORTFALL * reached))
+        missing = jax.lax.stop_gradient(jax.nn.relu(wanted - SHORTFALL * reached))  # its root has no slope at 0
+        spectra = refine(spectra) * jnp.exp(per_bin(log_gain)) + _overtones(signals, missing)
         filtered = jax.vmap(lambda spectrum: istft(spectrum, HOP, signals.shape[1]))(spectra)
         return filtered.T.reshape(jnp.shape(audio))
 
     def band_power(self, audio: ArrayLike) -> Array:
         """(frames, 128), averaged over channels. A frame's bands sum to its mean square."""
-        return _band_power(_spectra(_channels_first(audio)))
+        return _band_power(spectra_of(audio))
 
     def level(self, power: Array) -> Array:
         """The mean square of the loudest 400 ms; never zero."""

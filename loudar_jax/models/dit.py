@@ -1,5 +1,7 @@
 """Stable Audio Open's diffusion transformer, without text conditioning. It maps one example; `vmap` it."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -72,6 +74,8 @@ class DiT(nn.Module):
     heads: int = 16
     precision: str = "float32"
     remat: bool = False
+
+    edge_layers: ClassVar = ("time_in", "time_out", "preprocess", "project_in", "project_out", "postprocess")
 
     @nn.compact
     def __call__(

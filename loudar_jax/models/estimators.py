@@ -19,6 +19,12 @@ TIME_INPUTS: dict[str, Callable[[Array], Array]] = {
 }
 
 
+def run(network: nn.Module, params: Any, x: Array, time: ArrayLike, condition: Array | None = None) -> Array:
+    """A network that is never conditioned need not take a condition."""
+    inputs = (x, time) if condition is None else (x, time, condition)
+    return jnp.asarray(network.apply({"params": params}, *inputs))
+
+
 @dataclass(frozen=True)
 class FlowDenoiser:
     """`ẑ0 = z/(1 + σ) + sign·t·F(z/(1 + σ), time)`, with `t = σ/(1 + σ)`.
@@ -36,17 +42,28 @@ class FlowDenoiser:
         time = TIME_INPUTS[self.time_input](sigma)
 
         def velocity(x: Array, condition: Array | None) -> Array:
-            return jnp.asarray(self.network.apply({"params": params}, x, time, condition))
+            return run(self.network, params, x, time, condition)
 
         x = z / (1 + sigma)
         return x + self.sign * sigma / (1 + sigma) * tiled(velocity, self.frames, x, condition)
 
 
-def regress(network: nn.Module, params: Any, z_y: Array, frames: int | None = None) -> Array:
+@dataclass(frozen=True)
+class Regression:
     """The supervised estimate: the network gives the change from the degraded latent to the clean one."""
-    return z_y + tiled(lambda x: jnp.asarray(network.apply({"params": params}, x, 0.0)), frames, z_y)
+
+    network: nn.Module
+    frames: int | None = None
+
+    def __call__(self, params: Any, z_y: Array) -> Array:
+        return z_y + tiled(lambda x: run(self.network, params, x, 0.0), self.frames, z_y)
 
 
-def parameter_shapes(network: nn.Module, channels: int, conditional: bool) -> Any:
-    x = jax.ShapeDtypeStruct((8, channels), jnp.float32)
-    return jax.eval_shape(network.init, jax.random.key(0), x, 0.0, x if conditional else None)["params"]
+def initial_params(network: nn.Module, key: Array, channels: int, conditional: bool, frames: int = 8) -> Any:
+    x = jnp.zeros((frames, channels))
+    usual = (x, 0.0, x) if conditional else (x, 0.0)
+    return network.init(key, *getattr(network, "blank_inputs", lambda: usual)())["params"]
+
+
+def parameter_shapes(network: nn.Module, channels: int, conditional: bool, frames: int = 8) -> Any:
+    return jax.eval_shape(lambda: initial_params(network, jax.random.key(0), channels, conditional, frames))

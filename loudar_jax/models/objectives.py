@@ -1,6 +1,5 @@
 """Training losses, each for one example. `z_y` is the degraded latent, which the diffusion prior never sees."""
 
-from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
@@ -9,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from loudar_jax.codecs.mel import AUDIBLE_RANGE, LOG_SCALE, LOUD_RANGE
-from loudar_jax.models.estimators import regress
-from loudar_jax.models.unet import UNet
+from loudar_jax.models.estimators import Regression, run
 
 T_MIN = 1e-5
 QUIET = -1.8  # the floor of a mel latent
@@ -24,7 +22,7 @@ def conditional_loss(
     if t is None:
         t = jax.random.uniform(time_key, minval=T_MIN)
     noise = jax.random.normal(noise_key, z0.shape)
-    velocity = jnp.asarray(network.apply({"params": params}, (1 - t) * z0 + t * noise, t, z_y))
+    velocity = run(network, params, (1 - t) * z0 + t * noise, t, z_y)
     return jnp.mean((velocity - (noise - z0)) ** 2)
 
 
@@ -36,8 +34,8 @@ def diffusion_loss(
 
 def regressor_loss(network: nn.Module, params: Any, key: Array, z0: Array, z_y: Array, t: Array | None = None) -> Array:
     """The paper's squared error for its DiT. The U-Net knows that its latent is a spectrum, and is judged so."""
-    estimate = regress(network, params, z_y)
-    return spectral_error(estimate, z0) if isinstance(network, UNet) else jnp.mean((estimate - z0) ** 2)
+    estimate = Regression(network)(params, z_y)
+    return spectral_error(estimate, z0) if getattr(network, "is_spectral", False) else jnp.mean((estimate - z0) ** 2)
 
 
 def spectral_error(estimate: Array, z0: Array) -> Array:
@@ -54,10 +52,3 @@ def spectral_error(estimate: Array, z0: Array) -> Array:
     # The few loudest bins hold the waveform, and a mean over all bins hardly sees them.
     peaks = jnp.sum(jax.nn.softmax(LOG_SCALE / 2 * z0, axis=None) * jnp.abs(error))
     return jnp.sqrt(jnp.abs(error).mean() + 0.1 * peaks + 0.1 * jnp.abs(gain) + 0.1)
-
-
-LOSSES: dict[str, Callable[..., Array]] = {
-    "diffusion": diffusion_loss,
-    "conditional": conditional_loss,
-    "regressor": regressor_loss,
-}

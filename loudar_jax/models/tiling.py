@@ -31,3 +31,9 @@ def tiled(function: Callable[..., Array], trained: int | None, x: Array, *others
     weight = sum(np.pad(taper, margin) for margin in margins)
     results = jax.vmap(function)(*tiles)
     return jnp.asarray(sum(jnp.pad(results[k] * taper, margin) for k, margin in enumerate(margins)) / weight)
+
+
+def mirrored_into_padding(z: Array, valid: Array) -> Array:
+    """A network judges the effect from the whole latent, and one sudden drop would tell it that there is no room."""
+    last = jnp.maximum(valid.sum().astype(jnp.int32) - 1, 1)
+    return z[last - jnp.abs(jnp.arange(len(z)) % (2 * last) - last)]

@@ -1,5 +1,7 @@
 """A small U-Net over time and mel bands. Convolving along frequency lets it serve pitches that it never heard."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from loudar_jax.codecs.mel import LOG_SCALE
+from loudar_jax.models.cells import Cells, dense, fold, unfold
 from loudar_jax.models.dit import Block, Linear
 from loudar_jax.numerics import convolve, einsum
 
@@ -15,14 +18,13 @@ TAIL_FRAMES = (2, 8, 32)
 NEIGHBOURS = 5  # bands on each side: about the gap between harmonics
 
 Latent = Float[Array, "frames bands"]
-Cells = Float[Array, "frames cells features"]
 
 
 def _averages(weights: np.ndarray) -> Array:
     return jnp.asarray(weights / weights.sum(axis=-1, keepdims=True), jnp.float32)
 
 
-def _contrasts(z: Latent) -> list[Latent]:
+def contrasts(z: Latent) -> list[Latent]:
     """Each bin against what a reverb tail, distortion or a noise floor would put there. These take long to learn."""
     frames, bands = z.shape
     power = jnp.exp(LOG_SCALE * z)
@@ -34,22 +36,6 @@ def _contrasts(z: Latent) -> list[Latent]:
     levels = [jnp.log(level) / LOG_SCALE for level in (*tails, beside)]
     before, after = jnp.concatenate([z[:1], z[:-1]]), jnp.concatenate([z[1:], z[-1:]])
     return [*(jnp.tanh(level - z) for level in (*levels, before, after)), jnp.exp(z.min(axis=0, keepdims=True) - z)]
-
-
-def _dense(x: Cells, features: int, name: str, starts_at_zero: bool = False) -> Cells:
-    flat = Linear(features, "float32", False, starts_at_zero, name=name)(x.reshape(-1, x.shape[-1]))
-    return flat.reshape(*x.shape[:-1], features)
-
-
-def _fold(x: Cells) -> Cells:
-    """Halve both axes, into four times the features."""
-    frames, cells, _ = x.shape
-    return x.reshape(frames // 2, 2, cells // 2, -1).swapaxes(1, 2).reshape(frames // 2, cells // 2, -1)
-
-
-def _unfold(x: Cells) -> Cells:
-    frames, cells, _ = x.shape
-    return x.reshape(frames, cells, 2, -1).swapaxes(1, 2).reshape(2 * frames, 2 * cells, -1)
 
 
 class Convolution(nn.Module):
@@ -64,8 +50,8 @@ class Convolution(nn.Module):
         kernel = self.param("kernel", nn.initializers.lecun_normal(), (9 * features, features))
         h = nn.relu(convolve(x, kernel.reshape(3, 3, features, features)))
         if self.pooled:
-            h *= 2 * nn.sigmoid(_dense(h.mean(axis=0, keepdims=True), features, "steer"))
-        return x + _dense(h, features, "mix")
+            h *= 2 * nn.sigmoid(dense(h.mean(axis=0, keepdims=True), features, "steer"))
+        return x + dense(h, features, "mix")
 
 
 class UNet(nn.Module):
@@ -78,21 +64,24 @@ class UNet(nn.Module):
     precision: str = "float32"
     remat: bool = False
 
+    edge_layers: ClassVar = ("project_in", "project_out", "weigh_cues", "gate")
+    is_spectral: ClassVar = True  # it is a regressor on mel latents, and nothing else
+
     @nn.compact
     def __call__(self, z: Latent, t: Float[Array, ""] | float, condition: None = None) -> Latent:
         frames = len(z)
         z = jnp.pad(z, ((0, -frames % 4), (0, 0)), mode="edge")
         sizes = self.width // 4, self.width * 3 // 8, self.width * 5 // 8
         spectrum = jnp.log(jnp.exp(LOG_SCALE * z).mean(axis=0, keepdims=True)) / LOG_SCALE
-        planes = [z, jnp.broadcast_to(spectrum, z.shape), *(2 * contrast for contrast in _contrasts(z))]
+        planes = [z, jnp.broadcast_to(spectrum, z.shape), *(2 * contrast for contrast in contrasts(z))]
         cues = jnp.concatenate([plane.reshape(len(z), -1, PATCH) for plane in planes], axis=2)
 
-        h = _dense(cues, sizes[0], "project_in")
+        h = dense(cues, sizes[0], "project_in")
         h += self.param("band_embedding", nn.initializers.normal(0.3), (1, *h.shape[1:]))
         skips = []
         for level, size in enumerate(sizes):
             if level:
-                h = _dense(_fold(h), size, f"block_down_{level}")
+                h = dense(fold(h), size, f"block_down_{level}")
             for index in range(2 if level else 1):
                 h = Convolution(pooled=index == 1, name=f"block_encode_{level}_{index}")(h)
             skips.append(h)
@@ -106,14 +95,14 @@ class UNet(nn.Module):
 
         for level in reversed(range(len(sizes))):
             if level < len(sizes) - 1:
-                coarse = _unfold(_dense(h, 4 * sizes[level], f"block_up_{level}"))
+                coarse = unfold(dense(h, 4 * sizes[level], f"block_up_{level}"))
                 h = skips[level] * (1 + jnp.tanh(coarse[..., ::-1])) + coarse
             for index in range(2 if level else 1):
                 h = Convolution(pooled=level > 0 and index == 0, name=f"block_decode_{level}_{index}")(h)
 
         # A gain, and a weight on each cue: fine detail then need not pass through the features.
-        gains = _dense(h, PATCH, "project_out", True)
-        weighted = _dense(h, cues.shape[2], "weigh_cues", True) * cues
+        gains = dense(h, PATCH, "project_out", starts_at_zero=True)
+        weighted = dense(h, cues.shape[2], "weigh_cues", starts_at_zero=True) * cues
         change = gains + 0.3 * sum(jnp.split(weighted, cues.shape[2] // PATCH, axis=2))
         # One gate for the clip makes it easy to leave a dry one alone. If it could shut, early training would shut it.
         logit = Linear(1, "float32", True, True, name="gate")(tokens.mean(axis=0, keepdims=True))

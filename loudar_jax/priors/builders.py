@@ -1,82 +1,65 @@
-"""From the plain settings in `prior.json` to the objects that the core takes."""
+"""From the sections of a spec to the objects that the core takes."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
 
 import flax.linen as nn
 import optax
 
 from loudar_jax.errors import UsageError
-from loudar_jax.models.dit import DiT
-from loudar_jax.models.estimators import TIME_INPUTS, FlowDenoiser
-from loudar_jax.models.unet import UNet
+from loudar_jax.models.estimators import FlowDenoiser
 from loudar_jax.numerics import resolve_precision
-from loudar_jax.operators.low_rank import low_rank
-from loudar_jax.operators.operator import Operator
-from loudar_jax.operators.spectral import spectral
-from loudar_jax.sampling import rules
-from loudar_jax.sampling.scheme import Scheme
+from loudar_jax.priors import registry
+from loudar_jax.priors.spec import Network, Part, Sampler
 from loudar_jax.settings import Settings
 
-T = TypeVar("T")
-
-ARCHITECTURES: dict[str, Callable[..., nn.Module]] = {"dit": DiT, "unet": UNet}
-OPERATORS: dict[str, Callable[..., Operator]] = {"low_rank": low_rank, "spectral": spectral}
-M_STEP_LOSSES = {"absolute": rules.absolute_error, "smooth": rules.smooth_error}
-GUIDANCE = {"normalised": rules.normalised_guidance, "direct_sound": rules.direct_sound_guidance}
-READOUTS = {"denoised": rules.denoised, "unexplained": rules.unexplained}
+OPTIMIZER_SETTINGS = ("learning_rate", "residual_learning_rate", "weight_decay")
+SIZES = ("channels", "width", "depth", "heads")
 
 
-def choose(options: Mapping[Any, T], name: Any, setting: str) -> T:
-    if name not in options:
-        raise UsageError(f"{setting}: expected one of {', '.join(map(str, options))}, got {name!r}.")
-    return options[name]
-
-
-def build_mode(spec: Settings) -> str:
-    """What restores: "blind" EM, a "supervised" network, or "both"."""
-    if spec["kind"] != "hybrid":
-        return "blind" if spec["kind"] == "diffusion" else "supervised"
-    return choose({mode: mode for mode in ("both", "blind", "supervised")}, spec["hybrid"]["mode"], "hybrid.mode")
-
-
-def build_network(spec: Settings, name: str = "network") -> nn.Module:
-    sizes = spec["networks"][name]
-    architecture = choose(ARCHITECTURES, sizes["architecture"], "architecture")
-    is_regressor = name == "refiner" or spec["kind"] == "regressor"
-    if architecture is UNet and not (is_regressor and spec["codec"]["name"] == "mel" and sizes["width"] >= 8):
-        raise UsageError("architecture: unet is a regressor on the mel codec, of width 8 or more. Use dit.")
-    precision = resolve_precision(spec["precision"])
-    return architecture(sizes["channels"], sizes["width"], sizes["depth"], sizes["heads"], precision)
-
-
-def build_denoiser(spec: Settings) -> FlowDenoiser:
-    sizes = spec["networks"]["network"]
-    choose(TIME_INPUTS, sizes["time_input"], "time_input")
-    choose({-1: None, 1: None}, sizes["sign"], "sign")
-    return FlowDenoiser(build_network(spec), sizes["frames"], sizes["sign"], sizes["time_input"])
-
-
-def build_sampler(spec: Settings) -> Settings:
-    """Keywords for `restore_latent`, or for `sample_latent` where the prior fits no operator."""
-    sampler = dict(spec["sampler"])
-    if sampler and not (0 < sampler["sigma_min"] <= sampler["sigma_max"] and sampler["rho"] > 0 <= sampler["churn"]):
-        raise UsageError("sampler: expected 0 < sigma_min ≤ sigma_max, rho above 0, and churn of at least 0.")
-    if spec["operator"]:
-        options = dict(spec["operator"])
-        decay = sampler.pop("weight_decay")
-        parts = {
-            "operator": optax.adamw(sampler.pop("learning_rate"), weight_decay=decay),
-            "residual": optax.adamw(rate, weight_decay=decay)
-            if (rate := sampler.pop("residual_learning_rate"))
-            else optax.set_to_zero(),
-        }
-        sampler.update(
-            operator=choose(OPERATORS, options.pop("name"), "operator.name")(**options),
-            optimizer=optax.partition(parts, {name: name for name in parts}),
-            loss=choose(M_STEP_LOSSES, sampler["loss"], "sampler.loss"),
-            guidance=choose(GUIDANCE, sampler["guidance"], "sampler.guidance"),
-            readout=choose(READOUTS, sampler["readout"], "sampler.readout"),
+def build_network(sizes: Network, precision: str, remat: bool = False) -> nn.Module:
+    """A registered network is given those of the common settings that it takes."""
+    factory = registry.factory_of("network", sizes.architecture, "architecture")
+    if remat and not registry.takes(factory, "remat"):
+        raise UsageError(
+            f"compute.remat: the network {sizes.architecture} takes no `remat`. Give it one, or drop this."
         )
-    Scheme(**sampler)  # refuses impossible values now, before any audio is read
-    return sampler
+    if registry.takes(factory, "heads") and sizes.width % sizes.heads:
+        raise UsageError(f"heads: {sizes.heads} does not divide the width, {sizes.width}.")
+    if stray := sizes.own.keys() & {"precision", "remat"}:
+        raise UsageError(f"networks: {min(stray)} is no setting of one network. Remove it.")
+    common = {name: getattr(sizes, name) for name in SIZES} | {
+        "precision": resolve_precision(precision),
+        "remat": remat,
+    }
+    settings = {name: value for name, value in common.items() if registry.takes(factory, name)}
+    return registry.make("network", sizes.architecture, settings | sizes.own, "architecture")
+
+
+def build_denoiser(sizes: Network, precision: str) -> FlowDenoiser:
+    return FlowDenoiser(build_network(sizes, precision), sizes.frames, sizes.sign, sizes.time_input)
+
+
+def build_sampler(sampler: Sampler, operator: Part, own: Mapping[str, Mapping[str, Any]]) -> Settings:
+    """Keywords for `restore_latent`. `own` has the settings of the solver and the guidance."""
+    plain = {name: getattr(sampler, name) for name in sampler.__struct_fields__ if name not in OPTIMIZER_SETTINGS}
+    named = {
+        role: registry.make(role, plain[role], own.get(role, {}), f"sampler.{role}")
+        for role in ("solver", "guidance", "loss", "readout")
+    }
+    return {
+        **plain,
+        **named,
+        "operator": registry.make("operator", operator.name, operator.own, "operator.name"),
+        "optimizer": _optimizer(*(getattr(sampler, name) for name in OPTIMIZER_SETTINGS)),
+    }
+
+
+@cache
+def _optimizer(rate: float, residual_rate: float, decay: float) -> optax.GradientTransformation:
+    parts = {
+        "operator": optax.adamw(rate, weight_decay=decay),
+        "residual": optax.adamw(residual_rate, weight_decay=decay) if residual_rate else optax.set_to_zero(),
+    }
+    return optax.partition(parts, {name: name for name in parts})

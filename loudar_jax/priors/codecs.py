@@ -3,10 +3,9 @@
 import json
 import os
 import warnings
-from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,11 +16,13 @@ from safetensors.numpy import save
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.m2l.codec import M2LCodec, parameter_shapes
 from loudar_jax.codecs.m2l.sizes import sizes_from
-from loudar_jax.codecs.mel import MelCodec
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.files import atomic_file
+from loudar_jax.priors import registry
 from loudar_jax.priors.convert.m2l_release import RELEASES, read_release
 from loudar_jax.priors.downloads import fetch_files, find_in
+from loudar_jax.priors.kinds import Spec
+from loudar_jax.priors.spec import Part
 
 CODEC_NAMES = ("mel", *RELEASES)
 CODEC_FILE = "codec.safetensors"
@@ -29,15 +30,22 @@ FORMAT_VERSION = 1
 
 
 def load_codec(name: str, source: str | os.PathLike[str] | None = None) -> Codec:
-    """Load "mel", the paper's "m2l", "lin-cae", "lin-cae-2", or Sony's non-commercial "music2latent".
+    """Load "mel", the paper's "m2l", "lin-cae", "lin-cae-2", Sony's non-commercial "music2latent", or a registered one.
 
     The weights come from the Hugging Face hub, or from `source`: a local copy of the hub's files, or a prior folder
     that holds its codec.
     """
-    if name not in CODEC_NAMES:
-        raise UsageError(f"{name}: no such codec. The codecs are: {', '.join(CODEC_NAMES)}.")
-    if name == "mel":
-        return MelCodec()
+    return build_codec(Part(name=name), source)
+
+
+def build_codec(part: Part, source: str | os.PathLike[str] | None = None) -> Codec:
+    factory = registry.factory_of("codec", part.name, "codec.name")
+    if part.name in RELEASES:  # their weights are too large to keep in the registry's cache
+        return factory(source)
+    return registry.make("codec", part.name, part.own, "codec.name")
+
+
+def _load_release(name: str, source: str | os.PathLike[str] | None = None) -> Codec:
     release = RELEASES[name]
     if "non-commercial" in release.licence:
         warnings.warn(f"The weights of {name} are under {release.licence}.", stacklevel=2)
@@ -49,6 +57,9 @@ def load_codec(name: str, source: str | os.PathLike[str] | None = None) -> Codec
         return _read_stored(name, stored)
     weights, *settings = release_files(name, source)
     return read_release(name, weights, settings)
+
+
+registry.register_stock("codec", {name: partial(_load_release, name) for name in RELEASES})
 
 
 def release_files(name: str, source: Path) -> list[Path]:
@@ -67,24 +78,25 @@ def release_files(name: str, source: Path) -> list[Path]:
     return [weights, *filter(None, (find_in(folder, file) for file in release.files[1:]))]
 
 
-def save_codec(codec: Codec, folder: str | os.PathLike[str]) -> None:
-    """Store a codec's weights in a prior's folder, so that it needs no network. The mel codec has none."""
+def save_codec(codec: Codec, folder: str | os.PathLike[str]) -> bool:
+    """Store M2L's weights in a prior's folder, so that it needs no network. Says whether the codec had any."""
     if isinstance(codec, M2LCodec):
         tensors = {name: np.ascontiguousarray(value) for name, value in flatten_dict(codec.params, sep="/").items()}
         description = {"format_version": FORMAT_VERSION, "name": codec.name, "sizes": asdict(codec.sizes)}
         with atomic_file(Path(folder) / CODEC_FILE) as temporary:
             temporary.write_bytes(save(tensors, {"codec": json.dumps(description)}))
+    return isinstance(codec, M2LCodec)
 
 
-def codec_of_prior(spec: Mapping[str, Any], folder: str | os.PathLike[str]) -> Codec:
-    """The codec that a prior was trained with: the one in its folder, or else the one of that name on the hub."""
-    name = spec["codec"]["name"]
-    if name not in CODEC_NAMES:
-        raise LoudarError(f"{folder}: its codec, {name}, is unknown to this release. Upgrade loudar-jax.")
-    codec = load_codec(name, folder if (Path(folder) / CODEC_FILE).is_file() else None)
-    for network in spec.get("networks", {}).values():
-        if network["channels"] != codec.channels:
-            cause = f"its network takes {network['channels']} channels, but {name} gives {codec.channels}"
+def codec_of_prior(spec: Spec, folder: str | os.PathLike[str]) -> Codec:
+    """The codec that a prior was trained with: the one in its folder, or else the one of that name."""
+    try:
+        codec = build_codec(spec.codec, folder if (Path(folder) / CODEC_FILE).is_file() else None)
+    except UsageError as error:
+        raise LoudarError(f"{folder}: {error}") from error
+    for network in spec.networks.values():
+        if network.channels != codec.channels:
+            cause = f"its network takes {network.channels} channels, but {spec.codec.name} gives {codec.channels}"
             raise LoudarError(f"{folder}: {cause}. Copy the prior again.")
     return codec
 

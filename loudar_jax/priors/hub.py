@@ -11,8 +11,7 @@ from loudar_jax.priors.convert import checkpoint as convert
 from loudar_jax.priors.convert.m2l_release import RELEASES
 from loudar_jax.priors.convert.stable_audio import read_dit
 from loudar_jax.priors.downloads import cache_folder, explaining_failure, fetch_files, manual_folder
-from loudar_jax.priors.folder import CARD_FILE, SPEC_FILE, WEIGHTS_FILE, save_prior
-from loudar_jax.priors.recipes import FORMAT_VERSION
+from loudar_jax.priors.folder import CARD_FILE, SPEC_FILE, WEIGHTS_FILE, write_folder
 
 AUTHORS_REPO, AUTHORS_FILE, AUTHORS_HEADS = "msvento/loudar", "GuitarFx-175000.pt", 16
 
@@ -32,7 +31,7 @@ def fetch_prior(repo: str) -> Path:
 
 
 def _authors_prior() -> Path:
-    folder = cache_folder() / "priors" / f"msvento-loudar-{convert.AUTHORS_SHA256[:12]}-v{FORMAT_VERSION}"
+    folder = cache_folder() / "priors" / f"msvento-loudar-{convert.AUTHORS_SHA256[:12]}-v1"
     if not (folder / SPEC_FILE).is_file():
         try:
             _convert_authors(folder)
@@ -56,4 +55,4 @@ def _convert_authors(folder: Path) -> None:
     with atomic_folder(folder) as temporary:
         save_codec(codec, temporary)
         card = convert.model_card(checkpoint, digest, conversion)
-        save_prior(temporary, conversion.spec, {"network": dit.params}, card)
+        write_folder(temporary, conversion.spec, {"network": dit.params}, card)

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from loudar_jax.errors import UsageError
 from loudar_jax.priors.codecs import codec_of_prior
-from loudar_jax.priors.folder import SPEC_FILE, read_spec, read_weights
+from loudar_jax.priors.folder import CARD_FILE, SPEC_FILE, read_spec, read_weights
+from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.prior import Prior
 
 BUNDLED = Path(__file__).parent / "bundled"
@@ -20,7 +21,10 @@ def load_prior(source: str | os.PathLike[str] = "voice") -> Prior:
     """
     folder = find_prior(source)
     spec = read_spec(folder)
-    return Prior(spec, read_weights(folder, spec), codec_of_prior(spec, folder))
+    typed, card = parse(spec), folder / CARD_FILE
+    text = card.read_text(encoding="utf-8", errors="replace") if card.is_file() else ""
+    codec = codec_of_prior(typed, folder)
+    return Prior(spec, read_weights(folder, typed), codec, text)
 
 
 def find_prior(source: str | os.PathLike[str]) -> Path:

@@ -1,134 +1,177 @@
 """A prior in memory: weights, with the codec and the settings that belong to them."""
 
-import hashlib
-import json
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
 from typing import Any
 
-import flax.linen as nn
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import UsageError
-from loudar_jax.models import hybrid
-from loudar_jax.models.estimators import regress
 from loudar_jax.operators.operator import Operator
-from loudar_jax.priors.builders import build_denoiser, build_mode, build_network, build_sampler
-from loudar_jax.sampling.loop import Fit, restore_latent, sample_latent
-from loudar_jax.settings import Settings, override
+from loudar_jax.priors.builders import OPTIMIZER_SETTINGS
+from loudar_jax.priors.fingerprint import fingerprint_of
+from loudar_jax.priors.kinds import Spec
+from loudar_jax.priors.parsing import SELECTORS, adjustable, adjusted, parse
+from loudar_jax.priors.spec import Repair
+from loudar_jax.restorers.restorer import Keywords, Restorer
+from loudar_jax.sampling.loop import Fit
+from loudar_jax.sampling.scheme import KEYWORDS, make_scheme
+from loudar_jax.settings import Settings, flatten, suggest
 
-ADJUSTABLE = ("hybrid", "sampler", "operator", "repair", "segment", "precision")
+_OF_EM = ("sampler.", "operator.", "solver.", "guidance.", "repair.")
+_OF_THE_SCHEDULE = ("steps", "sigma_max", "sigma_min", "rho", "sigmas", "churn", "churn_window")
+# Settings that an object, given for the keyword, leaves with nothing to do.
+_SUPERSEDED = {
+    "optimizer": tuple(f"sampler.{name}" for name in OPTIMIZER_SETTINGS),
+    "sigmas": ("sampler.steps", "sampler.sigma_max", "sampler.sigma_min", "sampler.rho"),
+    **{role: (f"{role}.",) for role in SELECTORS.values()},
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Made by `load_prior`."""
+    """Made by `load_prior`. All that it gives is built from its fields when asked for, so no change to them is lost."""
 
     spec: Settings  # the content of prior.json
     weights: dict[str, Any] = field(repr=False)  # by network name
     codec: Codec = field(repr=False)
+    card: str = field(default="", repr=False)
+    # The keywords that `sampler` handed out, which callers may change, and those that the spec gave at that time.
+    _sampler: Settings = field(default_factory=dict, repr=False)
+    _from_spec: Settings = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("_sampler", "_from_spec"):  # or a copy by `replace` would share them
+            object.__setattr__(self, name, dict(getattr(self, name)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Stock parts are closures, which cannot be pickled, so a copy builds them again."""
+        return Prior, (self.spec, self.weights, self.codec, self.card), self.own_parts
+
+    def __setstate__(self, own_parts: Settings) -> None:
+        self.sampler.update(own_parts)
+
+    @property
+    def typed(self) -> Spec:
+        return parse(self.spec)
 
     @property
     def kind(self) -> str:
-        return self.spec["kind"]
+        return self.typed.kind()
 
     @property
     def sample_rate(self) -> int:
-        return self.spec["sample_rate"]
+        return self.typed.sample_rate
 
     @property
     def level_db(self) -> float:
         """The RMS, in dBFS, to which a clip's loudest 400 ms are scaled before it is encoded."""
-        return self.spec["level"]["rms_db"]
+        return self.typed.level.rms_db
 
-    @cached_property
-    def network(self) -> nn.Module:
-        return build_network(self.spec)
-
-    @cached_property
-    def denoise(self) -> Partial:
-        """`denoise(z, sigma)`. A pytree, so that its weights pass through `jit` as arguments."""
-        if self.kind not in ("diffusion", "hybrid"):
-            raise UsageError(f"This {self.kind} prior has no unconditional denoiser. Use a diffusion prior.")
-        return Partial(build_denoiser(self.spec), self.weights["network"])
-
-    @cached_property
+    @property
     def sampler(self) -> Settings:
         """The keywords of `restore_latent` that suit this prior."""
-        return build_sampler(self.spec)
+        for name, value in self.typed.keywords().items():
+            if name not in self._from_spec or self._from_spec[name] != value:
+                self._sampler[name] = self._from_spec[name] = value
+        return self._sampler
+
+    @property
+    def own_parts(self) -> Settings:
+        """The keywords that differ from the spec's: objects from `with_sampler`, and whatever was changed in place."""
+        sampler = dict.fromkeys(self._from_spec) | self.sampler
+        return {name: value for name, value in sampler.items() if not _same(value, self._from_spec.get(name))}
+
+    @property
+    def restorer(self) -> Restorer:
+        self._check_keywords(self.own_parts)
+        return self.typed.restorer(self.weights, Keywords(self.sampler))
+
+    @property
+    def denoise(self) -> Partial:
+        """`denoise(z, sigma)`. A pytree, so that its weights pass through `jit` as arguments."""
+        if (denoise := self.typed.restorer(self.weights, Keywords()).denoise) is None:
+            raise UsageError(f"This {self.kind} prior has no unconditional denoiser. Use a diffusion prior.")
+        return denoise
+
+    @property
+    def estimate(self) -> Partial:
+        """`estimate(key, z_y, operator_params=None, valid=None) → Fit`, for any kind of prior. A pytree too."""
+        return Partial(_estimate, self.restorer)
 
     @property
     def operator(self) -> Operator | None:
-        return self.sampler.get("operator") if build_mode(self.spec) != "supervised" else None
+        return self.restorer.operator
 
     @property
-    def repairs(self) -> Settings:
-        """The waveform repairs, each on or off. They are blind, like EM, and run only with it."""
-        return (self.operator and self.spec["repair"]) or {}
+    def repairs(self) -> Repair:
+        """The waveform repairs are blind, like EM, and run only with it."""
+        return (self.operator and self.typed.repair) or Repair()
 
-    @cached_property
-    def estimate(self) -> Partial:
-        """`estimate(key, z_y, operator_params=None, valid=None) → Fit`, for any kind of prior. A pytree too."""
-        return Partial(_Estimator(json.dumps(self.spec, sort_keys=True)), self.weights)
-
-    @cached_property
+    @property
     def fingerprint(self) -> str:
-        """Changes whenever the weights, the codec or a setting does."""
-        digest = hashlib.sha256(json.dumps(self.spec, sort_keys=True).encode())
-        for leaf in jax.tree.leaves((self.weights, self.codec)):
-            digest.update(np.ascontiguousarray(leaf).tobytes())
-        return digest.hexdigest()
+        """Changes whenever the weights, the codec, a setting or the code of a user's part does."""
+        return fingerprint_of(self.typed, self.restorer, self.codec, bool(self.own_parts))
 
     @property
     def adjustable(self) -> Settings:
-        return {name: self.spec[name] for name in ADJUSTABLE if self.spec.get(name)}
+        return adjustable(self.spec)
 
     def with_settings(self, overrides: Mapping[str, Any]) -> "Prior":
-        """A copy with other values for the settings in ADJUSTABLE, as in `{"sampler.steps": 10}`."""
-        spec = {**self.spec, **override(self.adjustable, overrides)}
-        if spec["operator"] and spec["operator"]["name"] != self.spec["operator"]["name"]:
-            raise UsageError("operator.name: a prior keeps its operator. Pass another to restore_latent instead.")
-        build_sampler(spec)
-        build_network(spec)
-        build_mode(spec)
-        return replace(self, spec=spec)
+        """A copy with other settings, as in `{"sampler.steps": 10}` or `{"operator.name": "low_rank"}`."""
+        spec, keys = adjusted(self.spec, overrides), flatten(overrides).keys()
+        named = {SELECTORS.get(key, key.removeprefix("sampler.")) for key in keys}
+        parts = {name: value for name, value in self.own_parts.items() if name not in named}
+        for name, key in ((name, key) for name in parts for key in keys):
+            if key.startswith(_SUPERSEDED.get(name, ())):
+                raise UsageError(f"{key}: would do nothing, as this prior was given its {name} as an object.")
+        changed = Prior(spec, self.weights, self.codec, self.card)
+        changed.sampler.update(parts)
+        changed._check_solver_takes(named)
+        if idle := [key for key in keys if key.startswith(_OF_EM) and self.typed.repair and not changed.operator]:
+            warnings.warn(f"{idle[0]} does nothing while hybrid.mode is supervised.", stacklevel=2)
+        return changed
+
+    def with_sampler(self, **keywords: Any) -> "Prior":
+        """A copy that restores with other keywords of `restore_latent`, such as your own `operator` or `guidance`."""
+        self._check_keywords(keywords)
+        stored, settings, parts = flatten(self.spec), {}, {}
+        for name, value in keywords.items():
+            key = "operator.name" if name == "operator" else f"sampler.{name}"
+            value = value.item() if isinstance(value, np.generic) else value
+            if key in stored and isinstance(value, int | float | str):
+                settings[key] = value
+            else:
+                parts[name] = value
+        changed = replace(self)
+        changed.sampler.update(parts)
+        changed = changed.with_settings(settings)
+        changed._check_solver_takes(parts)
+        return changed
+
+    def _check_keywords(self, keywords: Collection[str]) -> None:
+        if not keywords:
+            return
+        fits = self.typed.restorer(self.weights, Keywords()).operator is not None
+        for name in keywords:
+            if name not in KEYWORDS:
+                raise UsageError(f"{name}: restore_latent has no such keyword. {suggest(name, list(KEYWORDS))}")
+            if not fits and not (self.typed.conditioned and name in _OF_THE_SCHEDULE):
+                raise UsageError(f"{name}: would do nothing, as this prior restores by a supervised network alone.")
+
+    def _check_solver_takes(self, keywords: Collection[str]) -> None:
+        for name in make_scheme(**self.sampler).solver.ignores:
+            if name in keywords:
+                raise UsageError(f"{name}: would do nothing, as this solver takes none. Leave it out.")
 
 
-@dataclass(frozen=True)
-class _Estimator:
-    """Holds the spec as text, so that priors with equal settings share one compilation."""
-
-    spec_json: str
-
-    def __call__(
-        self, weights: dict[str, Any], key: Array, z_y: Array, operator_params: Any = None, valid: Array | None = None
-    ) -> Fit:
-        spec, params = json.loads(self.spec_json), weights["network"]
-        denoiser, sampler = build_denoiser(spec), build_sampler(spec)
-        mode, counted = build_mode(spec), jnp.ones(len(z_y)) if valid is None else jnp.asarray(valid)
-        if mode != "supervised":
-            denoise = Partial(denoiser, params)
-            fit = restore_latent(key, z_y, denoise, **sampler, operator_params=operator_params, valid=valid)
-            if mode == "blind":
-                return fit
-            return fit._replace(z0=hybrid.refine(z_y, fit.z0, _refiner(spec, weights), counted))
-        if spec["kind"] == "hybrid":
-            z0 = hybrid.supervised(z_y, _refiner(spec, weights), counted)
-        elif spec["kind"] == "conditional":
-            frames, channels = z_y.shape
-            z0 = sample_latent(key, (frames, channels), Partial(denoiser, params, condition=z_y), **sampler)
-        else:
-            z0 = regress(denoiser.network, params, z_y, denoiser.frames)
-        return Fit(z0, None, jnp.zeros_like(z0), None)
+def _same(value: Any, other: Any) -> bool:
+    return value is other or (isinstance(value, int | float | str) and value == other)
 
 
-def _refiner(spec: Settings, weights: dict[str, Any]) -> Callable[[Array], Array]:
-    # It bears twice its training length, and judges an effect better from more.
-    frames = 2 * spec["networks"]["refiner"]["frames"]
-    return partial(regress, build_network(spec, "refiner"), weights["refiner"], frames=frames)
+def _estimate(restorer: Restorer, key: Array, z_y: Array, operator_params: Any = None, valid: Any = None) -> Fit:
+    return restorer.estimate(key, z_y, operator_params, valid)

@@ -1,4 +1,4 @@
-"""The content of a new `prior.json`: the settings that suit each codec."""
+"""The content of a new `prior.json`: the settings that suit each codec. They also fill what an edited file lacks."""
 
 import copy
 from collections.abc import Mapping
@@ -8,8 +8,7 @@ from loudar_jax.codecs import mel
 from loudar_jax.errors import UsageError
 from loudar_jax.settings import Settings
 
-FORMAT_VERSION = 1
-KINDS = ("diffusion", "hybrid", "conditional", "regressor")
+FORMAT_VERSION = 2  # adds the solver, and parts that users register
 M2L_CHANNELS = 64
 
 _PAPER: Settings = {
@@ -49,7 +48,7 @@ RECIPES: dict[str, Settings] = {
         },
     },
     "mel": {
-        "segment": {"frames": 384, "context": 64, "fade": 16},
+        "segment": {"frames": 384, "context": 96, "fade": 16},
         "repair": {"clipping": True, "echoes": True},
         "operator": {"name": "spectral", "eq_penalty": 3000.0, "compression_penalty": 300.0, "shape_penalty": 100.0},
         "sampler": {
@@ -81,29 +80,29 @@ _SUPERVISED_SAMPLERS: dict[str, Settings] = {
 }
 
 
-def new_spec(*, kind: str, codec: str, network: Mapping[str, Any], recipe: str | None = None) -> Settings:
-    """`network` gives the DiT's width, depth, heads and training length in frames, and may set sign and time_input."""
-    suitable = ["mel"] if codec == "mel" else ["paper", "released"]
-    recipe = recipe or suitable[0]
-    if kind not in KINDS:
-        raise UsageError(f"kind: expected one of {', '.join(KINDS)}, got {kind!r}.")
-    if recipe not in suitable:
+def recipe_of(kind: str, codec: str | None, recipe: str | None = None) -> Settings:
+    suitable = ["mel"] if codec == mel.MelCodec.name else ["paper", "released"]
+    if recipe and recipe not in suitable:
         raise UsageError(f"recipe: the {codec} codec takes {' or '.join(suitable)}, got {recipe!r}.")
-    settings = copy.deepcopy(RECIPES[recipe])
+    settings = copy.deepcopy(RECIPES[recipe or suitable[0]])
     if kind in _SUPERVISED_SAMPLERS:
         settings.update(operator=None, repair=None, sampler=dict(_SUPERVISED_SAMPLERS[kind]))
-    channels = mel.BANDS if codec == "mel" else M2L_CHANNELS
+    return {"sample_rate": mel.RATE, **settings}
+
+
+def new_spec(*, kind: str, codec: str, network: Mapping[str, Any], recipe: str | None = None) -> Settings:
+    """`network` gives the DiT's width, depth, heads and training length in frames, and may set its other keys."""
+    channels = mel.BANDS if codec == mel.MelCodec.name else M2L_CHANNELS
     spec = {
         "format_version": FORMAT_VERSION,
         "kind": kind,
         "codec": {"name": codec},
-        "sample_rate": mel.RATE,
         "level": {"rule": "loudest_400ms", "rms_db": -18.0},
         "precision": "auto",
         "networks": {
             "network": {"architecture": "dit", "channels": channels, "sign": -1, "time_input": "t", **network}
         },
-        **settings,
+        **recipe_of(kind, codec, recipe),
     }
     return with_refiner(spec, {"architecture": "unet", **network}) if kind == "hybrid" else spec
 

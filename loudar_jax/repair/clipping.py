@@ -1,65 +1,64 @@
-"""Redraw hard-clipped peaks.
+"""Find a plateau in a waveform, and redraw the peaks that it cut off.
 
 Clipping leaves every other sample exact, and says that a clipped one lay beyond the plateau. Among the waveforms that
 agree with this, EM looks for a sparse spectrum: a Wiener filter whose noise level falls, then the constraints again.
 """
 
-import jax
-import jax.numpy as jnp
+from typing import NamedTuple
+
 import numpy as np
-from jax import Array
+from scipy import fft, ndimage
 
-from loudar_jax.codecs.stft import istft, stft
+from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
 
-WINDOW, HOP = 8192, 4096
+WINDOW_SECONDS = 0.085
 STEPS, MOMENTUM = 50, 0.9
-FIRST_NOISE, LAST_NOISE = 0.3, 0.003  # relative to the plateau
-TRUST = 0.85  # a sparse spectrum has holes where the breath was; what is left of the recording fills them
-PLATEAU_WIDTH = 0.03  # resampling leaves a ripple on it
-LEAST_EXCESS = 6.0  # of samples on the plateau, over any lower amplitude; a steady sine reaches 4
+FIRST_NOISE, LAST_NOISE = 0.15, 0.003  # relative to the plateau
+TRUST = 0.9  # a sparse spectrum has holes where the breath was; what is left of the recording fills them
+_BINS = 4096  # between zero and the peak
+_WIDTHS = (1, 2, 4, 8, 16, 32, 64, 128, 200, 300, 400)  # in bins. Resampling or a lossy codec roughens a plateau.
 
 
-def plateau(mono: Array) -> Array:
-    """The amplitude above which samples were clipped, or infinity."""
-    near_top = mono > 0.85 * mono.max()
-    centre = jnp.sum(mono * near_top) / jnp.maximum(near_top.sum(), 1)
-    for width in (2 * PLATEAU_WIDTH, PLATEAU_WIDTH / 2):
-        inside = jnp.abs(mono - centre) <= width * centre
-        centre = jnp.sum(mono * inside) / jnp.maximum(inside.sum(), 1)
-    lower = jnp.arange(0.5, 0.9, PLATEAU_WIDTH)[:, None] * centre
-    busiest = jnp.sum(jnp.abs(mono[None] - lower) <= PLATEAU_WIDTH / 2 * centre, axis=1).max()
-    clipped = (centre > 0) & (busiest > 0) & (inside.sum() > LEAST_EXCESS * (busiest + 5))
-    return jnp.where(clipped, centre * (1 - PLATEAU_WIDTH / 2), jnp.inf)
+class Plateau(NamedTuple):
+    excess: float  # of samples on it, over any stretch of amplitudes as wide below it. A steady tone reaches about 2.
+    edge: float  # the amplitude at which it begins
 
 
-def _smoothed(power: Array) -> Array:
+def find_plateau(mono: np.ndarray) -> Plateau:
+    """The likeliest one on the positive side."""
+    top = float(mono.max())
+    if top <= 0:
+        return Plateau(0.0, np.inf)
+    depths = ((1 - mono[mono > 0.3 * top] / top) * _BINS).astype(int)
+    above = np.r_[0, np.cumsum(np.bincount(depths, minlength=_BINS))]
+    found = []
+    for width in _WIDTHS:
+        starts = np.arange(min(3 * width, 700))
+        counts = above[starts + width] - above[starts]
+        end, gap = int(counts.argmax()) + width, width // 2
+        lower = np.diff(above[np.minimum(end + gap + width * np.arange(1, 6 if width > 100 else 14), _BINS)])
+        # A coarse quantiser has such steps all the way down, and a square wave has nothing below.
+        excess = counts.max() / (max(lower.max(), np.diff(above[end:]).max()) + 4) if above[-1] > above[end] else 0.0
+        found.append(Plateau(excess, top * (1 - (end + gap * (width > 8)) / _BINS)))
+    return max(found)
+
+
+def _smoothed(power: np.ndarray) -> np.ndarray:
     """Over neighbouring frames and bins, so that no lone bin is kept or dropped: that would be heard as a chirp."""
-    padded = jnp.pad(power, ((1, 1), (2, 2)))
-    magnitude = jnp.sqrt((padded[:-2] + 2 * padded[1:-1] + padded[2:]) / 4)
-    for _ in range(2):
-        magnitude = (magnitude[:, :-2] + magnitude[:, 1:-1] + magnitude[:, 2:]) / 3
-    return magnitude**2
+    total = 2 * power
+    total[1:] += power[:-1]
+    total[:-1] += power[1:]
+    return ndimage.convolve1d(np.sqrt(total / 4), np.array([1, 2, 3, 2, 1], np.float32) / 9, axis=1) ** 2
 
 
-def restore_peaks(mono: Array) -> Array:
-    """Gives `mono` itself back where it has no plateau."""
-    top, bottom = plateau(mono), plateau(-mono)
-    scale = jnp.minimum(top, bottom)
-
-    def redraw() -> Array:
-        signal = mono / scale
-        low = jnp.where(mono < -bottom, -jnp.inf, jnp.minimum(signal, top / scale))
-        high = jnp.where(mono > top, jnp.inf, jnp.maximum(signal, -bottom / scale))
-
-        def step(carry: tuple[Array, Array], noise: Array) -> tuple[tuple[Array, Array], None]:
-            guess, previous = carry
-            spectrum = stft(guess, WINDOW, HOP)
-            variance = _smoothed(spectrum.real**2 + spectrum.imag**2)
-            consistent = jnp.clip(istft(spectrum * (variance / (variance + noise)), HOP, len(mono)), low, high)
-            return (consistent + MOMENTUM * (consistent - previous), consistent), None
-
-        noises = (np.geomspace(FIRST_NOISE, LAST_NOISE, STEPS, dtype=np.float32) * WINDOW / 8) ** 2
-        sparse = jax.lax.scan(step, (signal, signal), jnp.asarray(noises))[0][1] * scale
-        return mono + TRUST * (sparse - mono)
-
-    return jax.lax.cond(jnp.isfinite(scale), redraw, lambda: mono)
+def redraw(mono: np.ndarray, rate: int, over: np.ndarray, under: np.ndarray) -> np.ndarray:
+    """Samples marked `over` were at least their value, and those marked `under` at most."""
+    scale, hop = np.abs(mono).max(), fft.next_fast_len(round(rate * WINDOW_SECONDS / 2), real=True)
+    guess = previous = signal = (mono / scale).astype(np.float32)
+    low, high = np.where(under, -np.inf, signal), np.where(over, np.inf, signal)
+    for noise in np.geomspace(FIRST_NOISE, LAST_NOISE, STEPS, dtype=np.float32) ** 2 * (hop / 32):
+        spectra = short_spectra(guess, hop)
+        variance = _smoothed(spectra.real**2 + spectra.imag**2)
+        consistent = np.clip(overlap_add(spectra * (variance / (variance + noise)))[: len(mono)], low, high)
+        guess, previous = consistent + MOMENTUM * (consistent - previous), consistent
+    return mono + TRUST * scale * (previous - signal)

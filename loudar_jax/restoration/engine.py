@@ -1,7 +1,7 @@
 """The compiled part: batches of one fixed shape, vmapped, and sharded over this process's devices."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -12,12 +12,12 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.codecs.m2l.codec import M2LCodec
-from loudar_jax.codecs.mel import MelCodec
 from loudar_jax.numerics import resolve_precision
+from loudar_jax.operators.operator import PhysicalOperator
 from loudar_jax.priors.prior import Prior
-from loudar_jax.repair.chain import Repairs, repair
-from loudar_jax.sampling.em import Info
+from loudar_jax.repair.echo import cancel_echoes
+from loudar_jax.restorers.restorer import Repaired, Restorer
+from loudar_jax.sampling.state import Info
 
 # A quiet passage is raised by at most this much before the prior sees it, or a lone tail would pass for singing.
 MAX_RAISE_DB = 10.0
@@ -27,6 +27,7 @@ class Row(NamedTuple):
     """One entry of a batch: audio at the prior's rate and level, whose channels share a latent."""
 
     audio: np.ndarray  # (samples, channels), no longer than a segment
+    drawn: np.ndarray  # what the repair of its peaks adds to that
     number: int  # of the segment in its recording. With the seed, it alone decides the noise.
     warm_start: "WarmStart | None" = None
 
@@ -39,78 +40,87 @@ class WarmStart:
     operator_params: Any = None
 
 
+class Batch(NamedTuple):
+    audio: Any  # (rows, segment samples, channels), padded with zeros
+    drawn: Any
+    samples: Any  # before the padding
+    valid: Any  # the same as a mask over frames
+    min_level: Any
+    number: Any
+    operator_params: Any
+
+
 class Result(NamedTuple):
     audio: Any  # (segment samples, channels of the batch)
     operator_params: Any
     trace: Info | None
-    repairs: Repairs | None
-
-
-def keeps_phase(codec: Codec) -> bool:
-    """Whether the codec decodes by filtering the recording, rather than by generating a waveform."""
-    return isinstance(codec, MelCodec)
+    echo_lags: Any  # (channels, taps), in samples, and 0 for none; None if they were not sought
 
 
 def starts_warm(prior: Prior) -> bool:
-    """Only the spectral operator's parameters mean the same in every fit, so that their median is a fit too."""
-    return prior.operator is not None and prior.spec["operator"]["name"] == "spectral"
+    return isinstance(prior.operator, PhysicalOperator) and prior.sampler.get("operator_params") is None
 
 
 class Engine:
     def __init__(self, prior: Prior, seed: int, strength: float, batch_size: int) -> None:
-        devices = jax.local_devices()[:batch_size]
+        devices, spec = jax.local_devices()[:batch_size], prior.typed
         self.size = -(-batch_size // len(devices)) * len(devices)
         self._mesh = Mesh(np.array(devices), ("rows",))
-        self._frames = prior.spec["segment"]["frames"]
-        self._repair = _repairer(**prior.repairs) if any(prior.repairs.values()) else None
+        self._frames, self._cancels_echoes = spec.segment.frames, prior.repairs.echoes
         self._cold_start = None
         if prior.operator and starts_warm(prior):
             self._cold_start = jax.device_get(prior.operator.init(jax.random.key(0), jnp.zeros((1, 1))))
-        self._min_level = 10 ** ((prior.level_db - MAX_RAISE_DB) / 10)
-        codec = prior.codec
-        if isinstance(codec, M2LCodec):
-            codec = replace(codec, precision=resolve_precision(prior.spec["precision"]))
-        self._codec, self._estimate, self._seed, self._strength = jax.device_put(
-            (codec, prior.estimate, np.uint32(seed), np.float32(strength)),
-            NamedSharding(self._mesh, PartitionSpec()),
+        self._min_level = 10 ** ((spec.level.rms_db - MAX_RAISE_DB) / 10)
+        codec = prior.codec.with_precision(resolve_precision(spec.precision))
+        self._codec, self._restorer, self._seed, self._strength = jax.device_put(
+            (codec, prior.restorer, np.uint32(seed), np.float32(strength)), NamedSharding(self._mesh, PartitionSpec())
         )
 
     def submit(self, rows: Sequence[Row]) -> Callable[[], list[Result]]:
         """Start on up to `size` rows, waiting only for new warm starts. Call the result to wait for the rows."""
         self._fit({row.warm_start: None for row in rows if row.warm_start and row.warm_start.excerpts})
-        samples, channels = self._codec.samples_for(self._frames), max(row.audio.shape[1] for row in rows)
-        audio = np.zeros((self.size, samples, channels), np.float32)
-        valid = np.zeros((self.size, self._frames), np.float32)
-        min_levels, numbers = np.zeros(self.size, np.float32), np.zeros(self.size, np.uint32)
-        lengths = np.zeros(self.size, np.int32)
-        filled = [rows[min(slot, len(rows) - 1)] for slot in range(self.size)]
-        starts = _stack([row.warm_start.operator_params if row.warm_start else self._cold_start for row in filled])
-        for slot, row in enumerate(filled):
-            length, used = row.audio.shape
-            audio[slot, :length, :used], lengths[slot] = row.audio, length
-            valid[slot, : self._frames - (samples - length) // self._codec.hop] = 1
-            # Unused channels dilute the power that is averaged over them.
-            min_levels[slot], numbers[slot] = self._min_level * used / channels, row.number
-        audio, lengths, valid, min_levels, numbers, starts = jax.device_put(
-            (audio, lengths, valid, min_levels, numbers, starts), NamedSharding(self._mesh, PartitionSpec("rows"))
-        )
-        # Separate programs, so that a new channel count does not compile the sampler again.
-        repaired, repairs = audio, None
-        if self._repair:
-            repaired, repairs = _over_rows(self._repair, self._mesh, False)(None, (audio, lengths))
-        z_y = _over_rows(_encode, self._mesh, False)(self._codec, (repaired, min_levels))
-        estimate = _over_rows(_estimate, self._mesh, True)
-        z0, params, trace = estimate((self._estimate, self._seed), (z_y, valid, numbers, starts))
-        decode = _over_rows(_decode, self._mesh, False)
-        restored = decode((self._codec, self._seed, self._strength), (audio, repaired, z_y, z0, numbers))
-        batch, count = Result(restored, params, trace, repairs), len(rows)
+        batch = jax.device_put(self._pack(rows), NamedSharding(self._mesh, PartitionSpec("rows")))
+        results, count = self._restore(batch), len(rows)
 
         def wait() -> list[Result]:
             # Ctrl-C interrupts block_until_ready, but not a copy to the host.
-            ready = jax.device_get(jax.block_until_ready(batch))
+            ready = jax.device_get(jax.block_until_ready(results))
             return [_take(ready, slot) for slot in range(count)]
 
         return wait
+
+    def _restore(self, batch: Batch) -> Result:
+        """Each stage is a program of its own, so that a new channel count does not compile the sampler again."""
+        codec, restorer, seed, mesh = self._codec, self._restorer, self._seed, self._mesh
+        audio, lags = _over_rows(_cancel_echoes if self._cancels_echoes else _keep_echoes, mesh)(None, batch[:3])
+        z_y = _over_rows(_encode, mesh)(codec, (audio, batch.min_level))
+        z0, params, trace = _over_rows(_estimate, mesh, together=True)(
+            (restorer, seed), (z_y, batch.valid, batch.number, batch.operator_params)
+        )
+        restored = _over_rows(_decode, mesh)(
+            (codec, restorer, seed, self._strength),
+            (batch.audio, Repaired(audio, batch.drawn, z_y, batch.valid), z0, batch.number),
+        )
+        return Result(restored, params, trace, lags)
+
+    def _pack(self, rows: Sequence[Row]) -> Batch:
+        filled = [rows[min(slot, len(rows) - 1)] for slot in range(self.size)]
+        samples, channels = self._codec.samples_for(self._frames), max(row.audio.shape[1] for row in rows)
+
+        def packed(row: Row) -> Batch:
+            length, used = row.audio.shape
+            padding = (0, samples - length), (0, channels - used)
+            return Batch(
+                np.pad(row.audio, padding),
+                np.pad(row.drawn, padding),
+                np.int32(length),
+                np.float32(np.arange(self._frames) < self._frames - (samples - length) // self._codec.hop),
+                np.float32(self._min_level * used / channels),  # unused channels dilute the mean power
+                np.uint32(row.number),
+                row.warm_start.operator_params if row.warm_start else self._cold_start,
+            )
+
+        return _stack([packed(row) for row in filled])
 
     def _fit(self, warm_starts: Collection[WarmStart]) -> None:
         rows = [row for warm_start in warm_starts for row in warm_start.excerpts]
@@ -131,7 +141,7 @@ def _take(batch: Result, slot: int) -> Result:
 
 
 @cache
-def _over_rows(function: Callable[[Any, Any], Any], mesh: Mesh, together: bool) -> Callable[[Any, Any], Any]:
+def _over_rows(function: Callable[[Any, Any], Any], mesh: Mesh, together: bool = False) -> Callable[[Any, Any], Any]:
     """A device takes its rows `together` under vmap, or in turn: M2L's decoder needs gigabytes for each."""
 
     def on_device(shared: Any, rows: Any) -> Any:
@@ -147,25 +157,29 @@ def _keys(seed: Array, number: Array) -> Array:
     return jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
 
 
-@cache
-def _repairer(clipping: bool, echoes: bool) -> Callable[[None, tuple[Array, Array]], tuple[Array, Repairs]]:
-    return lambda _, row: repair(*row, clipping, echoes)
+def _keep_echoes(_: None, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    return row[0] + row[1], None
+
+
+def _cancel_echoes(_: None, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """After the peaks, as clipping comes last in a signal path. In turn, so that a clean channel skips the work."""
+    audio, drawn, samples = row
+    dry, lags = jax.lax.map(lambda mono: cancel_echoes(mono, samples), (audio + drawn).T)
+    return dry.T, lags
 
 
 def _encode(codec: Codec, row: tuple[Array, Array]) -> Array:
-    audio, min_level = row
-    return codec.encode(audio, min_level) if isinstance(codec, MelCodec) else codec.encode(audio[:, 0])
+    return codec.encode_segment(*row)
 
 
-def _estimate(shared: tuple[Any, Array], row: tuple[Array, Array, Array, Any]) -> tuple[Array, Any, Info | None]:
-    (estimate, seed), (z_y, valid, number, start) = shared, row
-    fit = estimate(_keys(seed, number)[0], z_y, operator_params=start, valid=valid)
+def _estimate(shared: tuple[Restorer, Array], row: tuple[Array, Array, Array, Any]) -> tuple[Array, Any, Info | None]:
+    (restorer, seed), (z_y, valid, number, start) = shared, row
+    fit = restorer.estimate(_keys(seed, number)[0], z_y, start, valid)
     return fit.z0, fit.operator_params, fit.trace
 
 
-def _decode(shared: tuple[Codec, Array, Array], row: tuple[Array, ...]) -> Array:
-    (codec, seed, strength), (audio, repaired, z_y, z0, number) = shared, row
-    change = strength * (z0 - z_y)
-    if isinstance(codec, MelCodec):
-        return jnp.where(strength > 0, codec.filter(audio + strength * (repaired - audio), change), audio)
-    return codec.decode(z_y + change, _keys(seed, number)[1], reference=audio[:, 0])[:, None]
+def _decode(shared: tuple[Codec, Restorer, Array, Array], row: tuple[Array, Repaired, Array, Array]) -> Array:
+    (codec, restorer, seed, strength), (audio, repaired, z0, number) = shared, row
+    blend = repaired._replace(audio=audio + strength * (repaired.audio - audio), drawn=strength * repaired.drawn)
+    restored = restorer.decode(codec, blend, strength * (z0 - repaired.z_y), _keys(seed, number)[1])
+    return jnp.where(strength > 0, restored, audio) if codec.keeps_phase else restored

@@ -7,22 +7,23 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.priors.prior import Prior
-from loudar_jax.repair.chain import Repairs
+from loudar_jax.repair.peaks import Peaks
 from loudar_jax.restoration.batch_size import default_batch_size
-from loudar_jax.restoration.engine import Engine, Result, Row, keeps_phase
+from loudar_jax.restoration.engine import Engine, Result, Row
+from loudar_jax.restoration.pauses import plan_around_pauses, reminder
 from loudar_jax.restoration.pieces import Piece
 from loudar_jax.restoration.recording import Recording
-from loudar_jax.restoration.segments import Layout, Segment, cut, join, plan_segments
+from loudar_jax.restoration.segments import Layout, Segment, cut, join
 from loudar_jax.restoration.warm_start import plan_warm_start
-from loudar_jax.sampling.em import Info
+from loudar_jax.sampling.state import Info
 
 MAX_BATCH_SIZE = 4096
 MAX_SEGMENT_FRAMES = 8192
-M2L_SLACK = 511  # samples that its STFT drops anyway. The paper's clips have 256 of them.
 
 
 @dataclass(frozen=True)
@@ -40,24 +41,24 @@ class Options:
         size = self.batch_size
         if size is not None and not (isinstance(size, numbers.Integral) and 1 <= size <= MAX_BATCH_SIZE):
             raise UsageError(f"batch_size: expected a whole number from 1 to {MAX_BATCH_SIZE}, got {size!r}.")
-        frames, context, fade = (self.prior.spec["segment"][name] for name in ("frames", "context", "fade"))
+        frames, context, fade = msgspec.structs.astuple(self.prior.typed.segment)
         if context < 0 or fade < 1 or not context + 3 * fade + 2 <= frames <= MAX_SEGMENT_FRAMES:
             rule = f"context ≥ 0, fade ≥ 1 and context + 3·fade + 2 ≤ frames ≤ {MAX_SEGMENT_FRAMES}"
             raise UsageError(f"segment: expected {rule}, got frames {frames}, context {context} and fade {fade}.")
 
     def layout(self, rate: int) -> Layout:
         """The prior's segments, in samples at a recording's own rate."""
-        codec, segment = self.prior.codec, self.prior.spec["segment"]
-        sizes = codec.samples_for(segment["frames"]), segment["context"] * codec.hop, segment["fade"] * codec.hop
-        slack = 0 if keeps_phase(codec) else M2L_SLACK
-        return Layout(*(size * rate // self.prior.sample_rate for size in (*sizes, slack)))
+        codec, spec = self.prior.codec, self.prior.typed
+        sizes = codec.samples_for(spec.segment.frames), spec.segment.context * codec.hop, spec.segment.fade * codec.hop
+        return Layout(*(size * rate // spec.sample_rate for size in (*sizes, codec.slack)))
 
 
 class SegmentFit(NamedTuple):
     segment: Segment
     operator_params: Any
     trace: Info | None
-    repairs: Repairs | None
+    peaks: list[Peaks]
+    echo_lags: np.ndarray | None
 
 
 @dataclass(eq=False)
@@ -77,22 +78,32 @@ _Step = tuple[Restoration, Piece | None]  # no piece where reading failed
 def restore_recordings(
     recordings: Iterable[Recording], options: Options, advance: Callable[[Recording, float], None]
 ) -> Iterator[Restoration]:
-    """In order. `advance` gets the share of a recording that is done."""
-    steps = (step for recording in recordings for step in _read(Restoration(recording), options))
-    for restoration, finished in itertools.groupby(_compute(steps, options), key=lambda done: done[0]):
-        restoration.blocks = join(_finish(finished, advance), coherent=keeps_phase(options.prior.codec))
+    """The whole way of the audio, as a stream. Results come in order; `advance` gets the share of one that is done."""
+    # Read, cut into segments, and repair the peaks of each.
+    pieces = (step for recording in recordings for step in _read(Restoration(recording), options))
+    # In batches: cancel echoes, encode, estimate, decode.
+    computed = _compute(pieces, options)
+    for restoration, its_pieces in itertools.groupby(computed, key=lambda done: done[0]):
+        # Back to the recording's rate and level, and joined. The caller writes the blocks as they come.
+        segments = _finish(its_pieces, options.strength, advance)
+        restoration.blocks = join(segments, coherent=options.prior.codec.keeps_phase)
         yield restoration
         restoration.abandoned = True
 
 
 def _read(restoration: Restoration, options: Options) -> Iterator[_Step]:
     recording = restoration.recording
-    segments = plan_segments(recording.samples, options.layout(recording.rate))
+    layout = options.layout(recording.rate)
+    segments, pauses = zip(*plan_around_pauses(recording, layout), strict=True)
     try:
         warm_start = plan_warm_start(recording, segments, options.prior)
         stretches = cut(recording.blocks(), [(segment.start, segment.stop) for segment in segments])
-        for segment, audio in zip(segments, stretches, strict=True):
-            yield restoration, Piece(recording, segment, audio, options.prior, warm_start)
+        for segment, is_pause, audio in zip(segments, pauses, stretches, strict=True):
+            lead = None
+            if is_pause:
+                lead, audio = reminder(recording, layout.context), audio[layout.context - layout.length :]
+                segment = segment._replace(start=segment.stop - len(audio))
+            yield restoration, Piece(recording, segment, audio, options.prior, warm_start, lead)
             if restoration.abandoned:
                 return
     except LoudarError as error:
@@ -101,16 +112,19 @@ def _read(restoration: Restoration, options: Options) -> Iterator[_Step]:
 
 
 def _finish(
-    finished: Iterable[tuple[Restoration, Piece | None, list[Result]]], advance: Callable[[Recording, float], None]
+    finished: Iterable[tuple[Restoration, Piece | None, list[Result]]],
+    strength: float,
+    advance: Callable[[Recording, float], None],
 ) -> Iterator[tuple[Segment, np.ndarray]]:
     for restoration, piece, results in finished:
         if piece is None:
             raise LoudarError(restoration.error)
         restoration.fits += [
-            SegmentFit(piece.segment, result.operator_params, result.trace, result.repairs) for result in results[:1]
+            SegmentFit(piece.segment, result.operator_params, result.trace, piece.peaks, result.echo_lags)
+            for result in results[:1]
         ]
         advance(piece.recording, piece.segment.stop / piece.recording.samples)
-        yield piece.segment, piece.finish(results)
+        yield piece.segment, piece.finish(results, strength)
         if piece.segment.stop == piece.recording.samples:
             return  # looking for more would hold this recording back until the next batch is done
 

@@ -8,7 +8,7 @@ import numpy as np
 from loudar_jax.audio.level import HOP_SECONDS, loudest_window
 from loudar_jax.restoration.segments import cut
 
-_HOPS_AT_ONCE = 50
+_HOPS_AT_ONCE, _HOPS_KEPT = 50, 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,19 +18,27 @@ class Recording:
     samples: int
     blocks: Callable[[], Iterable[np.ndarray]]  # consecutive float32 (samples, channels) pieces
     levels: np.ndarray  # each channel's RMS over its loudest 400 ms, without DC
+    powers: np.ndarray  # of each hop, summed over the channels
     loudest_at: int  # a sample
+    loudest: np.ndarray  # the audio that leads up to it, and a little more
 
 
 def survey(name: str, rate: int, samples: int, blocks: Callable[[], Iterable[np.ndarray]]) -> Recording:
     """Read it through once. That gives its level, and finds damage before any time goes into restoring it."""
     hop = round(HOP_SECONDS * rate)
     spans = [(start, min(samples, start + _HOPS_AT_ONCE * hop)) for start in range(0, samples, _HOPS_AT_ONCE * hop)]
-    powers = np.concatenate([_hop_powers(audio, hop) for audio in cut(blocks(), spans)], axis=1)
-    levels = np.sqrt([loudest_window(channel) for channel in powers])
-    return Recording(name, rate, samples, blocks, levels, loudest_at=hop * int(powers.sum(axis=0).argmax()))
+    parts, most, loudest = [], -1.0, np.zeros(0)
+    for audio in cut(blocks(), spans):
+        parts.append(hop_powers(audio, hop))
+        if (power := parts[-1].sum(axis=0)).max() > most:
+            end = max(int(power.argmax()) + _HOPS_KEPT // 4, _HOPS_KEPT) * hop
+            most, loudest = power.max(), audio[:end][-_HOPS_KEPT * hop :].copy()
+    powers = np.concatenate(parts, axis=1)
+    levels, total = np.sqrt([loudest_window(channel) for channel in powers]), powers.sum(axis=0)
+    return Recording(name, rate, samples, blocks, levels, total, hop * int(total.argmax()), loudest)
 
 
-def _hop_powers(audio: np.ndarray, hop: int) -> np.ndarray:
+def hop_powers(audio: np.ndarray, hop: int) -> np.ndarray:
     """(channels, hops). A last, short hop is filled with its final value, which adds no step."""
     channels = np.ascontiguousarray(audio.T, np.float64)
     if len(audio) > hop:

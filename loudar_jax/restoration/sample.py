@@ -14,9 +14,10 @@ from loudar_jax.audio.writing import write_audio
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.priors.loading import load_prior
+from loudar_jax.priors.parsing import check_schedule
 from loudar_jax.priors.prior import Prior
-from loudar_jax.sampling.em import Denoiser
 from loudar_jax.sampling.loop import sample_latent
+from loudar_jax.sampling.rules import Denoiser
 from loudar_jax.settings import override
 
 MAX_SECONDS = 60
@@ -41,14 +42,15 @@ def sample_to_file(
 
 def sample_audio(prior: Prior, seconds: float, seed: int, overrides: Mapping[str, Any]) -> np.ndarray:
     """Mono, at the prior's rate and level."""
-    if prior.kind not in ("diffusion", "hybrid"):
+    if prior.restorer.denoise is None:
         raise UsageError(f"A {prior.kind} prior needs a recording, so it cannot be sampled. Use a diffusion prior.")
-    settings = override({**DEFAULTS, "precision": prior.spec["precision"]}, overrides)
-    prior = prior.with_settings(settings)  # which also refuses an impossible schedule
+    settings = override({**DEFAULTS, "precision": prior.typed.precision}, overrides)
+    check_schedule(settings["sampler"])
+    prior = prior.with_settings({"precision": settings["precision"]})
     codec, samples = prior.codec, max(round(seconds * prior.sample_rate), 1)
     frames = max(math.ceil((samples - codec.samples_for(0)) / codec.hop), 1)
     # The network knows only latents of its training length, so a short sample is cut from one of those.
-    shape = max(frames, prior.spec["networks"]["network"]["frames"]), codec.channels
+    shape = max(frames, prior.typed.networks["network"].frames), codec.channels
     latent_key, decode_key = jax.random.split(jax.random.key(seed))
     z = _draw(latent_key, prior.denoise, shape, **settings["sampler"])
     return _decode_in_pieces(codec, z[:frames], decode_key)[:samples]

@@ -43,7 +43,7 @@ def plan_segments(samples: int, layout: Layout) -> list[Segment]:
 
 
 def cut(blocks: Iterable[np.ndarray], spans: Iterable[tuple[int, int]]) -> Iterator[np.ndarray]:
-    """The samples of each (start, stop), holding one span in memory. Spans move forwards and leave no gap."""
+    """The samples of each (start, stop), holding one span in memory. Their starts move forwards, and leave no gap."""
     source = iter(blocks)
     held: list[np.ndarray] = []
     first = last = 0

@@ -1,6 +1,5 @@
 """Reading a training config, checking it, and saying which of its settings make a run what it is."""
 
-import codecs
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,12 +8,15 @@ from typing import Any, TypeAlias
 from ml_collections import ConfigDict
 
 from loudar_jax.errors import UsageError
-from loudar_jax.priors.recipes import KINDS
+from loudar_jax.plugins import execute, one_line
+from loudar_jax.priors import codecs, registry  # noqa: F401 (the first registers M2L)
+from loudar_jax.priors.kinds import KINDS
 from loudar_jax.settings import Settings, flatten, override
-from loudar_jax.training.presets import PRESETS, personal
+from loudar_jax.training.presets import PRESETS, RESTORING, personal
 
+_PARTS = {"network": "architecture", "codec": "name"}  # the sections that name a part, and the key that does
 _CHOICES = {
-    "kind": KINDS,
+    "kind": tuple(KINDS),
     "storage": ("float32", "float16"),
     "optimizer.name": ("muon", "adamw"),
     "optimizer.schedule": ("linear", "cosine", "constant"),
@@ -31,13 +33,14 @@ _AMOUNTS = (
 _RANGES: dict[str, tuple[float, float | None]] = {
     **dict.fromkeys(_COUNTS.split(), (1, None)),
     **dict.fromkeys(_AMOUNTS.split(), (0, None)),
-    **dict.fromkeys(("data.balance", "pairs.untouched", "pairs.declipped"), (0, 1)),
+    **dict.fromkeys(("data.balance", "pairs.untouched", "pairs.declipped", "pairs.answered", "pairs.finished"), (0, 1)),
     **dict.fromkeys(("optimizer.b1", "optimizer.b2", "ema.decay"), (0, 0.999999)),
     "seed": (0, 2**32 - 1),
     "network.frames": (1, 16_384),
     "split.validation": (-1, None),
     "data.silence_db": (-200, -1),
 }
+_MATERIAL = ("pairs.rooms", "pairs.cabinets", "pairs.noises", "pairs.captures")  # folders, which may move
 # These say where and how long a run goes, and what it reports. Its batches and updates do not depend on them.
 _FREE = (
     "steps",
@@ -46,10 +49,12 @@ _FREE = (
     "codec.source",
     "data.workers",
     "cache.folder",
+    *_MATERIAL,
     "compute.",
     "checkpoint.",
     "log.",
     "card.",
+    *RESTORING,
 )
 
 ConfigSource: TypeAlias = str | Path | ConfigDict | Mapping[str, Any]
@@ -59,9 +64,32 @@ def load_config(source: ConfigSource = "personal", overrides: Mapping[str, Any] 
     """A checked config from a preset's name, a Python file with `get_config()`, or settings, then `overrides`."""
     given = _read(source) if isinstance(source, str | Path) else source
     settings = given.to_dict() if isinstance(given, ConfigDict) else given
-    settings = override(override(personal().to_dict(), settings), overrides or {})
+    changes = flatten(settings) | flatten(overrides or {})
+    settings = override(_with_own_keys(personal().to_dict(), changes), changes)
     _check(flatten(settings))
-    return ConfigDict(settings).lock()
+    config = ConfigDict(settings).lock()
+    for section in (*_PARTS, *RESTORING):
+        config[section].unlock()
+    return config
+
+
+def _with_own_keys(defaults: Settings, changes: Settings) -> Settings:
+    """Make room for the settings of a registered part. Those for restoring are checked when the prior is planned."""
+    for key, value in changes.items():
+        section, _, name = key.partition(".")
+        if section in _PARTS and name and name not in defaults[section]:
+            selector = _PARTS[section]
+            chosen = changes.get(f"{section}.{selector}", defaults[section][selector])
+            if not registry.is_stock(section, chosen) and registry.takes(
+                registry.factory_of(section, chosen, key), name
+            ):
+                defaults[section][name] = value
+        elif section in RESTORING and name:
+            defaults[section][name] = value
+    for section in RESTORING:
+        if defaults[section]:
+            changes.pop(section, None)
+    return defaults
 
 
 def _read(source: str | Path) -> ConfigDict | Mapping[str, Any]:
@@ -70,21 +98,14 @@ def _read(source: str | Path) -> ConfigDict | Mapping[str, Any]:
     if not Path(source).is_file():
         raise UsageError(f"{source}: no such config. Give a Python file, or one of: {', '.join(PRESETS)}.")
     try:
-        config = _execute(Path(source))["get_config"]()
+        config = execute(Path(source)).get_config()
     except Exception as error:  # The file is the user's own code, and may fail in any way.
-        cause = " ".join(f"{type(error).__name__}: {error}".split())
-        raise UsageError(f"{source}: {cause}. A config is a Python file whose get_config() returns it.") from error
+        raise UsageError(
+            f"{source}: {one_line(error)}. A config is a Python file whose get_config() returns it."
+        ) from error
     if not isinstance(config, ConfigDict | Mapping):
         raise UsageError(f"{source}: get_config() returned {type(config).__name__}. End it with `return config`.")
     return config
-
-
-def _execute(path: Path) -> dict[str, Any]:
-    code = path.read_bytes()
-    wide = code.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as Windows PowerShell writes text
-    names = {"__file__": str(path.absolute()), "__name__": path.stem}
-    exec(compile(code.decode("utf-16") if wide else code, str(path), "exec"), names)
-    return names
 
 
 def _check(flat: Settings) -> None:
@@ -126,4 +147,6 @@ def defining_settings(config: ConfigDict) -> Settings:
 
 def shareable_settings(config: ConfigDict) -> Settings:
     """Every setting but those that name places on the trainer's machine."""
-    return override(config.to_dict(), dict.fromkeys(("codec.source", "cache.folder", "checkpoint.folder"), ""))
+    places = dict.fromkeys(("codec.source", "cache.folder", "checkpoint.folder"), "")
+    names = {key: [Path(folder).name for folder in config[key]] for key in _MATERIAL}
+    return override(config.to_dict(), places | names)

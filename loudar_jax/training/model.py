@@ -11,41 +11,48 @@ import jax.numpy as jnp
 from ml_collections import ConfigDict
 
 from loudar_jax.errors import UsageError
-from loudar_jax.models.estimators import TIME_INPUTS
-from loudar_jax.models.objectives import LOSSES
+from loudar_jax.models.estimators import TIME_INPUTS, initial_params
+from loudar_jax.models.objectives import regressor_loss
+from loudar_jax.models.two_stage import Pair, pair_loss
+from loudar_jax.priors import registry
 from loudar_jax.priors.builders import build_network
+from loudar_jax.priors.codecs import build_codec
+from loudar_jax.priors.kinds import KINDS
+from loudar_jax.priors.parsing import adjusted, parse
 from loudar_jax.priors.prior import Prior
 from loudar_jax.priors.recipes import new_spec, with_refiner
 from loudar_jax.settings import Settings, flatten
+from loudar_jax.training.presets import RESTORING
 from loudar_jax.training.step import Model, Params
-
-
-def trained_network(kind: str) -> str:
-    """The name of the network that a config of this kind trains. A hybrid's diffusion prior comes from its base."""
-    return "refiner" if kind == "hybrid" else "network"
 
 
 def spec_of(config: ConfigDict, base: Prior | None = None) -> Settings:
     """The content of the new prior.json. A fine-tuned prior keeps its base's sampler and operator."""
-    network = config.network.to_dict()
+    network, kind = config.network.to_dict(), KINDS[config.kind]
     if base is None:
-        if config.kind == "hybrid":
+        if kind.trains != "network":
             raise UsageError("kind: a hybrid adds a supervised network to a diffusion prior. Name that with --from.")
-        return new_spec(kind=config.kind, codec=config.codec.name, network=network, recipe=config.recipe)
-    if config.kind == "hybrid":
-        return with_refiner(base.spec, network)
-    spec = copy.deepcopy(base.spec)
-    spec["networks"]["network"]["frames"] = config.network.frames
-    return spec
+        spec = new_spec(kind=config.kind, codec=config.codec.name, network=network, recipe=config.recipe)
+        if not registry.is_stock("codec", config.codec.name):
+            spec["codec"] = {name: value for name, value in config.codec.items() if name != "source"}
+            spec["networks"]["network"]["channels"] = build_codec(parse(spec).codec).channels
+    elif kind.trains == "refiner":
+        spec = with_refiner(base.spec, network)
+    else:
+        spec = copy.deepcopy(base.spec)
+        spec["networks"]["network"]["frames"] = config.network.frames
+    return adjusted(spec, {section: config[section].to_dict() for section in RESTORING if config[section]})
 
 
 def inherit(base: Prior, kind: str, overrides: Mapping[str, Any]) -> Settings:
     """`overrides`, and the settings that a config of this kind takes from its base."""
-    network = base.spec["networks"].get(trained_network(kind), {})
-    fixed = {f"network.{name}": network[name] for name in ("architecture", "width", "depth", "heads") if network}
-    if kind != "hybrid":
-        kind = "diffusion" if base.kind == "hybrid" else base.kind
-    fixed |= {"kind": kind, "codec.name": base.codec.name, "recipe": ""}
+    trained, spec = KINDS[kind].trains, base.typed
+    network = base.spec["networks"].get(trained, {})
+    own = spec.networks[trained].own if network else {}
+    fixed = {f"network.{name}": network[name] for name in ("architecture", "width", "depth", "heads", *own) if network}
+    if trained == "network":  # the base's kind, or for a hybrid that of its diffusion prior
+        kind = next(name for name, each in KINDS.items() if each.losses == {"network": spec.losses["network"]})
+    fixed |= {"kind": kind, "codec.name": spec.codec.name, "recipe": ""}
     for key, value in flatten(overrides).items():
         if fixed.get(key, value) != value:
             raise UsageError(f"{key}: cannot change when fine-tuning. Drop this setting, or --from.")
@@ -65,20 +72,21 @@ class _AsFlow:
         return -self.sign * jnp.asarray(self.network.apply(variables, x, time, condition))
 
 
-def make_model(spec: Settings, compute: ConfigDict, name: str = "network") -> Model:
-    sizes, kind = spec["networks"][name], spec["kind"]
-    if kind == "hybrid":
-        kind = "regressor" if name == "refiner" else "diffusion"
-    network = build_network({**spec, "precision": compute.precision}, name).clone(remat=compute.remat)
+def make_model(spec: Settings, compute: ConfigDict, name: str = "network", finished: float = 1.0) -> Model:
+    """`finished` is the share of examples for which a two-stage network writes the audio too."""
+    typed = parse(spec)
+    sizes = typed.networks[name]
+    network = build_network(sizes, compute.precision, compute.remat)
     flow: Any = network
-    if kind != "regressor" and (sizes["sign"], sizes["time_input"]) != (-1, "t"):
-        flow = _AsFlow(network, sizes["sign"], sizes["time_input"])
+    if typed.losses[name] is not regressor_loss and (sizes.sign, sizes.time_input) != (-1, "t"):
+        flow = _AsFlow(network, sizes.sign, sizes.time_input)
 
     def init(key: jax.Array) -> Params:
-        x = jnp.zeros((sizes["frames"], sizes["channels"]))
-        return network.init(key, x, 0.0, x if kind == "conditional" else None)["params"]
+        return initial_params(network, key, sizes.channels, typed.conditioned, sizes.frames)
 
-    def loss(params: Params, key: jax.Array, example: jax.Array, time: jax.Array) -> jax.Array:
-        return LOSSES[kind](flow, params, key, example[0], example[-1], time)
+    def loss(params: Params, key: jax.Array, example: Any, time: jax.Array) -> jax.Array:
+        if isinstance(example, Pair):  # the times of a batch are spread evenly
+            return pair_loss(network, params, example, time < finished)
+        return typed.losses[name](flow, params, key, example[0], example[-1], time)
 
-    return Model(init, loss)
+    return Model(init, loss, getattr(network, "edge_layers", ()))

@@ -1,5 +1,7 @@
 """The optimiser, its learning rate and the EMA's decay, from a config."""
 
+from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,15 +20,15 @@ def learning_rate(config: ConfigDict) -> optax.Schedule:
     return optax.join_schedules([lambda step: peak * (step + 1) / (warmup + 1), after], [warmup])
 
 
-def _block_matrices(params: Any) -> Any:
+def _hidden_matrices(params: Any, edge_layers: Collection[str]) -> Any:
     def choose(path: Any, leaf: jax.Array) -> optax.contrib.MuonDimensionNumbers | None:
-        in_block = "block" in jax.tree_util.keystr(path)
-        return optax.contrib.MuonDimensionNumbers() if in_block and getattr(leaf, "ndim", 0) == 2 else None
+        hidden = not any(part.key in edge_layers for part in path)
+        return optax.contrib.MuonDimensionNumbers() if hidden and getattr(leaf, "ndim", 0) == 2 else None
 
     return jax.tree.map_with_path(choose, params)
 
 
-def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
+def make_optimizer(config: ConfigDict, edge_layers: Collection[str] = ()) -> optax.GradientTransformation:
     settings, rate = config.optimizer, learning_rate(config)
     if settings.name == "adamw":
         update = optax.adamw(rate, settings.b1, settings.b2, weight_decay=settings.weight_decay)
@@ -37,7 +39,7 @@ def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
             weight_decay=settings.weight_decay,
             adam_b1=settings.b1,
             adam_b2=settings.b2,
-            muon_weight_dimension_numbers=_block_matrices,
+            muon_weight_dimension_numbers=partial(_hidden_matrices, edge_layers=edge_layers),
             consistent_rms=0.2,
         )
     return optax.chain(optax.clip_by_global_norm(settings.clip or jnp.inf), update)

@@ -6,6 +6,9 @@ from ml_collections import ConfigDict
 
 from loudar_jax.training.data import augment
 
+# Sections that only say how the prior will restore. They take what `Prior.with_settings` does.
+RESTORING = ("sampler", "operator", "solver", "guidance", "repair", "segment", "hybrid")
+
 
 def personal() -> ConfigDict:
     """A small mel prior of one's own recordings, in minutes on a CPU. These are the defaults of every setting."""
@@ -34,7 +37,19 @@ def personal() -> ConfigDict:
             },
             "split": {"validation": -1, "test": 0, "validation_names": [], "test_names": [], "seed": 0},
             "augment": dict(augment.DEFAULTS),
-            "pairs": {"instrument": "voice", "exclude": [], "untouched": 0.1, "declipped": 0.0},
+            "pairs": {
+                "instrument": "voice",
+                "exclude": [],
+                "untouched": 0.1,
+                "declipped": 0.0,
+                "answered": 0.1,
+                "finished": 0.25,
+                "rooms": [],
+                "cabinets": [],
+                "noises": [],
+                "captures": [],
+                "held_out": [],
+            },
             "cache": {"folder": "", "copies": 1},
             "optimizer": {
                 "name": "muon",
@@ -51,6 +66,7 @@ def personal() -> ConfigDict:
             "checkpoint": {"folder": "", "every": 250, "keep": 2},
             "log": {"every": 25, "validate_every": 250, "validation_examples": 32, "tensorboard": False},
             "card": {"title": "", "summary": "", "data": "", "credits": [], "licence": "", "limits": []},
+            **{section: {} for section in RESTORING},
         }
     )
 

@@ -20,6 +20,7 @@ class Model(NamedTuple):
     init: Callable[[jax.Array], Params]
     # (params, key, one example of shape (sides, frames, channels), flow time) -> scalar
     loss: Callable[[Params, jax.Array, jax.Array, jax.Array], jax.Array]
+    edge_layers: tuple[str, ...] = ()  # those at the network's inputs and outputs, which Muon leaves to Adam
 
 
 class State(NamedTuple):
@@ -36,12 +37,16 @@ class Info(NamedTuple):
     applied: jax.Array  # false if anything was not finite, and the weights stayed as they were
 
 
+def _size(batch: Any) -> int:
+    return len(jax.tree.leaves(batch)[0])
+
+
 class Trainer:
     """`init`, `step` and `evaluate`, compiled for a mesh when they are first called."""
 
     def __init__(self, model: Model, config: ConfigDict, mesh: Mesh) -> None:
         self.model, self.config, self.mesh = model, config, mesh
-        self._optimizer = make_optimizer(config)
+        self._optimizer = make_optimizer(config, model.edge_layers)
         shapes = jax.eval_shape(self._init, None)
         self.shardings = state_shardings(shapes, mesh)
         self.template = jax.tree.map(
@@ -71,8 +76,9 @@ class Trainer:
     def _step(self, state: State, batch: jax.Array) -> tuple[State, Info]:
         noise_key, time_key = jax.random.split(jax.random.fold_in(self._key(1), state.step))
         # One flow time from each equal slice of the range: uniform still, but with less variance than free draws.
-        times = (jax.random.uniform(time_key) + jnp.arange(len(batch)) / len(batch)) % 1
-        examples = jax.random.split(noise_key, len(batch)), batch, T_MIN + (1 - T_MIN) * times
+        size = _size(batch)
+        times = (jax.random.uniform(time_key) + jnp.arange(size) / size) % 1
+        examples = jax.random.split(noise_key, size), batch, T_MIN + (1 - T_MIN) * times
         loss, gradient = self._average(jax.value_and_grad(self._mean_loss), state.params, examples)
         gradient = jax.lax.with_sharding_constraint(gradient, self.shardings.params)
 
@@ -88,10 +94,12 @@ class Trainer:
 
     def _evaluate(self, params: Params, batch: jax.Array, index: jax.Array, time: jax.Array) -> jax.Array:
         """The loss at one flow time, with noise that is the same whenever batch `index` is evaluated."""
-        keys = jax.random.split(jax.random.fold_in(self._key(2), index), len(batch))
-        return self._average(self._mean_loss, params, (keys, batch, jnp.full(len(batch), time)))
+        keys = jax.random.split(jax.random.fold_in(self._key(2), index), _size(batch))
+        return self._average(self._mean_loss, params, (keys, batch, jnp.full(_size(batch), time)))
 
     def _mean_loss(self, params: Params, examples: Any) -> jax.Array:
+        if len(examples[0]) == 1:  # under vmap, a `cond` would take both of its branches
+            return self.model.loss(params, *jax.tree.map(lambda x: x[0], examples))
         return jax.vmap(self.model.loss, in_axes=(None, 0, 0, 0))(params, *examples).mean()
 
     def _average(self, function: Callable[[Params, Any], Any], params: Params, examples: Any) -> Any:

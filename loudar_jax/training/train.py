@@ -11,12 +11,16 @@ from jax.sharding import Mesh
 from loudar_jax.distributed import join_cluster
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.files import write_text
+from loudar_jax.models.two_stage import TwoStage
+from loudar_jax.priors.parsing import parse
+from loudar_jax.priors.prior import Prior
 from loudar_jax.training.cluster.agreement import require_same, together
 from loudar_jax.training.cluster.sharding import local_rows, make_assembler, make_mesh, replicated
 from loudar_jax.training.config import ConfigSource
 from loudar_jax.training.data.batches import Source, make_batches
 from loudar_jax.training.data.corpus import by_performer
-from loudar_jax.training.data.sources import make_recipe, make_sources, read_split
+from loudar_jax.training.data.examples import Recipe
+from loudar_jax.training.data.sources import make_pair_sources, make_recipe, make_sources, read_split
 from loudar_jax.training.data.split import Split
 from loudar_jax.training.events import Events
 from loudar_jax.training.loop import Loop
@@ -67,7 +71,10 @@ def run_training(
         with together():
             run = prepare(output, config, overrides or {}, base, twins is not None)
             settings = run.config
-            mesh, model = make_mesh(settings), make_model(run.spec, settings.compute, run.trained)
+            mesh, model = (
+                make_mesh(settings),
+                make_model(run.spec, settings.compute, run.trained, settings.pairs.finished),
+            )
             recipe = make_recipe(settings, run.spec, run.codec, twins is not None)
             if leads:
                 check_output(output, workspace, overwrite)
@@ -88,7 +95,7 @@ def run_training(
             write_text(workspace / "split.json", split.to_json())
             metrics = stack.enter_context(closing(Metrics(workspace, start, settings.log.tensorboard)))
 
-        training, checking = make_sources(split, recipe, run.codec, settings, cache, events)
+        training, checking = _sources(run, split, recipe, cache, events)
         trainer = Trainer(model, settings, mesh)
         state = (
             checkpoints.restore(start, trainer.template) if start else trainer.init(run.base_weights.get(run.trained))
@@ -115,6 +122,13 @@ def _memory_advice() -> Iterator[None]:
         raise LoudarError(
             "Out of memory. Raise compute.accumulate, set compute.remat=true or compute.fsdp=0, or lower the sizes."
         ) from error
+
+
+def _sources(run: Run, split: Split, recipe: Recipe, cache: Path, events: Events) -> tuple[Source, Source]:
+    if isinstance(parse(run.spec).network(run.trained), TwoStage):
+        blind = Prior(run.spec, run.base_weights, run.codec).with_settings({"hybrid.mode": "blind"}).restorer
+        return make_pair_sources(split, recipe, run.config, blind)
+    return make_sources(split, recipe, run.codec, run.config, cache, events)
 
 
 def _loader(source: Source, run: Run, mesh: Mesh) -> Callable[[int], jax.Array]:

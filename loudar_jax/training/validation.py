@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from loudar_jax.priors.kinds import KINDS
 from loudar_jax.training.cluster.sharding import local_rows, make_assembler
 from loudar_jax.training.data.batches import VALIDATION, Source
 from loudar_jax.training.step import Params, Trainer
@@ -22,7 +23,7 @@ class Validation:
             for index in range(math.ceil(config.log.validation_examples / config.batch))
         ]
         noisy = {f"sigma={sigma:g}": sigma for sigma in NOISE_LEVELS}
-        self._levels = {"all": 1.0} if config.kind in ("regressor", "hybrid") else noisy
+        self._levels = noisy if KINDS[config.kind].noisy else {"all": 0.0}
 
     def losses(self, params: Params) -> dict[str, float]:
         return {

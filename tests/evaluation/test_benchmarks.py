@@ -13,7 +13,7 @@ from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.evaluation.codec_alone import codec_alone
 from loudar_jax.evaluation.datasets.excerpts import RATE, Stretch, cut, draw_excerpts, read_pieces
 from loudar_jax.evaluation.metrics import mel_distance, si_sdr
-from loudar_jax.priors.folder import save_prior
+from loudar_jax.priors.folder import write_folder
 from tests.tiny_priors import tiny_prior, voice
 
 
@@ -93,7 +93,7 @@ def test_the_script_makes_tables_and_resumes(script, tmp_path):
     pytest.importorskip("nara_wpe")
     pytest.importorskip("pedalboard")
     prior, out = tiny_prior(kind="regressor"), tmp_path / "out"
-    save_prior(tmp_path / "prior", prior.spec, prior.weights, "Untrained.")
+    write_folder(tmp_path / "prior", prior.spec, prior.weights, "Untrained.")
     write(tmp_path / "data/singer/song.wav", voice(3))
     call = f"-o {out} --hard {tmp_path}/data --seconds 1 --wpe --voice-prior Regressor={tmp_path}/prior".split()
     assert script["main"]([*call, "--prepare"]) == 0

@@ -11,7 +11,7 @@ from jaxtyping import jaxtyped
 
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
-from loudar_jax.models.objectives import LOSSES
+from loudar_jax.models.objectives import diffusion_loss
 from loudar_jax.models.tiling import plan_tiles, tiled
 
 pytestmark = pytest.mark.usefixtures("no_rank_promotion")
@@ -37,7 +37,7 @@ def test_the_papers_size():
 
 
 def test_the_loss_and_the_denoiser_agree_on_signs():
-    assert LOSSES["diffusion"](Perfect(), None, jax.random.key(0), Z0, None, 0.4) < 1e-9
+    assert diffusion_loss(Perfect(), None, jax.random.key(0), Z0, None, 0.4) < 1e-9
     noisy = Z0 + 2.5 * RNG.normal(size=Z0.shape).astype(np.float32)
     np.testing.assert_allclose(FlowDenoiser(Perfect())(None, noisy, 2.5), Z0, atol=1e-5)
     assert not np.allclose(FlowDenoiser(Perfect(), sign=1)(None, noisy, 2.5), Z0, atol=0.5)

@@ -8,7 +8,7 @@ from loudar_jax.priors.codecs import load_codec, save_codec
 from loudar_jax.priors.convert import checkpoint as convert
 from loudar_jax.priors.convert.m2l_release import RELEASES
 from loudar_jax.priors.downloads import CHECKSUMS, manual_folder
-from loudar_jax.priors.folder import save_prior
+from loudar_jax.priors.folder import write_folder
 from loudar_jax.priors.hub import AUTHORS_FILE, AUTHORS_REPO
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.recipes import new_spec
@@ -88,7 +88,7 @@ def test_a_codec_is_downloaded_once(hub, released):
 def test_a_repo_that_holds_a_prior_folder(hub):
     folder = hub.root / "lab" / "cello"
     spec = new_spec(kind="diffusion", codec="m2l", network={"width": 64, "depth": 1, "heads": 2, "frames": 8})
-    save_prior(folder, spec, {"network": dit_params()}, "# Cello")
+    write_folder(folder, spec, {"network": dit_params()}, "# Cello")
     save_codec(tiny_m2l(), folder)
     (folder / "training.log").write_text("not needed")
     assert load_prior("lab/cello").fingerprint == load_prior(folder).fingerprint

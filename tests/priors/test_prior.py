@@ -1,3 +1,4 @@
+import copy
 import json
 import shutil
 
@@ -5,18 +6,25 @@ import chex
 import jax
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import loudar_jax as lj
-from loudar_jax.priors.folder import save_prior
+from loudar_jax.priors.folder import write_folder
+from loudar_jax.priors.kinds import KINDS
 from loudar_jax.priors.loading import BUNDLED
-from loudar_jax.priors.recipes import KINDS
+from loudar_jax.priors.parsing import parse, to_settings
+from loudar_jax.settings import flatten
 from tests.tiny_priors import tiny_prior
+
+SPEC = tiny_prior(kind="hybrid").spec
+KEYS = sorted(flatten(SPEC))
 
 
 @pytest.fixture
 def folder(tmp_path):
     prior = tiny_prior()
-    save_prior(tmp_path / "prior", prior.spec, prior.weights, "# A card\n")
+    write_folder(tmp_path / "prior", prior.spec, prior.weights, "# A card\n")
     return tmp_path / "prior"
 
 
@@ -29,7 +37,7 @@ def edit(folder, change):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_saved_prior_comes_back_whole_and_estimates(tmp_path, kind):
     prior = tiny_prior(kind=kind)
-    save_prior(tmp_path, prior.spec, prior.weights, "")
+    write_folder(tmp_path, prior.spec, prior.weights, "")
     loaded = lj.load_prior(tmp_path)
     assert loaded.spec == prior.spec
     chex.assert_trees_all_equal(loaded.weights, prior.weights)
@@ -58,7 +66,9 @@ def test_settings_change_a_copy_and_its_fingerprint(folder):
         {"sampler.guidance": "x"},
         {"precision": "half"},
         {"sample_rate": 44_100},
-        {"operator.name": "low_rank"},
+        {"operator.name": "lowrank"},
+        {"operator.rank": 3},
+        {"sampler.solver": "ddim"},
     ],
     ids=str,
 )
@@ -82,11 +92,17 @@ def test_a_spec_saved_by_a_windows_editor_reads_the_same(folder, encoding):
         (lambda spec: spec.pop("kind"), "kind"),
         (lambda spec: spec["codec"].update(name="Mel"), "codec.name: expected one of mel"),
         (lambda spec: spec.update(sample_rate=44_100), "48000"),
-        (lambda spec: spec["sampler"].pop("zeta"), "lacks sampler.zeta"),
+        (lambda spec: spec["networks"]["network"].pop("depth"), "lacks networks.network.depth"),
+        (lambda spec: spec.update(format_version="one"), "'one', is not a whole number"),
+        (lambda spec: spec.update(format_version=1.5), "1.5, is not a whole number"),
+        (lambda spec: spec["sampler"].update(zeta=float("nan")), "zeta is nan"),
+        (lambda spec: spec["operator"].update(eq_penality=1), "eq_penality"),
+        (lambda spec: spec["operator"].update(eq_penalty="high"), "eq_penalty: expected a number"),
+        (lambda spec: spec.update(operator={"name": "tilt"}), r'lj.register\("operator", "tilt"'),
         (lambda spec: spec["sampler"].update(zetta=1), "Did you mean sampler.zeta"),
         (lambda spec: spec["sampler"].update(steps="many"), "whole number"),
         (lambda spec: spec["networks"]["network"].update(width=64), "do not fit"),
-        (lambda spec: spec["networks"]["network"].update(heads=0), "positive"),
+        (lambda spec: spec["networks"]["network"].update(heads=0), "heads: expected a whole number >= 1"),
         (lambda spec: spec["networks"]["network"].update(architecture="os.system"), "architecture"),
     ],
 )
@@ -94,6 +110,40 @@ def test_a_wrong_spec_is_named(folder, change, message):
     edit(folder, change)
     with pytest.raises(lj.LoudarError, match=message):
         lj.load_prior(folder)
+
+
+@pytest.mark.parametrize("version", [1, 1.0, "1", "1.0"])
+def test_a_version_may_be_written_as_people_write_numbers(folder, version):
+    edit(folder, lambda spec: spec.update(format_version=version))
+    assert lj.load_prior(folder).spec["format_version"] == 1
+
+
+def test_a_missing_setting_takes_its_codecs_default(folder):
+    edit(folder, lambda spec: [spec["sampler"].pop("zeta"), spec["operator"].pop("eq_penalty"), spec.pop("level")])
+    assert lj.load_prior(folder).spec == tiny_prior().spec
+
+
+json_values = st.recursive(
+    st.none() | st.booleans() | st.integers(-2, 40) | st.floats(-1, 9) | st.text(max_size=3),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
+)
+
+
+@given(st.sampled_from(KEYS), st.integers(1, 3), json_values)
+@settings(max_examples=300)
+def test_any_edit_of_a_spec_is_read_or_explained(key, depth, value):
+    spec = section = copy.deepcopy(SPEC)
+    *path, name = key.split(".")[:depth]
+    for part in path:
+        section = section[part]
+    section[name] = value
+    try:
+        typed = parse(spec)
+        typed.check()
+    except lj.UsageError as error:
+        assert name in str(error) or any(part in str(error) for part in (*path, "heads", "architecture"))
+    else:
+        assert parse(to_settings(typed)) == typed
 
 
 @pytest.mark.parametrize("name", ["prior.json", "weights.safetensors"])

@@ -5,12 +5,12 @@ import scipy.signal
 import soxr
 
 from loudar_jax.audio.synth import sung_phrase
-from loudar_jax.repair import clipping, echo
+from loudar_jax.repair import echo
 
 pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 DRY = sung_phrase(3.0)
 TIME = np.arange(len(DRY), dtype=np.float32) / 48_000
-cancel_echoes, restore_peaks = jax.jit(echo.cancel_echoes), jax.jit(clipping.restore_peaks)
+cancel_echoes = jax.jit(echo.cancel_echoes)
 
 UNAFFECTED = {
     "a dry phrase": DRY,
@@ -20,6 +20,10 @@ UNAFFECTED = {
     "a held, buzzing note": scipy.signal.sawtooth(2 * np.pi * 120 * TIME).astype(np.float32),
     "a crushed phrase": np.round(DRY * 8) / 8,
 }
+
+
+def restore_peaks(audio):
+    return peaks.restore_peaks(audio, 48_000).audio
 
 
 def snr_db(estimate):

@@ -1,6 +1,6 @@
 import pytest
 
-from loudar_jax.priors.folder import save_prior
+from loudar_jax.priors.folder import write_folder
 from tests.tiny_priors import Halving, tiny_prior
 
 
@@ -27,7 +27,7 @@ def halving(mel_prior):
 @pytest.fixture(scope="session")
 def prior_folder(mel_prior, tmp_path_factory):
     folder = tmp_path_factory.mktemp("prior")
-    save_prior(folder, mel_prior.spec, mel_prior.weights, "Random weights.")
+    write_folder(folder, mel_prior.spec, mel_prior.weights, "Random weights.")
     return folder
 
 

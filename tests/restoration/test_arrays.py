@@ -162,5 +162,10 @@ def test_progress_rises_to_the_total(halving):
 
 @pytest.mark.parametrize("kind", ["regressor", pytest.param("conditional", marks=pytest.mark.slow)])
 def test_supervised_priors_restore_too(kind):
-    audio = voice(1)
-    assert -30 < snr_db(audio, restore(audio, RATE, tiny_prior(kind=kind))) < 60
+    prior = tiny_prior(kind=kind)
+    audio = voice(prior.codec.samples_for(32) / RATE)
+    audio -= audio.mean()
+    z_y, key = prior.codec.encode(audio), jax.random.split(jax.random.fold_in(jax.random.key(0), 0))[0]
+    by_hand = prior.codec.decode(jax.jit(prior.estimate)(key, z_y).z0, key, reference=audio)
+    assert snr_db(audio, by_hand) < 30
+    assert snr_db(by_hand, restore(audio, RATE, prior)) > 50

@@ -10,8 +10,7 @@ import pytest
 import loudar_jax as lj
 from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
-from loudar_jax.models.estimators import parameter_shapes
-from loudar_jax.priors.builders import build_network
+from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.recipes import new_spec
 from loudar_jax.restoration.batch_size import default_batch_size, fixed_bytes, segment_bytes
 
@@ -19,7 +18,7 @@ from loudar_jax.restoration.batch_size import default_batch_size, fixed_bytes, s
 def paper_prior():
     """At full size. Its weights take no memory."""
     spec = new_spec(kind="diffusion", codec="m2l", network={"width": 512, "depth": 16, "heads": 16, "frames": 128})
-    shapes = {"network": parameter_shapes(build_network(spec), 64, False)}, m2l.parameter_shapes(Sizes())
+    shapes = {"network": parse(spec).weight_shapes()["network"]}, m2l.parameter_shapes(Sizes())
     weights, params = jax.tree.map(lambda leaf: np.broadcast_to(np.float32(0), leaf.shape), shapes)
     return lj.Prior({**spec, "precision": "float32"}, weights, m2l.M2LCodec(params))
 
@@ -29,11 +28,12 @@ def device(platform, gigabytes=None):
     return SimpleNamespace(platform=platform, memory_stats=lambda: stats)
 
 
-def test_the_batch_grows_with_memory_and_fits_in_it():
+def test_the_batch_grows_with_memory():
     prior = paper_prior()
     sizes = {gigabytes: default_batch_size(prior, [device("gpu", gigabytes)]) for gigabytes in (2, 8, 16, 80)}
     assert sizes == {2: 1, 8: 4, 16: 32, 80: 64}
-    assert all(fixed_bytes(prior) + sizes[gb] * segment_bytes(prior) < gb * 1e9 for gb in (8, 16, 80))
+    # By hand: twice 500 MB of weights and 4.1 GB for the decoder, and 238 MB for each segment.
+    assert (fixed_bytes(prior), segment_bytes(prior)) == pytest.approx((5.1e9, 238e6), rel=0.02)
     assert default_batch_size(prior, [device("tpu", 16)] * 4) == 4 * 32
     assert default_batch_size(prior, [device("gpu")]) == 1
 

@@ -15,7 +15,7 @@ import pytest
 from loudar_jax.audio.reading import read_audio
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.priors.codecs import save_codec
-from loudar_jax.priors.folder import save_prior
+from loudar_jax.priors.folder import write_folder
 from loudar_jax.restoration.files.folders import restore_files
 from tests.tiny_priors import snr_db, tiny_prior, voice
 
@@ -68,7 +68,7 @@ def clips(folder):
 @pytest.mark.parametrize(("codec", "steps"), [("mel", 30), ("m2l", 10)])
 def test_one_at_a_time_batched_and_four_devices_agree(start, tmp_path, codec, steps):
     prior, folder = tiny_prior(codec, steps=steps), tmp_path / "prior"
-    save_prior(folder, prior.spec, prior.weights, "")
+    write_folder(folder, prior.spec, prior.weights, "")
     if codec != "mel":
         save_codec(prior.codec, folder)
     clips(tmp_path / "in")

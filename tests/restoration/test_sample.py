@@ -5,14 +5,14 @@ import soundfile as sf
 from flax import struct
 
 from loudar_jax.priors.codecs import save_codec
-from loudar_jax.priors.folder import save_prior
+from loudar_jax.priors.folder import write_folder
 from loudar_jax.restoration.sample import _decode_in_pieces
 from tests.tiny_priors import tiny_prior
 
 
 def saved(folder, *arguments):
     prior = tiny_prior(*arguments)
-    save_prior(folder, prior.spec, prior.weights, "")
+    write_folder(folder, prior.spec, prior.weights, "")
     save_codec(prior.codec, folder)
     return folder
 

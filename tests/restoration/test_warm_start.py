@@ -1,25 +1,29 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.tree_util import Partial
+from flax import struct
 
 from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.pipeline import Options, restore_recordings
 from loudar_jax.restoration.recording import survey
 from loudar_jax.restoration.segments import plan_segments
 from loudar_jax.restoration.warm_start import plan_warm_start
+from loudar_jax.restorers.blind import Blind
+from loudar_jax.restorers.restorer import Keywords
 from loudar_jax.sampling.loop import Fit
 from tests.tiny_priors import voice
 
 
-def _count(key, z_y, operator_params, valid):
-    return Fit(z_y, {**operator_params, "reverb": operator_params["reverb"] + 1}, jnp.zeros_like(z_y), None)
+@struct.dataclass
+class _Counter(Blind):
+    def estimate(self, key, z_y, operator_params, valid):
+        return Fit(z_y, {**operator_params, "reverb": operator_params["reverb"] + 1}, jnp.zeros_like(z_y), None)
 
 
 class Counting(Prior):
     """Each fit adds one to the reverb that it started from."""
 
-    estimate = property(lambda self: Partial(_count))
+    restorer = property(lambda self: _Counter(self.denoise, Keywords(self.sampler)))
 
 
 def recording(audio):

@@ -4,9 +4,10 @@ import jax
 import pytest
 
 from loudar_jax.errors import UsageError
+from loudar_jax.priors.kinds import KINDS
 from loudar_jax.training.config import defining_settings, load_config
 from loudar_jax.training.data.corpus import matches
-from loudar_jax.training.model import make_model, spec_of, trained_network
+from loudar_jax.training.model import make_model, spec_of
 from loudar_jax.training.presets import PRESETS
 from tests.tiny_priors import tiny_prior
 
@@ -17,7 +18,7 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 def test_every_config_describes_a_prior(source):
     config = load_config(source)
     base = tiny_prior() if config.kind == "hybrid" else None
-    assert spec_of(config, base)["networks"][trained_network(config.kind)]["width"] == config.network.width
+    assert spec_of(config, base)["networks"][KINDS[config.kind].trains]["width"] == config.network.width
 
 
 def test_the_papers_settings():

@@ -12,9 +12,9 @@ from loudar_jax.training.config import load_config
 from loudar_jax.training.data import corpus
 from loudar_jax.training.data.corpus import Take, by_performer, list_audio, matches, performers_of
 from loudar_jax.training.data.excerpts import Placement, render
-from loudar_jax.training.data.pairing import match_names, with_degraded
 from loudar_jax.training.data.scanning import Scan, runs, scan
 from loudar_jax.training.data.split import split_corpus
+from loudar_jax.training.data.twins import match_names, with_degraded
 from loudar_jax.training.events import Events
 from tests.training.tiny import make_corpus, read, tone, write
 

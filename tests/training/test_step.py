@@ -72,9 +72,9 @@ def test_schedules():
     assert jax.jit(rate)(np.array([0, 9, 59, 109])) == pytest.approx([0.1, 1, 0.5, 0], abs=1e-6)
 
 
-def test_muon_takes_only_the_blocks_matrices():
-    params = {"block_0": {"kernel": jnp.ones((2, 3)), "bias": jnp.ones(5)}, "project_in": {"kernel": jnp.ones((7, 2))}}
-    parts = jax.eval_shape(make_optimizer(load_config()).init, params)[1].inner_states
+def test_muon_takes_only_hidden_matrices():
+    params = {"any_name": {"kernel": jnp.ones((2, 3)), "bias": jnp.ones(5)}, "project_in": {"kernel": jnp.ones((7, 2))}}
+    parts = jax.eval_shape(make_optimizer(load_config(), ["project_in"]).init, params)[1].inner_states
     shapes = {name: {leaf.shape for leaf in jax.tree.leaves(part)} for name, part in parts.items()}
     assert (2, 3) in shapes["muon"] - shapes["adam"]
     assert {(5,), (7, 2)} <= shapes["adam"] - shapes["muon"]

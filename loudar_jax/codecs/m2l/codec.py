@@ -1,7 +1,7 @@
 """The three networks and the front end as one codec, with the length and scale rules of each family of weights."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from flax import struct
 from jax import Array
 from jax.typing import ArrayLike
 
+from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.m2l.networks import SIGMA_MAX, Decoder, Encoder, UNet
 from loudar_jax.codecs.m2l.sizes import Sizes
 from loudar_jax.codecs.m2l.spectrum import OVERLAP, analyse, synthesise
@@ -29,12 +30,15 @@ RULES = {
 }
 
 
-@struct.dataclass
-class M2LCodec:
+class M2LCodec(Codec):
     params: dict[str, Any] = struct.field(repr=False)
     name: str = struct.field(pytree_node=False, default="m2l")
     sizes: Sizes = struct.field(pytree_node=False, default=Sizes())
     precision: str = struct.field(pytree_node=False, default="float32")
+
+    is_cheap: ClassVar[bool] = False
+    slack: ClassVar[int] = 511  # the paper's clips have 256 such samples
+    bytes_a_frame: ClassVar[float] = 32e6
 
     @property
     def channels(self) -> int:
@@ -43,6 +47,9 @@ class M2LCodec:
     @property
     def hop(self) -> int:
         return self.sizes.stft_hop * self.sizes.spectra_per_frame
+
+    def with_precision(self, precision: str) -> Self:
+        return self.replace(precision=precision)
 
     def samples_for(self, frames: int) -> int:
         return frames * self.hop + (OVERLAP - 1) * self.sizes.stft_hop

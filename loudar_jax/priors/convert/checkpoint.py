@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import LoudarError, UsageError
-from loudar_jax.files import atomic_folder
 from loudar_jax.models.estimators import TIME_INPUTS
-from loudar_jax.priors.builders import choose
-from loudar_jax.priors.codecs import CODEC_FILE, CODEC_NAMES, load_codec, save_codec
+from loudar_jax.priors.codecs import CODEC_NAMES, load_codec
 from loudar_jax.priors.convert.conventions import (
     CLEARLY_BETTER,
     Reading,
@@ -22,9 +20,12 @@ from loudar_jax.priors.convert.conventions import (
 from loudar_jax.priors.convert.m2l_release import RELEASES
 from loudar_jax.priors.convert.stable_audio import ImportedDiT, read_dit
 from loudar_jax.priors.downloads import UnavailableError
-from loudar_jax.priors.folder import SPEC_FILE, save_prior
+from loudar_jax.priors.folder import holds_prior
+from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.recipes import new_spec
-from loudar_jax.settings import Settings, override
+from loudar_jax.priors.saving import write_prior
+from loudar_jax.priors.spec import Network
+from loudar_jax.settings import Settings, choose, override
 
 AUTHORS_SHA256 = "d86e08bbb94bb12cef0b907dd7f3fd67ba112cc463c8ee0e964855155985c297"
 
@@ -37,6 +38,10 @@ class Conversion(NamedTuple):
     reading: Reading
     errors: dict[Reading, float]  # empty where the codec could not be had
 
+    @property
+    def network(self) -> Network:
+        return parse(self.spec).networks["network"]
+
 
 def convert_checkpoint(
     checkpoint: Path,
@@ -48,7 +53,7 @@ def convert_checkpoint(
 ) -> Conversion:
     """With `codec_source`, the codec is stored in the prior too. `overrides` replace `DEFAULTS`."""
     options = _checked(override(DEFAULTS, overrides or {}))
-    occupied = _check_output(output, overwrite)
+    holds_prior(output, overwrite)
     dit, digest = read_dit(checkpoint), sha256_of(checkpoint)
     codec: Codec | None = None
     try:
@@ -58,19 +63,8 @@ def convert_checkpoint(
     conversion = describe(checkpoint, digest, dit, codec, options)
     if conversion.errors and conversion.errors[conversion.reading] > CLEARLY_BETTER:
         warn(f"{checkpoint}: it hardly denoises the test phrase. Check that it was trained on {options['codec']}.")
-
-    def write(folder: Path) -> None:
-        if codec and codec_source:
-            save_codec(codec, folder)
-        else:
-            (folder / CODEC_FILE).unlink(missing_ok=True)  # That of a replaced prior would be taken for this one's.
-        save_prior(folder, conversion.spec, {"network": dit.params}, model_card(checkpoint, digest, conversion))
-
-    if occupied:
-        write(output)
-    else:
-        with atomic_folder(output) as temporary:
-            write(temporary)
+    card = model_card(checkpoint, digest, conversion)
+    write_prior(output, conversion.spec, {"network": dit.params}, card, codec if codec_source else None, overwrite)
     return conversion
 
 
@@ -113,17 +107,6 @@ def _checked(options: Settings) -> Settings:
     if not lowest <= options["sample_rate"] <= highest:
         raise UsageError(f"sample_rate: expected {lowest} to {highest} Hz, got {options['sample_rate']}.")
     return options
-
-
-def _check_output(output: Path, overwrite: bool) -> bool:
-    """Whether a prior is to be replaced."""
-    if not output.exists() or (output.is_dir() and not any(output.iterdir())):
-        return False
-    if not (output / SPEC_FILE).is_file():
-        raise UsageError(f"{output}: exists and is no prior. Give a new or empty folder.")
-    if not overwrite:
-        raise LoudarError(f"{output}: already holds a prior. Pass --overwrite to replace it.")
-    return True
 
 
 def model_card(checkpoint: Path, digest: str, conversion: Conversion) -> str:

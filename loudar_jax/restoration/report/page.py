@@ -11,16 +11,18 @@ import numpy as np
 import soundfile as sf
 from matplotlib.figure import Figure
 
+from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.reading import probe, read_audio
 from loudar_jax.audio.resampling import fit_length, resample
 from loudar_jax.files import write_text
+from loudar_jax.operators.operator import PhysicalOperator
 from loudar_jax.operators.spectral import describe
-from loudar_jax.priors.builders import build_mode
 from loudar_jax.priors.prior import Prior
-from loudar_jax.restoration.engine import keeps_phase
+from loudar_jax.priors.spec import Repair
 from loudar_jax.restoration.files.targets import Target
 from loudar_jax.restoration.pipeline import Options, Restoration, SegmentFit
 from loudar_jax.restoration.report import pictures
+from loudar_jax.restorers.hybrid import Hybrid
 from loudar_jax.settings import flatten
 
 EXCERPT_SECONDS = 30
@@ -46,7 +48,7 @@ def write_report(page: Path, target: Target, result: Restoration, options: Optio
     start = int(np.clip(result.recording.loudest_at - length // 2, 0, info.frames - length))
     before, after = (fit_length(read_audio(path, start, length)[0], length) for path in (source, output))
     clips = {"Before": before, "After": after / gain}
-    if keeps_phase(prior.codec):
+    if prior.codec.keeps_phase:
         clips["Removed"] = before - clips["After"]
     fits = {
         _span(fit.segment.keep_from, fit.segment.stop, info.rate): fit
@@ -99,7 +101,7 @@ def _list(items: Mapping[str, Any]) -> str:
 
 def _players(clips: Mapping[str, np.ndarray], rate: int) -> str:
     playable = {
-        title: resample(audio if audio.shape[1] <= 2 else audio.mean(axis=1), rate, _PLAYER_RATE)
+        title: resample(audio if audio.shape[1] <= 2 else mix_down(audio), rate, _PLAYER_RATE)
         for title, audio in clips.items()
     }
     peak = max(float(np.abs(audio).max(initial=1e-30)) for audio in playable.values())
@@ -117,23 +119,22 @@ def _effect(fits: Mapping[str, SegmentFit], prior: Prior) -> str:
         return "<p>The recording is silent, so nothing was fitted.</p>"
     if prior.operator is None:
         return "<p>A supervised network fits no effect.</p>"
-    if prior.spec["operator"]["name"] != "spectral":
-        return "<p>This operator works on learned latents, so it has no reading as EQ, decay times or echoes.</p>"
+    if not isinstance(prior.operator, PhysicalOperator):
+        return "<p>This operator has no reading as EQ, decay times or echoes.</p>"
     effects = {label: describe(fit.operator_params) for label, fit in fits.items()}
     note = "<p>What EM fitted, with a line for each segment. It is an estimate, not a measurement.</p>"
-    if build_mode(prior.spec) == "both":
+    if isinstance(prior.restorer, Hybrid):
         note += "<p>A weak fit is not applied. What the supervised network then changed shows in the spectrograms.</p>"
+    repairs = _repairs(fits, prior.sample_rate) if prior.repairs != Repair() else {}
     curves = _image(pictures.effect_curves(effects), "EQ curve, echoes, reverb level and decay times")
-    return note + _list(_repairs(fits, prior.sample_rate) | summarise(list(effects.values()))) + curves
+    return note + _list(repairs | summarise(list(effects.values()))) + curves
 
 
 def _repairs(fits: Mapping[str, SegmentFit], rate: int) -> dict[str, str]:
     """What was undone in the waveform. The curves show only what was left after that."""
-    found = [fit.repairs for fit in fits.values() if fit.repairs is not None]
-    if not found:
-        return {}
-    delays = sorted({round(1000 * int(lag) / rate) for repairs in found for lag in np.ravel(repairs.echo_lags) if lag})
-    redrawn = np.mean([repairs.redrawn.max() for repairs in found])
+    lags = [int(lag) for fit in fits.values() if fit.echo_lags is not None for lag in np.ravel(fit.echo_lags)]
+    delays = sorted({round(1000 * lag / rate) for lag in lags if lag})
+    redrawn = np.mean([max((peaks.redrawn for peaks in fit.peaks), default=0) for fit in fits.values()])
     return {
         "Echoes cancelled first": ", ".join(f"{delay} ms" for delay in delays) or "none",
         "Clipped samples redrawn": f"{redrawn:.1%}" if redrawn else "none",
@@ -172,4 +173,5 @@ def _settings(options: Options) -> dict[str, Any]:
         "seed": options.seed,
         "strength": options.strength,
         **flatten(prior.adjustable),
+        **{f"sampler.{name}": "given in Python" for name in prior.own_parts},
     }

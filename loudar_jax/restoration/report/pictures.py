@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from loudar_jax.sampling.em import Info
+from loudar_jax.sampling.state import Info
 
 RANGE_DB = 80
 _WINDOW_SECONDS, _COLUMNS, _ROWS = 0.043, 1200, 256

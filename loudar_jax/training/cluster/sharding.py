@@ -53,8 +53,8 @@ def local_rows(mesh: Mesh, batch: int) -> list[int]:
     return sorted({row for index in slices if index for row in range(batch)[index[0]]})
 
 
-def make_assembler(mesh: Mesh, batch: int) -> Callable[[np.ndarray], jax.Array]:
-    """A function from this process's rows to the global array."""
+def make_assembler(mesh: Mesh, batch: int) -> Callable[[Any], Any]:
+    """A function from this process's rows to the global array, for each leaf of a tree."""
     position = {row: place for place, row in enumerate(local_rows(mesh, batch))}
 
     def assemble(rows: np.ndarray) -> jax.Array:
@@ -63,4 +63,4 @@ def make_assembler(mesh: Mesh, batch: int) -> Callable[[np.ndarray], jax.Array]:
 
         return jax.make_array_from_callback((batch, *rows.shape[1:]), by_example(mesh), part)
 
-    return assemble
+    return lambda tree: jax.tree.map(assemble, tree)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from loudar_jax.effects.filters import overlap_add, short_spectra
+from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
 
 DEFAULTS = {
     "speed": [0.9, 1.1],  # drawn log-uniformly; it moves pitch, formants and tempo together

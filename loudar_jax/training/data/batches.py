@@ -5,13 +5,13 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 # From one generator for each example to their latents, (examples, sides, frames, channels).
-# Side 0 is the clean latent, and side 1, if there is one, the degraded.
-Source = Callable[[Sequence[np.random.Generator]], np.ndarray]
+# Side 0 is the clean latent, and side 1, if there is one, the degraded. A source of waveforms gives a Pair of arrays.
+Source = Callable[[Sequence[np.random.Generator]], Any]
 T = TypeVar("T")
 
 TRAINING, VALIDATION, CACHE = range(3)

@@ -10,19 +10,14 @@ import numpy as np
 
 from loudar_jax.audio.level import loudest_rms
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.codecs.mel import MelCodec
 from loudar_jax.effects.chains import random_chain
-from loudar_jax.repair.clipping import restore_peaks
+from loudar_jax.repair.peaks import restore_peaks
 from loudar_jax.training.data import augment
 from loudar_jax.training.data.excerpts import Plan, Planner, render
 
 # Degraded and then dropped, so that an example can begin inside the tail of earlier sound.
 _LEAD_IN_SECONDS = 1.0
-# Mel frames this near an end hear the cut, so they are encoded and dropped.
-MEL_MARGIN = 2
 _QUIETEST = 1e-3
-
-_restore_peaks = jax.jit(restore_peaks)
 
 
 @dataclass(frozen=True)
@@ -63,7 +58,7 @@ class Recipe:
     def _degrade(self, dry: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         wet, steps = random_chain(dry, self.rate, rng, **self.chain)
         if self.declipped and any(step["effect"] == "clip" for step in steps) and rng.random() < self.declipped:
-            wet = np.asarray(_restore_peaks(jax.device_put(wet, _host_device())))
+            wet = restore_peaks(wet, self.rate, curve=False).audio
         return _level_pair(dry[self.lead_in :], wet[self.lead_in :], self.rate)
 
 
@@ -79,10 +74,7 @@ def _level_pair(dry: np.ndarray, wet: np.ndarray, rate: int) -> np.ndarray:
 
 @jax.jit
 def _encode(codec: Codec, audio: jax.Array, level: float) -> jax.Array:
-    if isinstance(codec, MelCodec):
-        # Its `encode` would level each crop by itself, and so make every quiet passage loud.
-        return codec.to_latent(codec.band_power(audio)[MEL_MARGIN:-MEL_MARGIN] / level**2)
-    return codec.encode(audio)
+    return codec.encode_excerpt(audio, level)
 
 
 def encode(codec: Codec, sides: np.ndarray, recipe: Recipe, device: jax.Device) -> list[jax.Array]:
@@ -95,7 +87,7 @@ class FreshExamples:
 
     def __init__(self, planner: Planner, recipe: Recipe, codec: Codec, workers: int) -> None:
         self._planner, self._recipe, self._workers = planner, recipe, workers
-        self._device = _host_device()
+        self._device = host_device()
         self._codec = jax.device_put(codec, self._device)
 
     def __call__(self, rngs: Sequence[np.random.Generator]) -> np.ndarray:
@@ -108,7 +100,7 @@ class FreshExamples:
         return encode(self._codec, audio, self._recipe, self._device)
 
 
-def _host_device() -> jax.Device:
+def host_device() -> jax.Device:
     """A CPU, which leaves an accelerator to the training step; JAX_PLATFORMS may have ruled it out."""
     try:
         return jax.local_devices(backend="cpu")[0]

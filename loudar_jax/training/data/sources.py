@@ -5,30 +5,35 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 from ml_collections import ConfigDict
 
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.codecs.mel import MelCodec
 from loudar_jax.effects.chains import check_chain
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.priors.kinds import KINDS
+from loudar_jax.priors.parsing import parse
+from loudar_jax.restorers.restorer import Restorer
 from loudar_jax.training.data.batches import Source
 from loudar_jax.training.data.cache import CachedExamples, build_cache
 from loudar_jax.training.data.corpus import Take, list_audio, read_corpus
-from loudar_jax.training.data.examples import MEL_MARGIN, FreshExamples, Recipe
+from loudar_jax.training.data.examples import FreshExamples, Recipe, host_device
 from loudar_jax.training.data.excerpts import Planner
-from loudar_jax.training.data.pairing import with_degraded
+from loudar_jax.training.data.pairs.maker import PairMaker
+from loudar_jax.training.data.pairs.material import load_material
 from loudar_jax.training.data.split import Split, split_corpus
+from loudar_jax.training.data.twins import with_degraded
 from loudar_jax.training.events import Events
 
 
 def make_recipe(config: ConfigDict, spec: Mapping[str, Any], codec: Codec, has_degraded: bool) -> Recipe:
-    pairs = "none" if config.kind == "diffusion" else "folder" if has_degraded else "random"
+    pairs = "none" if not KINDS[config.kind].paired else "folder" if has_degraded else "random"
     check_chain(config.pairs.exclude, config.pairs.instrument)
-    margin = MEL_MARGIN if isinstance(codec, MelCodec) else 0
+    typed = parse(spec)
     return Recipe(
-        samples=codec.samples_for(config.network.frames + 2 * margin),
-        rate=spec["sample_rate"],
-        level=10 ** (spec["level"]["rms_db"] / 20),
+        samples=codec.samples_for(config.network.frames + 2 * codec.margin),
+        rate=typed.sample_rate,
+        level=10 ** (typed.level.rms_db / 20),
         augment=config.augment.to_dict() if config.data.augment else None,
         pairs=pairs,
         chain={name: config.pairs[name] for name in ("instrument", "exclude", "untouched")},
@@ -68,7 +73,7 @@ def make_sources(
     """For training, and for validation: of the held-out performers as they are, or else of the training ones."""
 
     def source(recordings: Sequence[Take], recipe: Recipe, copies: int) -> Source:
-        if isinstance(codec, MelCodec):
+        if codec.is_cheap:
             planner = Planner(recordings, config.data.balance, config.data.notes)
             return FreshExamples(planner, recipe, codec, config.data.workers)
         return CachedExamples(
@@ -79,3 +84,24 @@ def make_sources(
     if not split.validation:
         return training, training
     return training, source(split.validation, dataclasses.replace(recipe, augment=None), 1)
+
+
+def make_pair_sources(split: Split, recipe: Recipe, config: ConfigDict, blind: Restorer) -> tuple[Source, Source]:
+    """The same for a two-stage network, which learns from waveforms and from the answers of `blind`."""
+    material, held_out = load_material(config.pairs, recipe.rate)
+    training = PairMaker(
+        planner=Planner(split.train, config.data.balance, config.data.notes),
+        material=material,
+        frames=config.network.frames,
+        augment=recipe.augment,
+        **recipe.chain,
+        repaired=recipe.declipped,
+        answered=config.pairs.answered,
+        blind=jax.device_put(blind, host_device()),
+        twins=recipe.pairs == "folder",
+        workers=config.data.workers,
+    )
+    if not split.validation:
+        return training, dataclasses.replace(training, material=held_out)
+    planner = Planner(split.validation, config.data.balance, config.data.notes)
+    return training, dataclasses.replace(training, planner=planner, material=held_out, augment=None)

@@ -5,8 +5,8 @@ import pytest
 
 import loudar_jax as lj
 from loudar_jax.codecs.mel import DB_PER_UNIT, MelCodec
-from loudar_jax.models import hybrid
 from loudar_jax.models.unet import UNet
+from loudar_jax.restorers import thresholds
 from tests.tiny_priors import tiny_prior, voice
 
 pytestmark = pytest.mark.usefixtures("no_rank_promotion")
@@ -25,7 +25,7 @@ def size_db(change):
 
 
 def refine(blind, network=lambda z: z):
-    return hybrid.refine(jnp.asarray(Z), jnp.asarray(blind), network, jnp.asarray(ALL)) - Z
+    return thresholds.Thresholded(network).refine(jnp.asarray(Z), jnp.asarray(blind), jnp.asarray(ALL)) - Z
 
 
 def test_em_is_believed_only_when_its_change_stands_out():
@@ -70,8 +70,8 @@ def test_the_network_sees_neither_the_padding_nor_a_jump_that_the_clip_lacks(fra
     seen, time = [], np.arange(32)[:, None]
     swell = np.where(time < frames, 0.1 * time, -9) * np.ones((1, 128), np.float32)
     with jax.disable_jit():
-        hybrid.supervised(jnp.asarray(swell), check, jnp.asarray(time[:, 0] < frames, jnp.float32))
-    assert len(seen) == len(hybrid.SHIFTS)
+        thresholds.Thresholded(check).refine(jnp.asarray(swell), None, jnp.asarray(time[:, 0] < frames, jnp.float32))
+    assert len(seen) == len(thresholds.SHIFTS)
     np.testing.assert_allclose(seen[0][:frames], swell[:frames], atol=1e-6)
     assert np.abs(np.diff(seen[0], axis=0)).max() < 0.11
 

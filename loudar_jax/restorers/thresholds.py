@@ -1,4 +1,4 @@
-"""Join blind EM and a supervised network on mel latents: EM takes off what it is sure of, and the network finishes.
+"""How a hybrid with a one-stage network joins it to EM, by hand-set rules. Priors of format 1 need these.
 
 Each of the two changes even a dry take a little, and so each is believed only as far as its change stands out.
 """
@@ -7,9 +7,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from flax import struct
 from jax import Array
+from jax.tree_util import Partial
 
 from loudar_jax.codecs.mel import AUDIBLE_RANGE, BANDS, DB_PER_UNIT, LOG_SCALE, LOUD_RANGE
+from loudar_jax.models.tiling import mirrored_into_padding
+from loudar_jax.restorers.restorer import ByCodec
 
 Network = Callable[[Array], Array]
 
@@ -20,14 +24,17 @@ PEAK_DEAD_ZONE_DB, PEAK_RANGE_DB = 3.0, 35.0
 HEAVY_DB, FAINT_DB, EXTRA_CUT = (3.0, 5.0), (30.0, 45.0), 0.35
 
 
-def refine(z_y: Array, blind: Array, network: Network, valid: Array) -> Array:
-    """`blind` is EM's estimate, and `valid` is 1 on the frames before the padding."""
-    belief = _ramp(_distance_db(z_y, blind, valid), EM_DOUBTED_DB, EM_BELIEVED_DB)
-    return _finished(z_y, z_y + belief * _levelled(z_y, blind - z_y, valid), network, valid)
+@struct.dataclass
+class Thresholded(ByCodec):
+    """EM takes off what it is sure of, and the network finishes."""
 
+    network: Partial
 
-def supervised(z_y: Array, network: Network, valid: Array) -> Array:
-    return _finished(z_y, z_y, network, valid)
+    def refine(self, z_y: Array, blind: Array | None, valid: Array) -> Array:
+        if blind is None:
+            return _finished(z_y, z_y, self.network, valid)
+        belief = _ramp(_distance_db(z_y, blind, valid), EM_DOUBTED_DB, EM_BELIEVED_DB)
+        return _finished(z_y, z_y + belief * _levelled(z_y, blind - z_y, valid), self.network, valid)
 
 
 def _finished(z_y: Array, start: Array, network: Network, valid: Array) -> Array:
@@ -38,18 +45,12 @@ def _finished(z_y: Array, start: Array, network: Network, valid: Array) -> Array
 
     def answer(question: tuple[Array, Array]) -> Array:
         z, shift = question
-        shifted = _shifted(_mirrored_into_padding(z, valid), shift)
+        shifted = _shifted(mirrored_into_padding(z, valid), shift)
         return z + _levelled(z, _shifted(network(shifted) - shifted, -shift), valid)
 
     latents = jnp.stack([start if shift else z_y for shift in SHIFTS])
     answers = jax.lax.map(answer, (latents, jnp.array(SHIFTS)))
     return _cautious(z_y, start + _shrunk(answers.mean(axis=0) - start, answers.var(axis=0)), valid)
-
-
-def _mirrored_into_padding(z: Array, valid: Array) -> Array:
-    """The network judges the effect from the whole latent, and one sudden drop would tell it that there is no room."""
-    last = jnp.maximum(valid.sum().astype(jnp.int32) - 1, 1)
-    return z[last - jnp.abs(jnp.arange(len(z)) % (2 * last) - last)]
 
 
 def _cautious(z_y: Array, estimate: Array, valid: Array) -> Array:

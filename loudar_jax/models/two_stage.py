@@ -1,0 +1,109 @@
+"""A hybrid's supervised network: the judge on the mel latent, then the finisher on the spectrum. And its loss."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from loudar_jax.codecs import mel
+from loudar_jax.models.finisher import Finisher
+from loudar_jax.models.judge import Judge
+
+_codec = mel.MelCodec()
+DB = mel.DB_PER_UNIT
+
+
+class TwoStage(nn.Module):
+    """The sizes are those of the judge's transformer."""
+
+    channels: int = mel.BANDS
+    width: int = 256
+    depth: int = 3
+    heads: int = 4
+    precision: str = "float32"
+    remat: bool = False
+
+    edge_layers: ClassVar = ("project_in", "answer_in", "project_out", "gate")
+    is_spectral: ClassVar = True
+
+    def setup(self) -> None:
+        self.judge = Judge(self.width, self.depth, self.heads, self.precision, self.remat)
+        self.finisher = Finisher(self.width * 3 // 16, self.precision)
+
+    @nn.nowrap
+    def blank_inputs(self) -> tuple[Array, ...]:
+        audio, z = jnp.zeros(_codec.samples_for(8)), jnp.zeros((8, mel.BANDS))
+        return audio, audio, z, z
+
+    def change(self, z_y: Array, blind: Array) -> Array:
+        return self.judge(z_y, blind)
+
+    def write(self, audio: Array, drawn: Array, z_y: Array, change: Array) -> Array:
+        """`audio` is the repaired recording, (samples, channels), and `drawn` what the repair of its peaks added."""
+        redrawn = mel.spectra_of(drawn)
+        return _codec.filter(audio, change, lambda spectra: spectra + self.finisher(spectra, redrawn, z_y, change))
+
+    def __call__(self, audio: Array, drawn: Array, z_y: Array, blind: Array) -> tuple[Array, Array]:
+        change = self.change(z_y, blind)
+        return change, self.write(audio, drawn, z_y, change)
+
+
+class Pair(NamedTuple):
+    """A training example. The waveforms are mono, at a level where the take's loudest 400 ms have an RMS of one."""
+
+    dry: Any
+    wet: Any  # after any repair
+    drawn: Any
+    blind: Any  # EM's change of the latent, or zeros
+
+
+def pair_loss(network: nn.Module, params: Any, pair: Pair, finished: Array | bool = True) -> Array:
+    """The mel error of the latent. If `finished`, mostly that of the audio instead, and its distortion.
+
+    Writing the audio nearly doubles the cost, and the finisher is small, so a share of the examples is enough for it.
+    """
+    dry, wet = _codec.band_power(pair.dry), _codec.band_power(pair.wet)
+    z_y = _codec.to_latent(wet)
+    change = jnp.asarray(network.apply({"params": params}, z_y, pair.blind, method="change"))
+    # A cut may go under the latent's floor, since it is applied as a gain.
+    wanted = jnp.maximum(_codec.to_latent(dry), z_y) + jnp.minimum(_deep_latent(dry) - _deep_latent(wet), 0)
+    latent_db = _mel_error_db(z_y + change, wanted)
+
+    def of_audio() -> Array:
+        audio = jnp.asarray(network.apply({"params": params}, pair.wet, pair.drawn, z_y, change, method="write"))
+        audio_db = _mel_error_db(_deep_latent(_codec.band_power(audio)), _deep_latent(dry))
+        before, after = _likeness(pair.wet, pair.dry), _likeness(audio, pair.dry)
+        # Filters and rooms turn the phase for good. There the waveform's error would only ask for silence.
+        gained_db = jnp.clip(2 * before - 0.4, 0, 1) * 10 * jnp.log10((1.003 - before) / (1.003 - after))
+        return _evened(0.8 * audio_db + 0.2 * latent_db) - 0.04 * gained_db
+
+    return jax.lax.cond(finished, of_audio, lambda: _evened(latent_db))
+
+
+def _evened(error_db: Array) -> Array:
+    """The root makes a mildly processed example count nearly as much as a wrecked one."""
+    return jnp.sqrt(error_db + 0.5)
+
+
+def _deep_latent(power: Array) -> Array:
+    return (jnp.log(power + mel.FLOOR / 30) + mel.LOG_OFFSET) / mel.LOG_SCALE
+
+
+def _likeness(a: Array, b: Array) -> Array:
+    """The share of either's energy that the other explains."""
+    return jnp.sum(a * b) ** 2 / (jnp.sum(a * a) * jnp.sum(b * b) + 1e-12)
+
+
+def _mel_error_db(estimate: Array, z0: Array) -> Array:
+    """Absolute error, so that a doubtful bin is left alone, with little weight on the overall gain or on faint bins."""
+    peak = jnp.maximum(z0.max(), 1.5)  # a pause is judged against the take, whose peak is near 3
+    loud, body = z0 > peak - mel.LOUD_RANGE, z0 > peak - 40 / DB
+    gain = jnp.sum((estimate - z0) * loud) / (loud.sum() + 30)
+    floor = peak - mel.AUDIBLE_RANGE
+    # What lies at the latent's own floor does not move with the gain.
+    levelled = estimate - gain * jnp.clip(2 * (jnp.maximum(z0, jax.lax.stop_gradient(estimate)) - floor) + 1, 0, 1)
+    error = jnp.abs(jax.nn.leaky_relu(levelled - floor, 0.1) - jax.nn.leaky_relu(z0 - floor, 0.1))
+    audible = jnp.sum(z0 > floor) + 0.05 * z0.size
+    return DB * (0.75 * error.sum() / audible + 0.25 * jnp.sum(error * body) / (body.sum() + 100) + 0.1 * jnp.abs(gain))

@@ -1,0 +1,36 @@
+"""Running a Python file that the user named: a config, or a plugin. Nothing that is loaded as data comes here."""
+
+import codecs
+import sys
+import types
+from collections.abc import Iterable
+from pathlib import Path
+
+from loudar_jax.errors import UsageError
+
+
+def execute(path: Path) -> types.ModuleType:
+    code = path.read_bytes()
+    wide = code.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as Windows PowerShell writes text
+    # Dataclasses look their module up by name, and this one must hide no other.
+    module = types.ModuleType(f"loudar_user_{path.stem}")
+    sys.modules[module.__name__] = module
+    module.__file__ = str(path.absolute())
+    exec(compile(code.decode("utf-16") if wide else code, str(path), "exec", dont_inherit=True), vars(module))
+    return module
+
+
+def one_line(error: BaseException) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())
+
+
+def load_plugins(paths: Iterable[Path]) -> None:
+    """Each may import the modules that lie beside it, as a script can."""
+    for path in paths:
+        if not path.is_file():
+            raise UsageError(f"{path}: no such plugin. Give a Python file that calls lj.register.")
+        sys.path.append(str(path.absolute().parent))
+        try:
+            execute(path)
+        except Exception as error:  # The file is the user's own code, and may fail in any way.
+            raise UsageError(f"{path}: {one_line(error)}. Run it with python to see where.") from error

@@ -1,0 +1,161 @@
+"""The spec of each kind of prior: what it holds, what restores with it, and how it is trained."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Literal
+
+import flax.linen as nn
+import msgspec
+from jax.tree_util import Partial
+
+from loudar_jax.codecs import mel
+from loudar_jax.errors import UsageError
+from loudar_jax.models.estimators import Regression, parameter_shapes
+from loudar_jax.models.objectives import conditional_loss, diffusion_loss, regressor_loss
+from loudar_jax.models.two_stage import TwoStage
+from loudar_jax.priors.builders import build_denoiser, build_network, build_sampler
+from loudar_jax.priors.spec import Count, Level, Mode, Network, Own, Part, Repair, Sampler, Schedule, Section, Segments
+from loudar_jax.restorers import supervised
+from loudar_jax.restorers.blind import Blind
+from loudar_jax.restorers.hybrid import Hybrid, Learned, Refiner
+from loudar_jax.restorers.restorer import Keywords, Restorer
+from loudar_jax.restorers.thresholds import Thresholded
+from loudar_jax.settings import Settings
+
+Weights = Mapping[str, Any]  # by network name
+
+
+class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
+    format_version: Count
+    codec: Part
+    sample_rate: Count
+    level: Level = Level()
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    networks: dict[str, Network]
+    segment: Segments
+    repair: Repair | None = None
+
+    summary: ClassVar[str]  # for its card
+    trains: ClassVar[str] = "network"  # the one that a config of this kind trains
+    losses: ClassVar[dict[str, Callable[..., Any]]]  # by network
+    paired: ClassVar[bool] = True  # it learns from degraded audio too
+    noisy: ClassVar[bool] = True  # its loss depends on a noise level
+    conditioned: ClassVar[bool] = False
+
+    @classmethod
+    def kind(cls) -> str:
+        return str(cls.__struct_config__.tag)
+
+    def network(self, name: str = "network") -> nn.Module:
+        return build_network(self.networks[name], self.precision)
+
+    def weight_shapes(self) -> dict[str, Any]:
+        return {
+            name: parameter_shapes(self.network(name), sizes.channels, self.conditioned, sizes.frames)
+            for name, sizes in self.networks.items()
+        }
+
+    def keywords(self) -> Settings:
+        """Those of `restore_latent`, or of `sample_latent` where no operator is fitted."""
+        return {}
+
+    def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
+        raise NotImplementedError
+
+    def check(self) -> None:
+        """What types cannot say. It builds every part, so that a wrong one is refused before any audio is read."""
+        if self.networks.keys() != self.losses.keys():
+            raise UsageError(f"networks: a {self.kind()} prior has {' and '.join(self.losses)}.")
+        on_mel = self.codec.name == mel.MelCodec.name
+        for name, sizes in self.networks.items():
+            suits = on_mel and self.losses[name] is regressor_loss and sizes.width >= 8
+            if getattr(self.network(name), "is_spectral", False) and not suits:
+                cause = f"{sizes.architecture} is a regressor on the mel codec, of width 8 or more"
+                raise UsageError(f"architecture: {cause}. Use dit.")
+            if isinstance(self.network(name), TwoStage) and name != "refiner":
+                raise UsageError("architecture: two_stage is a hybrid's network. Use unet, or the kind hybrid.")
+        if on_mel and self.sample_rate != mel.RATE:
+            raise UsageError(f"sample_rate: the mel codec works at {mel.RATE} Hz only.")
+        if self.repair and not on_mel:
+            raise UsageError("repair: only a prior on the mel codec has any. Set it to null.")
+        self.keywords()
+
+
+class DiffusionSpec(Spec, frozen=True, kw_only=True, tag="diffusion"):
+    operator: Part
+    sampler: Sampler
+    solver: Own = {}  # noqa: RUF012 (msgspec copies it)
+    guidance: Own = {}  # noqa: RUF012
+
+    summary: ClassVar[str] = "A diffusion prior of clean audio"
+    losses: ClassVar[dict[str, Callable[..., Any]]] = {"network": diffusion_loss}
+    paired: ClassVar[bool] = False
+
+    def keywords(self) -> Settings:
+        return build_sampler(self.sampler, self.operator, {"solver": self.solver, "guidance": self.guidance})
+
+    def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
+        return self._blind(weights, sampler)
+
+    def _blind(self, weights: Weights, sampler: Keywords) -> Blind:
+        return Blind(Partial(build_denoiser(self.networks["network"], self.precision), weights["network"]), sampler)
+
+
+class HybridSpec(DiffusionSpec, frozen=True, kw_only=True, tag="hybrid"):
+    hybrid: Mode = Mode()
+
+    summary: ClassVar[str] = (
+        "A **supervised** network, trained on degraded and clean pairs, beside an unsupervised diffusion prior,"
+    )
+    trains: ClassVar[str] = "refiner"
+    losses: ClassVar[dict[str, Callable[..., Any]]] = {"network": diffusion_loss, "refiner": regressor_loss}
+    paired: ClassVar[bool] = True
+    noisy: ClassVar[bool] = False
+
+    def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
+        blind = self._blind(weights, sampler)
+        if self.hybrid.mode == "blind":
+            return blind
+        return Hybrid(blind, self._refiner(weights["refiner"]), runs_em=self.hybrid.mode == "both")
+
+    def _refiner(self, params: Any) -> Refiner:
+        # It bears twice its training length, and judges an effect better from more.
+        network, frames = self.network("refiner"), 2 * self.networks["refiner"].frames
+        if isinstance(network, TwoStage):
+            return Learned(params, network, frames)
+        return Thresholded(Partial(Regression(network, frames), params))
+
+
+class ConditionalSpec(Spec, frozen=True, kw_only=True, tag="conditional"):
+    repair: None = None
+    operator: None = None
+    sampler: Schedule
+
+    summary: ClassVar[str] = "A supervised diffusion model of clean audio, given the degraded,"
+    losses: ClassVar[dict[str, Callable[..., Any]]] = {"network": conditional_loss}
+    conditioned: ClassVar[bool] = True
+
+    def keywords(self) -> Settings:
+        return msgspec.structs.asdict(self.sampler)
+
+    def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
+        denoiser = build_denoiser(self.networks["network"], self.precision)
+        return supervised.Conditional(Partial(denoiser, weights["network"]), sampler)
+
+
+class RegressorSpec(Spec, frozen=True, kw_only=True, tag="regressor"):
+    repair: None = None
+    operator: None = None
+    sampler: Section = Section()
+
+    summary: ClassVar[str] = "A supervised regressor from degraded to clean audio"
+    losses: ClassVar[dict[str, Callable[..., Any]]] = {"network": regressor_loss}
+    noisy: ClassVar[bool] = False
+
+    def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
+        regression = Regression(self.network(), self.networks["network"].frames)
+        return supervised.Regressor(Partial(regression, weights["network"]))
+
+
+KINDS: dict[str, type[Spec]] = {
+    kind.kind(): kind for kind in (DiffusionSpec, HybridSpec, ConditionalSpec, RegressorSpec)
+}

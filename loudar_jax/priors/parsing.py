@@ -1,0 +1,113 @@
+"""Between a spec as JSON holds it and the typed one, and changes to it by dotted key."""
+
+import copy
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+
+from loudar_jax.errors import UsageError
+from loudar_jax.priors import registry
+from loudar_jax.priors.kinds import KINDS, Spec
+from loudar_jax.priors.recipes import recipe_of
+from loudar_jax.priors.spec import Network, Part, Schedule
+from loudar_jax.settings import Settings, T, choose, flatten, override, suggest
+
+ADJUSTABLE = ("hybrid", "sampler", "operator", "solver", "guidance", "repair", "segment", "precision")
+# The key that names a part, and the part's role, which is also the section of its own settings.
+SELECTORS = {"operator.name": "operator", "sampler.solver": "solver", "sampler.guidance": "guidance"}
+
+_WORDS = {"`int`": "a whole number", "`float`": "a number", "`str`": "text", "`bool`": "true or false"}
+
+
+def parse(spec: Mapping[str, Any]) -> Spec:
+    """People edit the file by hand, so a key that is missing takes its default, and "20" or 20.0 may stand for 20."""
+    kind = choose(KINDS, spec.get("kind"), "kind")
+    codec = spec.get("codec")
+    filled = _under(spec, recipe_of(kind.kind(), codec.get("name") if isinstance(codec, dict) else None))
+    for name in ("codec", "operator"):
+        filled[name] = _gather_own(filled.get(name), Part)
+    if isinstance(filled.get("networks"), dict):
+        filled["networks"] = {name: _gather_own(each, Network) for name, each in filled["networks"].items()}
+        for name, each in filled["networks"].items():  # one by one, as an error within a dict names no key
+            _converted(each, Network, f"networks.{name}")
+    return _converted(filled, kind)
+
+
+def check_schedule(sampler: Settings) -> None:
+    _converted(sampler, Schedule, "sampler")
+
+
+def _converted(settings: Settings, typed: type[T], section: str = "") -> T:
+    try:
+        return msgspec.convert(settings, typed, strict=False)
+    except msgspec.ValidationError as error:
+        raise UsageError(_explained(str(error), settings, section)) from None
+
+
+def to_settings(spec: Spec) -> Settings:
+    """The content of `prior.json`."""
+
+    def scatter_own(section: Any) -> Any:
+        if not isinstance(section, dict):
+            return section
+        return {name: scatter_own(value) for name, value in section.items() if name != "own"} | section.get("own", {})
+
+    settings = scatter_own(msgspec.to_builtins(spec))
+    return {"format_version": settings.pop("format_version"), **settings}
+
+
+def _under(spec: Mapping[str, Any], defaults: Mapping[str, Any]) -> Settings:
+    filled = {**defaults, **spec}
+    for name, section in defaults.items():
+        given = filled[name]
+        if isinstance(section, dict) and isinstance(given, dict) and given.get("name") in (None, section.get("name")):
+            filled[name] = section | given
+    return filled
+
+
+def _gather_own(section: Any, typed: type[msgspec.Struct]) -> Any:
+    if not isinstance(section, dict):
+        return section
+    own = {name: value for name, value in section.items() if name not in typed.__struct_fields__}
+    return {name: value for name, value in section.items() if name not in own} | {"own": own}
+
+
+def _explained(message: str, spec: Settings, section: str) -> str:
+    cause, _, place = message.partition(" - at `$.")
+    place = f"{section}.{place.rstrip('`')}".strip(".")
+    if field := re.search(r"(unknown|missing required) field `(.*)`", cause, re.DOTALL):
+        key = f"{place}.{field[2]}".lstrip(".")
+        if field[1] == "unknown":
+            others = [other for other in flatten(spec, section and f"{section}.") if other != key]
+            return f"{key}: no such setting. {suggest(key, others)}"
+        return f"lacks {key}. Add it, or copy the prior again."
+    for name, words in _WORDS.items():
+        cause = cause.replace(name, words)
+    return f"{place or 'spec'}: {cause[0].lower()}{cause[1:]}."
+
+
+def adjustable(spec: Mapping[str, Any]) -> Settings:
+    return {name: spec[name] for name in ADJUSTABLE if spec.get(name)}
+
+
+def adjusted(spec: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
+    """A checked copy. A part that gets another name loses the settings of the old one, and starts from its own."""
+    settings, changes = copy.deepcopy(adjustable(to_settings(parse(spec)))), flatten(overrides)
+    before = flatten(settings)
+    for selector, role in SELECTORS.items():
+        if selector not in before:
+            continue
+        name = (before | changes)[selector]
+        factory = registry.factory_of(role, name, selector)
+        kept = settings.pop(role, {})
+        if name != before[selector]:
+            kept = {"name": name} if "name" in kept else {}
+        own = {key.partition(".")[2]: value for key, value in changes.items() if key.startswith(f"{role}.")}
+        without_default = {key: value for key, value in own.items() if registry.takes(factory, key)}
+        if section := without_default | registry.defaults_of(factory) | kept:
+            settings[role] = section
+    typed = parse({name: value for name, value in spec.items() if name not in ADJUSTABLE} | override(settings, changes))
+    typed.check()
+    return to_settings(typed)

@@ -1,0 +1,61 @@
+"""Writing a prior that is in memory as a folder."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from loudar_jax.codecs.codec import Codec
+from loudar_jax.errors import UsageError
+from loudar_jax.files import atomic_folder
+from loudar_jax.priors.codecs import CODEC_FILE, build_codec, save_codec
+from loudar_jax.priors.convert.m2l_release import RELEASES
+from loudar_jax.priors.folder import holds_prior, write_folder
+from loudar_jax.priors.prior import Prior
+from loudar_jax.settings import Settings
+
+_SELECTED_BY = {role: f"sampler.{role}" for role in ("solver", "guidance", "loss", "readout")}
+_SELECTED_BY["operator"] = "operator.name"
+
+
+def save_prior(prior: Prior, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a folder that `load_prior` reads. It holds names and settings, so every part needs a registered name."""
+    numbers = {name: value for name, value in prior.own_parts.items() if isinstance(value, int | float | str)}
+    prior = prior.with_sampler(**numbers)
+    for name in prior.own_parts:
+        if name not in _SELECTED_BY:
+            raise UsageError(f"{name}: prior.json has no place for it, so this prior cannot be saved. Leave it out.")
+        remedy = (
+            f'Call lj.register("{name}", NAME, …), and choose it by with_settings({{"{_SELECTED_BY[name]}": NAME}}).'
+        )
+        raise UsageError(
+            f"{name}: was given as an object, and a part with no registered name cannot be saved. {remedy}"
+        )
+    codec = prior.typed.codec
+    if codec.name not in RELEASES and type(prior.codec) is not type(build_codec(codec)):
+        raise UsageError(f"codec: is not the one registered as {codec.name}, so this prior cannot be saved.")
+    card = prior.card or "# A prior for loudar-jax\n"
+    write_prior(Path(folder), prior.spec, jax.tree.map(_narrowest, prior.weights), card, prior.codec, overwrite)
+
+
+def _narrowest(weight: Any) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        narrow = np.asarray(weight).astype(np.float16)
+    return narrow if np.array_equal(narrow, weight) else np.asarray(weight, np.float32)
+
+
+def write_prior(folder: Path, spec: Settings, weights: Any, card: str, codec: Codec | None, overwrite: bool) -> None:
+    """With a `codec`, any weights of it are stored too."""
+
+    def write(folder: Path) -> None:
+        if not (codec and save_codec(codec, folder)):
+            (folder / CODEC_FILE).unlink(missing_ok=True)  # That of a replaced prior would be taken for this one's.
+        write_folder(folder, spec, weights, card)
+
+    if holds_prior(folder, overwrite):
+        write(folder)
+    else:
+        with atomic_folder(folder) as temporary:
+            write(temporary)

@@ -1,0 +1,108 @@
+"""One pair: a dry excerpt, and what a scene, the repair of its peaks and EM made of it."""
+
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.codecs import mel
+from loudar_jax.effects.dynamics import loud_level
+from loudar_jax.effects.filters import Audio, amplitude
+from loudar_jax.models.two_stage import Pair
+from loudar_jax.repair.peaks import restore_peaks
+from loudar_jax.restorers.restorer import Restorer
+from loudar_jax.training.data import augment
+from loudar_jax.training.data.excerpts import Planner, pick, render
+from loudar_jax.training.data.pairs.material import Material
+from loudar_jax.training.data.pairs.naturals import as_recorded
+from loudar_jax.training.data.pairs.path import Path
+from loudar_jax.training.data.pairs.scenes import SCENES, distorted, overloaded
+
+LEAD_IN = mel.RATE  # degraded and then dropped, so that an example can begin inside the tail of earlier sound
+MOST_RAISE_DB = 10.0  # of a passage that is far under its take's level, as when restoring
+_RATES = {48_000: 52, 44_100: 10, 32_000: 4, 24_000: 3, 22_050: 5, 16_000: 23, 11_025: 1.5, 8_000: 1.5}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairMaker:
+    """A source of batches of `Pair`s."""
+
+    planner: Planner
+    material: Material
+    frames: int
+    instrument: str
+    augment: dict[str, Any] | None
+    exclude: Collection[str]
+    untouched: float  # the share that is left dry
+    repaired: float  # of the overloaded ones, the share whose peaks are repaired, as they will be when restoring
+    answered: float = 0.0  # the share that comes with EM's answer, which costs ten training steps' worth each
+    blind: Restorer | None = None
+    twins: bool = False  # the corpus has its own degraded side
+    workers: int = 1
+
+    @property
+    def samples(self) -> int:
+        return mel.MelCodec().samples_for(self.frames)
+
+    def __call__(self, rngs: Sequence[np.random.Generator]) -> Pair:
+        with ThreadPoolExecutor(self.workers) as pool:
+            return Pair(*map(np.stack, zip(*pool.map(self.pair, rngs), strict=True)))
+
+    def pair(self, rng: np.random.Generator) -> Pair:
+        rate = list(_RATES)[pick(rng, np.cumsum(list(_RATES.values())))]
+        dry, path = self._from_twins(rng) if self.twins else self._from_a_scene(rng, rate)
+        whole, lead_in = resample(path.audio, path.rate, rate), LEAD_IN * rate // mel.RATE
+        wet = whole[lead_in:]
+        fixed = restore_peaks(wet, rate).audio if path.overloaded and rng.random() < self.repaired else wet
+        # The performer stays as loud as in the recording, whose level is the only one known when restoring.
+        loudness = path.voiced_share * whole.std() / (dry.std() + 1e-9) * (fixed.std() + 1e-9) / (wet.std() + 1e-9)
+        target = wet if path.audio is dry else resample(dry * loudness, mel.RATE, rate)[lead_in:]
+        take_level = loud_level(whole, rate) * max(1, 1 / loud_level(dry, mel.RATE))  # a dry take's own is one
+        level = max(loud_level(fixed, rate), amplitude(-MOST_RAISE_DB) * take_level)
+        gain = amplitude(-max(0, rng.uniform(-10, 6))) / level
+
+        def example(audio: Audio) -> Audio:
+            return fit_length(resample(audio * gain, rate if audio.any() else mel.RATE, mel.RATE), self.samples)
+
+        recording, answer = example(fixed), np.zeros((self.frames, mel.BANDS), np.float32)
+        if self.blind and rng.random() < self.answered:
+            answer = np.asarray(_answer(self.blind, recording, np.uint32(rng.integers(2**32))))
+        return Pair(example(target), recording, example(fixed - wet), answer)
+
+    def _excerpt(self, rng: np.random.Generator) -> Audio:
+        speed, samples = augment.draw_speed(rng, self.augment) if self.augment else 1.0, self.samples + LEAD_IN
+        dry = render(self.planner.draw(rng, samples / mel.RATE * speed), samples, mel.RATE, speed)
+        return augment.colour(dry, mel.RATE, rng, speed, self.augment) if self.augment else dry
+
+    def _path(self, audio: Audio, rng: np.random.Generator) -> Path:
+        return Path(audio, mel.RATE, rng, self.material, self.exclude, lambda: self._excerpt(rng), rng.random())
+
+    def _from_twins(self, rng: np.random.Generator) -> tuple[Audio, Path]:
+        samples = self.samples + LEAD_IN
+        plan = self.planner.draw(rng, samples / mel.RATE)
+        path = self._path(render(plan, samples, mel.RATE, degraded=True), rng)
+        path.overloaded = True  # it may be
+        return render(plan, samples, mel.RATE), path
+
+    def _from_a_scene(self, rng: np.random.Generator, rate: int) -> tuple[Audio, Path]:
+        dry = as_recorded(self._excerpt(rng), mel.RATE, rng, self.material, self.instrument == "voice")
+        path = self._path(dry, rng)
+        if rng.random() >= self.untouched:
+            shares, scenes = zip(*SCENES[self.instrument], strict=True)
+            scene: Callable[[Path], None] = scenes[pick(rng, np.cumsum(shares))]
+            # Half of the recordings at a low rate were also overloaded at it, and so hold its aliases.
+            if scene in (overloaded, distorted) and rng.random() < 0.5:
+                path.audio, path.rate = resample(dry, mel.RATE, rate), rate
+            scene(path)
+        return dry, path
+
+
+@jax.jit
+def _answer(blind: Restorer, recording: jax.Array, seed: jax.Array) -> jax.Array:
+    codec = mel.MelCodec()
+    z_y = codec.to_latent(codec.band_power(recording))
+    return blind.estimate(jax.random.key(seed), z_y).z0 - z_y

@@ -1,0 +1,58 @@
+"""What real dry takes have, and a restorer must leave alone: whispers, fades, rests, a little room and its noise."""
+
+import numpy as np
+from scipy import ndimage
+
+from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
+from loudar_jax.effects import ambience, space
+from loudar_jax.effects.dynamics import loud_level
+from loudar_jax.effects.filters import Audio, amplitude, random_spectra
+from loudar_jax.settings import Settings
+from loudar_jax.training.data.pairs.material import Material
+from loudar_jax.training.data.pairs.path import background
+
+_BOOTH = {
+    "bass_ratio": 1.2,
+    "damping_hz": 6000.0,
+    "build_ms": 3.0,
+    "early": 0.4,
+    "low_cut_hz": 60.0,
+    "high_cut_hz": 9000.0,
+    "ripple_db": 2.0,
+}
+
+
+def as_recorded(dry: Audio, rate: int, rng: np.random.Generator, material: Material, voice: bool) -> Audio:
+    level = loud_level(dry, rate)
+    if voice and rng.random() < 0.03:
+        dry = _whispered(dry, rng)
+    if rng.random() < 0.3:  # phrasing, and moving about the microphone
+        dry = dry * np.exp(0.35 * ambience.wander(rng, len(dry), int(rng.integers(1, 8))))
+    if rng.random() < 0.15:
+        dry = dry * _rest(len(dry), rate, rng)
+    if voice and rng.random() < 0.2:
+        booth: Settings = {"decay_s": rng.uniform(0.1, 0.45), "predelay_ms": rng.uniform(2, 10), **_BOOTH}
+        dry = space.room(dry, rate, level_db=rng.uniform(-28, -15), seed=int(rng.integers(2**31)), **booth)
+    if rng.random() < 0.35:
+        floor = background(rng, len(dry), rate, material, steady=True)
+        dry = dry + floor * (level * amplitude(rng.uniform(-68, -44)))
+    if rng.random() < 0.06:
+        fade = np.clip(np.linspace(rng.uniform(1, 3), rng.uniform(-0.1, 0.2), len(dry), dtype=np.float32), 0, 1)
+        dry = dry * fade[:: rng.choice([1, 1, -1])] ** rng.choice([1, 2, 3]).astype(np.float32)
+    return dry
+
+
+def _rest(samples: int, rate: int, rng: np.random.Generator) -> Audio:
+    start, seconds = rng.uniform(-1, samples / rate), rng.uniform(0.4, 3.5)
+    corners = np.cumsum([start, rng.uniform(0.03, 0.2), seconds, rng.uniform(0.01, 0.06)]) * rate
+    return np.interp(np.arange(samples), corners, [1, 0, 0, 1]).astype(np.float32) ** 2
+
+
+def _whispered(dry: Audio, rng: np.random.Generator) -> Audio:
+    """Noise under the voice's envelope, without the weight that the vocal folds give the bass."""
+    hop = 256
+    spectra = short_spectra(dry, hop)
+    envelope = np.sqrt(np.abs(ndimage.uniform_filter1d(np.abs(spectra) ** 2, 5, axis=1)))
+    lean = np.minimum(np.arange(hop + 1, dtype=np.float32) / rng.uniform(2, 25), 1) ** 1.5
+    breath = overlap_add(random_spectra(rng, *spectra.shape) * envelope * lean)[: len(dry)]
+    return ambience.unit_rms(breath) * dry.std() + dry * float(rng.choice([0, 0, 0.5]))

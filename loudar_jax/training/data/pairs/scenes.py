@@ -1,0 +1,101 @@
+"""What happens to real recordings, for training a restorer: studios, places, noise, overload and guitar rigs.
+
+These put measured material beside the synthetic effects. A scene is a signal path, as in `random_chain`.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from loudar_jax.effects.chains import random_chain
+from loudar_jax.effects.distortion import coupling
+from loudar_jax.effects.filters import peak, run_sections
+from loudar_jax.training.data.pairs.path import Path, between
+
+
+def studio(path: Path) -> None:
+    path.effect("gate", 0.05)
+    path.band("high_pass", 0.3, 60, 200)
+    path.effect("eq", 0.8, 0.8)
+    path.effect("compress", 0.8, 0.9)
+    path.effect("compress", 0.3, 0.6)
+    path.effect("multiband", 0.15)
+    path.effect("deess", 0.3)
+    path.effect("saturate", 0.18, 0.6)
+    path.effect("eq", 0.3, 0.5)
+    path.effect("double", 0.1)
+    path.effect("echo", 0.3, 0.7)
+    path.send(0.65)
+    path.effect("compress", 0.12, 0.4)
+
+
+def place(path: Path) -> None:
+    if path.chance(0.25):  # through a public-address system
+        path.effect("compress", 0.4)
+        path.colour(1, 7)
+        path.band("high_pass", 0.5, 80, 400)
+    path.room(0.93)
+    path.noise(0.6, 3, 45, company=0.35)
+    path.colour(0.55, 6)
+    path.band("high_pass", 0.25, 50, 300)
+    path.effect("compress", 0.2, 0.6)
+    path.effect("clip", 0.07, 0.5)
+    path.effect("lowpass", 0.15)
+    path.effect("codec", 0.08, 0.5)
+
+
+def noisy(path: Path) -> None:
+    path.noise(1, 0, 34, company=0.3)
+    path.effect("clip", 0.1, 0.6)
+    path.effect("lowpass", 0.12)
+
+
+def overloaded(path: Path) -> None:
+    path.overload(2, 30)
+    path.effect("codec", 0.08, 0.3)
+
+
+def distorted(path: Path) -> None:
+    path.overload(4, 50)
+
+
+def pedal(path: Path) -> None:
+    """A filter, a waveshaper and a tone control, with no loudspeaker."""
+    rng, rate, clean = path.rng, path.rate, path.audio / peak(path.audio)
+    path.noise(0.3, 50, 75)
+    path.audio = run_sections(path.audio, [coupling(rate, between(rng, 30, 1500))])
+    path.colour(0.5, 5)
+    path.overload(6, 55)
+    path.audio = path.audio + clean * float(rng.uniform(0, 1.5) * (rng.random() < 0.3))
+    pole = float(np.exp(-2 * np.pi * between(rng, 500, 12_000) / rate))
+    path.audio = run_sections(path.audio, [[1 - pole, 0, 0, 1, -pole, 0], coupling(rate, between(rng, 10, 200))])
+    path.colour(0.5, 4)
+    path.band("low_pass", 0.3, 3000, 12_000)
+    path.cabinet(0.15)
+
+
+def rig(path: Path) -> None:
+    path.noise(0.3, 55, 80)
+    path.colour(0.4, 4)
+    if path.chance(0.1):  # a pedal in front
+        path.overload(0, 20)
+    path.amplifier()
+    path.colour(0.6, 4)
+    path.send(0.15)
+    path.noise(0.3, 35, 65)
+
+
+def chain(instrument: str) -> Callable[[Path], None]:
+    def scene(path: Path) -> None:
+        path.audio, steps = random_chain(
+            path.audio, path.rate, path.rng, path.exclude, instrument=instrument, untouched=0
+        )
+        path.overloaded = any(step["effect"] in ("clip", "saturate") for step in steps)
+
+    return scene
+
+
+SCENES: dict[str, list[tuple[float, Callable[[Path], None]]]] = {
+    "voice": [(0.27, studio), (0.26, place), (0.11, noisy), (0.08, overloaded), (0.28, chain("voice"))],
+    "guitar": [(0.4, rig), (0.22, pedal), (0.2, distorted), (0.13, chain("guitar")), (0.03, place), (0.02, noisy)],
+}
