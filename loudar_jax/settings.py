@@ -75,6 +75,8 @@ def suggest(key: str, known: list[str]) -> str:
 
 
 def _like(old: Any, new: Any, key: str) -> Any:
+    if getattr(new, "shape", None) == ():  # a NumPy or JAX scalar
+        new = new.item()
     if isinstance(new, float) and not math.isfinite(new):
         raise UsageError(f"{key}: expected a finite number, got {new}.")
     if old is None:

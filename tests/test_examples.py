@@ -1,26 +1,74 @@
 """The examples in docs/extending.md, run as they stand."""
 
 import re
+import runpy
+import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 
+import loudar_jax as lj
 from loudar_jax.audio.synth import sung_phrase
 
 PAGE = (Path(__file__).parents[1] / "docs" / "extending.md").read_text(encoding="utf-8")
-SET_UP, *EXAMPLES = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
-TITLES = re.findall(r"^## (.*)", PAGE, re.MULTILINE)
+EXPERIMENT, PLUGIN, SET_UP, *EXAMPLES = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+BY_TITLE = dict(zip(re.findall(r"^### (.*)", PAGE, re.MULTILINE), EXAMPLES, strict=True))
+DRY = sung_phrase(2.0, 48_000)
+ROOM = {"level_db": 0, "decay_s": 1.2}
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=TITLES)
-def test_an_example_runs(example, tmp_path, monkeypatch):
-    assert len((SET_UP + example).splitlines()) < 40
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    soundfile.write("take.wav", sung_phrase(2.0, 44_100), 44_100)
-    names = {}
-    exec(SET_UP + example, names)
-    z0 = np.asarray(names["fit"].z0)
-    assert np.isfinite(z0).all()
-    assert z0.std() > 0.3
+    Path("dry").mkdir()
+    soundfile.write("dry/take.wav", DRY, 48_000, "FLOAT")
+    soundfile.write("dry/other.wav", sung_phrase(3.0, 44_100)[44_100:], 44_100)
+    lj.degrade_files("dry/take.wav", "take.wav", "room", overrides=ROOM)
+
+
+def run(program):
+    exec(program, names := {})
+    return names
+
+
+@pytest.mark.slow
+def test_the_experiment_tells_two_working_operators_apart():
+    assert len(EXPERIMENT.splitlines()) < 60
+    before, stock, mine = (row["value"] for row in run(EXPERIMENT)["table"].values())
+    assert stock < mine < 0.97 * before
+
+
+@pytest.mark.slow
+def test_the_plugin_works_on_the_command_line_and_in_a_saved_prior(loudar):
+    Path("my_parts.py").write_text(PLUGIN)
+    outputs = []
+    for line in re.findall(r"loudar (restore .*)", PAGE):
+        runpy.run_path("my_parts.py", run_name="__main__" if outputs else "plugin")
+        assert loudar(*shlex.split(line)).status == 0
+        outputs.append(soundfile.read("take.restored.wav")[0])
+    assert lj.load_prior("tilted").spec["operator"] == {"name": "tilt", "start": 0.1}
+    assert len(outputs) == 2
+    assert all(0.05 < np.std(each - soundfile.read("take.wav")[0]) / each.std() < 2 for each in outputs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("title", [title for title in BY_TITLE if title.startswith(("Your", "Another", "Stepping"))])
+def test_an_example_dries_a_room(title):
+    names = run(SET_UP + BY_TITLE[title])
+    restored = names["prior"].codec.decode(names["fit"].z0, names["key"], reference=names["mono"])
+    assert lj.mel_distance(DRY, restored, 48_000) < 0.9 * lj.mel_distance(DRY, names["mono"], 48_000)
+
+
+def test_the_known_operator_keeps_the_bands_that_it_sees_and_draws_the_rest():
+    names = run(SET_UP + BY_TITLE["A known, frozen operator"])
+    z0, z_y = np.asarray(names["fit"].z0), np.asarray(names["z_y"])
+    assert np.corrcoef(z0[:, :-32].ravel(), z_y[:, :-32].ravel())[0, 1] > 0.9
+    assert np.abs(z0 - z_y)[:, -32:].max() > 0.1
+
+
+@pytest.mark.slow
+def test_each_entry_of_the_vmapped_example_is_its_own_run():
+    z0 = np.asarray(run(SET_UP + EXAMPLES[-1])["fit"].z0)
+    assert min(np.abs(np.diff(z0, axis=axis)).mean() for axis in range(3)) > 1e-3

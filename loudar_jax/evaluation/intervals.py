@@ -7,7 +7,7 @@ import numpy as np
 RESAMPLES = 1000
 
 
-class Estimate(NamedTuple):
+class Bounded(NamedTuple):
     """A figure and its interval. What too few clips cannot give is None."""
 
     value: float | None
@@ -27,12 +27,12 @@ def draw_counts(items: int, seed: int) -> np.ndarray:
     return np.vstack([np.ones(items), draws])
 
 
-def estimate(statistics: np.ndarray) -> Estimate:
+def estimate(statistics: np.ndarray) -> Bounded:
     """From a statistic computed on each row of `draw_counts`; NaN where a draw does not define it."""
     value, resampled = statistics[0], statistics[1:][np.isfinite(statistics[1:])]
     if not np.isfinite(value):
-        return Estimate(None)
+        return Bounded(None)
     if not resampled.size:
-        return Estimate(float(value))
+        return Bounded(float(value))
     low, high = np.percentile(resampled, [2.5, 97.5])
-    return Estimate(float(value), float(low), float(high))
+    return Bounded(float(value), float(low), float(high))

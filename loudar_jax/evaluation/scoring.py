@@ -13,7 +13,7 @@ from loudar_jax.evaluation.alignment import Take, align, read_take
 from loudar_jax.evaluation.embeddings.cache import cached_vector
 from loudar_jax.evaluation.embeddings.embedding import Embedding
 from loudar_jax.evaluation.embeddings.mel_stats import MEL_STATS
-from loudar_jax.evaluation.intervals import Estimate, draw_counts, estimate
+from loudar_jax.evaluation.intervals import Bounded, draw_counts, estimate
 from loudar_jax.evaluation.kad import median_distance, resampled_kad
 from loudar_jax.evaluation.pairing import Clip, Pairing
 
@@ -48,8 +48,8 @@ class Results:
 
     clips: list[str]
     per_clip: dict[str, dict[Metric, list[float]]]
-    summary: dict[str, dict[Metric, Estimate]]
-    difference: dict[str, dict[Metric, Estimate]]  # from the first system, on the same resamples
+    summary: dict[str, dict[Metric, Bounded]]
+    difference: dict[str, dict[Metric, Bounded]]  # from the first system, on the same resamples
     embeddings: dict[str, str]  # name: fingerprint
     seed: int
     unpaired: list[str]

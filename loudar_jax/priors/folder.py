@@ -37,9 +37,8 @@ def write_folder(folder: Path, spec: Settings, weights: dict[str, Any], card: st
 def read_spec(folder: Path) -> Settings:
     path = folder / SPEC_FILE
     try:
-        spec = json.loads(
-            path.read_bytes(), object_pairs_hook=_object
-        )  # from bytes, it takes a byte-order mark and UTF-16
+        # From bytes, it takes a byte-order mark and UTF-16.
+        spec = json.loads(path.read_bytes(), object_pairs_hook=_object)
     except OSError as error:
         remedy = "Give a folder made by `loudar train` or `loudar convert`."
         raise LoudarError(f"{path}: cannot read ({error.strerror}). {remedy}") from error

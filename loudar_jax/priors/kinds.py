@@ -12,6 +12,7 @@ from loudar_jax.errors import UsageError
 from loudar_jax.models.estimators import Regression, parameter_shapes
 from loudar_jax.models.objectives import conditional_loss, diffusion_loss, regressor_loss
 from loudar_jax.models.two_stage import TwoStage
+from loudar_jax.priors import registry
 from loudar_jax.priors.builders import build_denoiser, build_network, build_sampler
 from loudar_jax.priors.spec import Count, Level, Mode, Network, Own, Part, Repair, Sampler, Schedule, Section, Segments
 from loudar_jax.restorers import supervised
@@ -76,6 +77,7 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
         if on_mel and self.sample_rate != mel.RATE:
             raise UsageError(f"sample_rate: the mel codec works at {mel.RATE} Hz only.")
         if self.repair and not on_mel:
+            registry.factory_of("codec", self.codec.name, "codec.name")  # a misspelt one is the likelier cause
             raise UsageError("repair: only a prior on the mel codec has any. Set it to null.")
         self.keywords()
 

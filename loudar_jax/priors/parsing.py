@@ -3,7 +3,8 @@
 import copy
 import re
 from collections.abc import Mapping
-from typing import Any
+from functools import reduce
+from typing import Any, get_args, get_type_hints
 
 import msgspec
 
@@ -19,6 +20,7 @@ ADJUSTABLE = ("hybrid", "sampler", "operator", "solver", "guidance", "repair", "
 SELECTORS = {"operator.name": "operator", "sampler.solver": "solver", "sampler.guidance": "guidance"}
 
 _WORDS = {"`int`": "a whole number", "`float`": "a number", "`str`": "text", "`bool`": "true or false"}
+_WORDS |= {">=": "of at least", "<=": "of at most", " > ": " above "}
 
 
 def parse(spec: Mapping[str, Any]) -> Spec:
@@ -43,7 +45,7 @@ def _converted(settings: Settings, typed: type[T], section: str = "") -> T:
     try:
         return msgspec.convert(settings, typed, strict=False)
     except msgspec.ValidationError as error:
-        raise UsageError(_explained(str(error), settings, section)) from None
+        raise UsageError(_explained(str(error), settings, typed, section)) from None
 
 
 def to_settings(spec: Spec) -> Settings:
@@ -74,8 +76,11 @@ def _gather_own(section: Any, typed: type[msgspec.Struct]) -> Any:
     return {name: value for name, value in section.items() if name not in own} | {"own": own}
 
 
-def _explained(message: str, spec: Settings, section: str) -> str:
+def _explained(message: str, spec: Settings, typed: type, section: str) -> str:
     cause, _, place = message.partition(" - at `$.")
+    if cause.startswith("Invalid enum value"):
+        choices = get_args(reduce(lambda each, name: get_type_hints(each)[name], place.rstrip("`").split("."), typed))
+        cause = f"Expected one of {', '.join(map(str, choices))}, got {cause.removeprefix('Invalid enum value ')}"
     place = f"{section}.{place.rstrip('`')}".strip(".")
     if field := re.search(r"(unknown|missing required) field `(.*)`", cause, re.DOTALL):
         key = f"{place}.{field[2]}".lstrip(".")

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import flax.linen as nn
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -71,6 +72,10 @@ class Prior:
     def level_db(self) -> float:
         """The RMS, in dBFS, to which a clip's loudest 400 ms are scaled before it is encoded."""
         return self.typed.level.rms_db
+
+    @property
+    def network(self) -> nn.Module:
+        return self.typed.network()
 
     @property
     def sampler(self) -> Settings:

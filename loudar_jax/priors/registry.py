@@ -67,8 +67,9 @@ def is_stock(role: str, name: str) -> bool:
 
 def factory_of(role: str, name: str, setting: str) -> Factory:
     if not isinstance(name, str) or name not in _FACTORIES[role]:
+        names = sorted(_FACTORIES[role], key=lambda each: not is_stock(role, each))
         remedy = f'If it is your own, call lj.register("{role}", {json.dumps(name)}, …) first, or pass --plugin FILE.'
-        raise UsageError(f"{setting}: expected one of {', '.join(_FACTORIES[role])}, got {name!r}. {remedy}")
+        raise UsageError(f"{setting}: expected one of {', '.join(names)}, got {name!r}. {remedy}")
     return _FACTORIES[role][name]
 
 

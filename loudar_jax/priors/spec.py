@@ -32,9 +32,13 @@ class Network(Section, frozen=True, kw_only=True):
     depth: Annotated[int, Meta(ge=1, le=1024)]
     heads: Count
     frames: Count  # the training length
-    sign: Literal[-1, 1] = -1
+    sign: int = -1
     time_input: Literal["t", "tau", "log"] = "t"
     own: Own = {}
+
+    def __post_init__(self) -> None:
+        if self.sign not in (-1, 1):
+            raise ValueError(f"Expected a sign of -1 or 1, got {self.sign}")
 
 
 class Segments(Section, frozen=True, kw_only=True):

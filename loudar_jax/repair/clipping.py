@@ -20,7 +20,7 @@ _WIDTHS = (1, 2, 4, 8, 16, 32, 64, 128, 200, 300, 400)  # in bins. Resampling or
 
 
 class Plateau(NamedTuple):
-    excess: float  # of samples on it, over any stretch of amplitudes as wide below it. A steady tone reaches about 2.
+    excess: float  # of samples on it, over any stretch of amplitudes as wide below it. A steady tone reaches 3.5.
     edge: float  # the amplitude at which it begins
 
 

@@ -11,7 +11,7 @@ from scipy import optimize, signal
 from loudar_jax.repair.clipping import Plateau, find_plateau, redraw
 from loudar_jax.repair.curve import Curve, fit_curve, straight
 
-SURE_EXCESS, LEAST_EXCESS = 15.0, 2.5  # between these, a plateau may be the flat end of a smooth curve
+SURE_EXCESS, LEAST_EXCESS = 15.0, 4.0  # between these, a plateau may be the flat end of a smooth curve
 LEAST_EVIDENCE = 0.1  # dry takes stay under 0.03
 STEEPEST = 12.0  # where the inverse's slope is this many times its mean, it would amplify only noise
 _CUTOFFS = np.geomspace(2, 100, 10)  # hertz
@@ -45,7 +45,7 @@ def restore_peaks(mono: np.ndarray, rate: int, clipping: bool = True, curve: boo
     if bent:
         top, bottom = _steep_from(wet, dry), _steep_from(-wet[::-1], -dry[::-1])
     else:
-        top, bottom = (side.edge if clipping and side.excess > LEAST_EXCESS else np.inf for side in found.sides)
+        top, bottom = _edges(found.sides) if clipping else (np.inf, np.inf)
         if min(top, bottom) == np.inf:
             return Peaks(mono, None, 0.0)
     over, under = found.audio > top, found.audio < -bottom
@@ -64,6 +64,13 @@ def restore_peaks(mono: np.ndarray, rate: int, clipping: bool = True, curve: boo
 def _examine(mono: np.ndarray, rate: int, curve: bool) -> _Finding:
     found = _Finding(mono, straight(mono), (find_plateau(mono), find_plateau(-mono)))
     return found._replace(curve=fit_curve(mono, rate)) if curve and found.excess < SURE_EXCESS else found
+
+
+def _edges(sides: tuple[Plateau, Plateau]) -> tuple[float, float]:
+    """A clear plateau lends its evidence to a faint one at the same height on the other side."""
+    symmetric = abs(sides[0].edge - sides[1].edge) < 0.05 * min(side.edge for side in sides)
+    top, bottom = (side.edge if (max(sides) if symmetric else side).excess > LEAST_EXCESS else np.inf for side in sides)
+    return top, bottom
 
 
 def _steep_from(wet: np.ndarray, dry: np.ndarray) -> float:

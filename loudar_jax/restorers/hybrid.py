@@ -15,6 +15,8 @@ from loudar_jax.restorers.blind import Blind
 from loudar_jax.restorers.restorer import Repaired, without_em
 from loudar_jax.sampling.loop import Fit
 
+MOST_POWER_GAIN = 2.0  # on sound unlike any that it has heard, a network can boost without bound
+
 
 class Refiner(Protocol):
     def refine(self, z_y: Array, blind: Array | None, valid: Array) -> Array:
@@ -45,7 +47,9 @@ class Hybrid:
         return fit._replace(z0=self.refiner.refine(z_y, fit.z0, counted))
 
     def decode(self, codec: Codec, segment: Repaired, change: Array, key: Array) -> Array:
-        return self.refiner.decode(codec, segment, change, key)
+        restored = self.refiner.decode(codec, segment, change, key)
+        allowed, power = MOST_POWER_GAIN * jnp.sum(segment.audio**2), jnp.sum(restored**2)
+        return restored * jnp.where(power > allowed, jnp.sqrt(allowed / power), 1)
 
 
 @struct.dataclass

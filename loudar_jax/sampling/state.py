@@ -1,15 +1,12 @@
 """What a solver is, and what it is given."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import optax
 from jax import Array
 
 from loudar_jax.sampling.rules import Denoiser, Estimate
-
-if TYPE_CHECKING:
-    from loudar_jax.sampling.scheme import Scheme
 
 UNGUIDED = ("zeta", "guidance", "churn", "churn_window")  # the keywords that only LOUDAR's solver takes
 
@@ -38,7 +35,7 @@ class Level(NamedTuple):
     next_sigma: Array  # 0 at the last step
     key: Array  # new at each step
     denoise: Denoiser
-    scheme: "Scheme"  # the keywords of `restore_latent`, as attributes
+    scheme: Any  # the keywords of `restore_latent`, as attributes
 
 
 # (state, ẑ0, the noisy latent and the level that it came from) ↦ the state with φ and r fitted to ẑ0, and the estimate

@@ -21,9 +21,8 @@ from loudar_jax.numerics import einsum
 from loudar_jax.priors.convert.m2l_names import released_names
 from loudar_jax.priors.convert.m2l_release import SIZE_NAMES
 from loudar_jax.priors.convert.stable_audio import released_name
-from loudar_jax.sampling import em
-from loudar_jax.sampling.loop import restore_latent
-from loudar_jax.sampling.scheme import Scheme
+from loudar_jax.sampling.loop import Fit, restore_latent
+from loudar_jax.sampling.state import Solver, unchanged
 from loudar_jax.training.cluster.sharding import make_mesh
 from loudar_jax.training.config import load_config
 from loudar_jax.training.model import make_model, spec_of
@@ -91,9 +90,9 @@ def step(setup: Setup) -> Variants:
 
 
 def inner(setup: Setup) -> Variants:
-    def run(key: jax.Array, z0: jax.Array, z_y: jax.Array) -> em.State:
-        m_step = partial(em.m_step, Scheme(), z0=z0, z_y=z_y)
-        return jax.lax.fori_loop(0, M_STEPS_A_RUN, lambda _, state: m_step(state), em.init(key, z_y))
+    def run(key: jax.Array, z0: jax.Array, z_y: jax.Array) -> Fit:
+        only_fits = Solver(unchanged, lambda state, level, m_step: m_step(state, z0, state.z, level.sigma))
+        return restore_latent(key, z_y, lambda z, sigma: z, solver=only_fits, steps=M_STEPS_A_RUN)
 
     return {"float32": (compiled(run, jax.random.key(0), *noise(2, setup["frames"], 64)), M_STEPS_A_RUN)}
 

@@ -4,7 +4,7 @@ import io
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loudar_jax.evaluation.intervals import Estimate
+from loudar_jax.evaluation.intervals import Bounded
 from loudar_jax.evaluation.reporting.tables import Table, as_csv, as_latex, as_markdown, as_text, format_estimate
 
 
@@ -34,5 +34,5 @@ def test_a_wide_table_continues_below():
 
 
 def test_estimates():
-    assert format_estimate(Estimate(-0.01, -1.26, 2), 1) == "0.0 [−1.3, 2.0]"
-    assert format_estimate(Estimate(None), 1) == "n/a"
+    assert format_estimate(Bounded(-0.01, -1.26, 2), 1) == "0.0 [−1.3, 2.0]"
+    assert format_estimate(Bounded(None), 1) == "n/a"

@@ -22,7 +22,7 @@ Z0 = RNG.normal(size=(12, 8)).astype(np.float32)
 class Perfect:
     """The ideal network for a corpus of one latent."""
 
-    def apply(self, variables, x, t, condition):
+    def apply(self, variables, x, t):
         noise = (x - (1 - t) * Z0) / t
         return noise - Z0
 

@@ -5,6 +5,8 @@ import pytest
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.priors.codecs import CODEC_FILE, codec_of_prior, load_codec, save_codec
 from loudar_jax.priors.convert.m2l_names import released_names
+from loudar_jax.priors.parsing import parse
+from loudar_jax.priors.recipes import new_spec
 from tests.checkpoints import state_dict, write_checkpoint, write_release
 from tests.tiny_m2l import TINY, tiny_m2l
 
@@ -42,9 +44,10 @@ def test_sonys_weights_say_that_they_are_non_commercial(tmp_path):
 
 def test_a_prior_keeps_its_codec(tmp_path):
     save_codec(tiny_m2l(), tmp_path)
-    assert_same(codec_of_prior({"codec": {"name": "m2l"}}, tmp_path), tiny_m2l())
+    sizes = {"width": 8, "depth": 1, "heads": 1, "frames": 8}
+    assert_same(codec_of_prior(parse(new_spec(kind="diffusion", codec="m2l", network=sizes)), tmp_path), tiny_m2l())
     with pytest.raises(LoudarError, match="takes 32 channels"):
-        codec_of_prior({"codec": {"name": "m2l"}, "networks": {"network": {"channels": 32}}}, tmp_path)
+        codec_of_prior(parse(new_spec(kind="diffusion", codec="m2l", network=sizes | {"channels": 32})), tmp_path)
     (tmp_path / CODEC_FILE).write_bytes((tmp_path / CODEC_FILE).read_bytes()[:-9])
     with pytest.raises(LoudarError, match="cannot read the codec"):
         load_codec("m2l", tmp_path)

@@ -151,7 +151,7 @@ def test_own_network_and_codec_are_trained_and_restore(tmp_path):
         tiny.make_corpus(tmp_path / "data"), tmp_path / "mine", None, tiny.TINY | parts | {"optimizer.name": "muon"}
     )
     prior = lj.load_prior(tmp_path / "mine")
-    assert prior.weights["network"]["Dense_0"]["kernel"].shape == (24, 7)
+    assert prior.weights["network"]["Dense_0"]["kernel"].shape == (7, 24)  # Flax names the outer layer first
     assert json.loads((tmp_path / "mine" / "prior.json").read_text())["codec"] == {"name": "blocks", "hop": 24}
     short = AUDIO[:3000]
     assert snr_db(short, lj.restore(short, RATE, prior.with_settings({"sampler.steps": 2}))) > 60

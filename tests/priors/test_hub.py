@@ -11,6 +11,7 @@ from loudar_jax.priors.downloads import CHECKSUMS, manual_folder
 from loudar_jax.priors.folder import write_folder
 from loudar_jax.priors.hub import AUTHORS_FILE, AUTHORS_REPO
 from loudar_jax.priors.loading import load_prior
+from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.recipes import new_spec
 from tests.checkpoints import dit_params, dit_state, write_checkpoint, write_release
 from tests.stand_in_hub import hub  # noqa: F401
@@ -94,7 +95,7 @@ def test_a_repo_that_holds_a_prior_folder(hub):
     assert load_prior("lab/cello").fingerprint == load_prior(folder).fingerprint
     assert not any("training.log" in request for request in hub.requests)
     hub.go_offline()
-    assert load_prior("lab/cello").spec == spec
+    assert load_prior("lab/cello").typed == parse(spec)
 
 
 def test_repos_that_hold_no_prior(hub):

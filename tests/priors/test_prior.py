@@ -98,11 +98,11 @@ def test_a_spec_saved_by_a_windows_editor_reads_the_same(folder, encoding):
         (lambda spec: spec["sampler"].update(zeta=float("nan")), "zeta is nan"),
         (lambda spec: spec["operator"].update(eq_penality=1), "eq_penality"),
         (lambda spec: spec["operator"].update(eq_penalty="high"), "eq_penalty: expected a number"),
-        (lambda spec: spec.update(operator={"name": "tilt"}), r'lj.register\("operator", "tilt"'),
+        (lambda spec: spec.update(operator={"name": "unheard_of"}), r'lj.register\("operator", "unheard_of"'),
         (lambda spec: spec["sampler"].update(zetta=1), "Did you mean sampler.zeta"),
         (lambda spec: spec["sampler"].update(steps="many"), "whole number"),
         (lambda spec: spec["networks"]["network"].update(width=64), "do not fit"),
-        (lambda spec: spec["networks"]["network"].update(heads=0), "heads: expected a whole number >= 1"),
+        (lambda spec: spec["networks"]["network"].update(heads=0), "heads: expected a whole number of at least 1"),
         (lambda spec: spec["networks"]["network"].update(architecture="os.system"), "architecture"),
     ],
 )

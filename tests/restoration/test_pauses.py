@@ -36,7 +36,7 @@ def test_segments_cover_the_take_and_a_pause_has_context_to_spare(loud, context,
 
 
 def test_the_reminder_is_not_in_the_result(halving):
-    audio = voice(3.0, RATE) * np.repeat([1e-3, 1, 1e-3], RATE).astype(np.float32)
+    audio = voice(3.0, RATE) * np.interp(np.arange(3 * RATE) / RATE, [1.1, 1.2, 1.8, 1.9], [1e-3, 1, 1, 1e-3])
     np.testing.assert_allclose(change_db(audio, halving), -6.02, atol=0.3)
 
 

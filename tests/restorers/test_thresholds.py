@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,7 +90,7 @@ def test_each_mode_uses_only_its_own_weights():
 
     def depends_on(mode):
         tuned = prior.with_settings({"hybrid.mode": mode})
-        estimate = jax.jit(lambda weights: tuned.estimate.func(weights, KEY, jnp.asarray(Z)).z0)
+        estimate = jax.jit(lambda weights: dataclasses.replace(tuned, weights=weights).estimate(KEY, jnp.asarray(Z)).z0)
         spoilt = {name: jax.tree.map(lambda leaf: leaf * np.nan, part) for name, part in prior.weights.items()}
         assert np.isfinite(estimate(prior.weights)).all()
         return {name for name in spoilt if np.isnan(estimate({**prior.weights, name: spoilt[name]})).any()}

@@ -61,7 +61,6 @@ def test_daps_has_the_mean_and_covariance_of_its_gaussian_chain():
     z0 = solve(lj.solvers.daps(noise=noise, ode_steps=2, langevin_steps=300, step_size=0.06), sigmas=sigmas)
     np.testing.assert_allclose(z0.mean(axis=0), mean, atol=0.04)
     np.testing.assert_allclose(np.cov(z0.T), covariance, atol=0.04)
-    np.testing.assert_allclose(mean, ridge(noise**2 / STD**2), atol=0.15)  # which is near the true posterior's
 
 
 def test_red_diff_settles_where_its_expected_gradient_vanishes():

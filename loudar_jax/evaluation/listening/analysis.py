@@ -11,7 +11,7 @@ import numpy as np
 import scipy.stats
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.evaluation.intervals import Estimate, draw_counts, estimate
+from loudar_jax.evaluation.intervals import Bounded, draw_counts, estimate
 from loudar_jax.evaluation.listening.ratings import REFERENCE, Session
 
 MOST_CONDITIONS = 50
@@ -22,7 +22,7 @@ _REFERENCE_SCORE, _MISSES_ALLOWED = 90, 0.15
 
 class Condition(NamedTuple):
     scores: list[float]
-    median: Estimate  # its interval resamples listeners
+    median: Bounded  # its interval resamples listeners
     quartiles: tuple[float, float]
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from rich.cells import cell_len
 
-from loudar_jax.evaluation.intervals import Estimate
+from loudar_jax.evaluation.intervals import Bounded
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -34,7 +34,7 @@ def format_number(value: float | None, decimals: int) -> str:
     return "n/a" if value is None else f"{value:z.{decimals}f}".replace("-", "−")
 
 
-def format_estimate(figure: Estimate, decimals: int) -> str:
+def format_estimate(figure: Bounded, decimals: int) -> str:
     value, low, high = (format_number(number, decimals) for number in figure)
     return value if figure.low is None else f"{value} [{low}, {high}]"
 

@@ -1,12 +1,8 @@
-#!/usr/bin/env python3
-"""The paper's sampler and operator at work, on synthetic 64-channel latents whose distortion is known to us alone.
+"""Synthetic 64-channel latents, a small DiT trained on them, and causal distortions outside the operator's family."""
 
-Trains a small DiT, distorts held-out latents with a causal map outside the operator's family, and prints the RMS
-error before and after each way of restoring them. It takes a few minutes on a CPU.
-"""
-
-import argparse
+from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +18,6 @@ from loudar_jax.operators.operator import delay
 
 FRAMES, CHANNELS, FACTORS, BATCH = 64, 64, 6, 16
 NETWORK = DiT(CHANNELS, width=96, depth=2, heads=3)
-SETTINGS = {
-    "The paper's": {},
-    "ζ 1": {"zeta": 1.0},
-    "ζ 1, from the recording at σ 2": {"zeta": 1.0, "start": "recording", "sigma_max": 2.0},
-}
 _WORLD = np.random.default_rng(0).normal(size=(2 * FACTORS, CHANNELS)).astype(np.float32)
 
 
@@ -69,30 +60,30 @@ def train(key: jax.Array, steps: int) -> Partial:
     return Partial(FlowDenoiser(NETWORK), params)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--train-steps", type=int, default=1000)
-    parser.add_argument("--clips", type=int, default=8)
-    arguments = parser.parse_args()
+class Clips(NamedTuple):
+    keys: jax.Array
+    z0: jax.Array
+    z_y: jax.Array
+    truths: dict[str, jax.Array]
 
-    denoise = train(jax.random.key(0), arguments.train_steps)
-    clean_keys, distortion_keys, keys = jax.random.split(jax.random.key(1), (3, arguments.clips))
+
+def draw_clips(seed: int, count: int) -> Clips:
+    clean_keys, distortion_keys, keys = jax.random.split(jax.random.key(seed), (3, count))
     z0, truths = jax.vmap(clean_latent)(clean_keys), jax.vmap(draw_distortion)(distortion_keys)
-    z_y = jax.vmap(distort)(truths, z0)
-
-    def error(known: bool = False, **settings: object) -> float:
-        def restore(key: jax.Array, z_y: jax.Array, truth: dict) -> jax.Array:
-            given = {"operator": lj.Operator(lambda key, z_y: truth, distort)} if known else {}
-            return lj.restore_latent(key, z_y, denoise, **given, **settings).z0
-
-        return float(jnp.sqrt(jnp.mean((jax.jit(jax.vmap(restore))(keys, z_y, truths) - z0) ** 2)))
-
-    print(f"Distorted input: {jnp.sqrt(jnp.mean((z_y - z0) ** 2)):.3f}\n")
-    print("| Settings | Frozen operator | Blind EM | True operator |\n|---|---|---|---|")
-    for name, settings in SETTINGS.items():
-        errors = error(inner_steps=0, **settings), error(**settings), error(True, inner_steps=0, **settings)
-        print(f"| {name} | " + " | ".join(f"{value:.3f}" for value in errors) + " |", flush=True)
+    return Clips(keys, z0, jax.vmap(distort)(truths, z0), truths)
 
 
-if __name__ == "__main__":
-    main()
+def restorer(denoise: Partial, clips: Clips, known: bool = False, **settings: Any) -> Callable[[], lj.Fit]:
+    """Compiled already, so that it can be timed. If `known`, each clip's operator is its true distortion."""
+
+    def restore(key: jax.Array, z_y: jax.Array, truth: dict) -> lj.Fit:
+        given = {"operator": lj.Operator(lambda key, z_y: truth, distort), "inner_steps": 0} if known else {}
+        return lj.restore_latent(key, z_y, denoise, **settings | given)
+
+    arguments = clips.keys, clips.z_y, clips.truths
+    compiled = jax.jit(jax.vmap(restore)).lower(*arguments).compile()
+    return lambda: jax.block_until_ready(compiled(*arguments))
+
+
+def rms(x: jax.Array) -> float:
+    return float(jnp.sqrt(jnp.mean(x**2)))
