@@ -1,134 +1,146 @@
-"""Cancel discrete echoes by sparse linear prediction.
+"""Cancel discrete echoes by sparse linear prediction, at 48 kHz.
 
-The dry sound is taken as Gaussian, with a variance for each STFT bin. EM then alternates between those variances and
-the filter `dry = wet − Σ c_k(f)·wet(t − τ_k)`, as in WPE, but with a few long delays that are exact to the sample.
+The dry sound is taken as Gaussian, with a variance for each STFT bin. EM alternates between those variances and the
+filter `echo = Σ a_k(f)·wet(t − τ_k) + b_k(f)·echo(t − τ_k)`, as in WPE, but with a few long delays. With both terms one
+tap fits a delay of any feedback. A delay is exact to the sample, or else is followed as it wanders.
 """
 
 from functools import cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.fft
-from jax import Array
+import soxr
+from scipy import linalg
 
 from loudar_jax.codecs.interpolation import triangles
-from loudar_jax.codecs.mel import RATE
-from loudar_jax.codecs.stft import istft, stft
-from loudar_jax.numerics import einsum
+from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
+from loudar_jax.repair.lags import SHORTEST, steady_lag, wandering_lags
 
-WINDOW, HOP = 1024, 512
-SHORTEST, LONGEST = int(0.04 * RATE), int(1.5 * RATE)  # under 40 ms, a held note predicts itself
-TAPS = 4
-ROUNDS = 7  # of EM, for each tap added
+HOP, TAPS = 512, 4
+ROUNDS, LEAST_PROGRESS = 24, 1e-3  # of EM, for each tap added
 KNOTS = 20  # of a tap's frequency response
 FLOOR = 1e-6  # of the variance, relative to the loudest bin's mean
-LEAST_PROMINENCE = 8.0  # of a correlation peak over its surroundings; chance reaches about 5
 LOUDEST_ECHO = 0.75  # of its source's power
 LEAST_GAIN = 0.01  # in log-likelihood per bin
+STIFFNESS = 30.0  # against the bending of a wandering delay, per sample² and frame
+_RADIANS = np.linspace(0, np.pi, HOP + 1, dtype=np.float32)
+
+Lag = int | np.ndarray  # in samples: steady, or at each frame
 
 
 class Echoes(NamedTuple):
-    dry: Array
-    lags: Array  # (TAPS,), in samples; 0 where no tap was kept
+    dry: np.ndarray
+    lags: list[Lag]
 
 
-class _Search(NamedTuple):
-    taps: Array
-    going: Array
-    lags: Array
-    delayed: Array  # (TAPS, frames, bins)
-    dry: Array  # (frames, bins)
+class _Fit(NamedTuple):
+    dry: np.ndarray  # (frames, bins)
+    lags: list[Lag]
+    surprise: float
 
 
-def _power(spectrum: Array) -> Array:
-    return spectrum.real**2 + spectrum.imag**2
+def cancel_echoes(mono: np.ndarray) -> Echoes:
+    """Gives `mono` itself back where no echo is evident."""
+    if len(mono) < 2 * SHORTEST or not (scale := np.abs(mono).max()):
+        return Echoes(mono, [])
+    problem = _Problem((mono / scale).astype(np.float32))
+    white = problem.whitened(problem.wet)
+    fit = _Fit(problem.wet, [], problem.surprise(problem.wet))
+    while len(fit.lags) < TAPS:
+        rest = problem.whitened(fit.dry) if fit.lags else white
+        lag = steady_lag(rest, white, [float(np.mean(each)) for each in fit.lags])
+        options = [problem.with_tap(fit, lag)] if lag else []
+        for path in () if fit.lags else wandering_lags(white):
+            options.append(problem.with_tap(fit, np.interp(np.arange(len(fit.dry)) * HOP, *path)))
+        best = min([fit, *options], key=lambda each: each.surprise + LEAST_GAIN * _freedom(each))
+        if best is fit:
+            break
+        fit = best
+    return Echoes(mono - scale * problem.audio(problem.wet - fit.dry), fit.lags) if fit.lags else Echoes(mono, [])
+
+
+def _freedom(fit: _Fit) -> int:
+    return sum(1 if isinstance(lag, int) else 8 for lag in fit.lags)
+
+
+class _Problem:
+    def __init__(self, signal: np.ndarray) -> None:
+        self.signal, self.wet = signal, _spectra(signal)
+        self.floor = FLOOR * _power(self.wet).mean(axis=0).max() + np.float32(1e-20)
+        self.audible = np.sum(self.variance(self.wet) > 10 * self.floor) + 1
+
+    def audio(self, spectra: np.ndarray) -> np.ndarray:
+        return overlap_add(spectra, tapered=True)[: len(self.signal)]
+
+    def variance(self, dry: np.ndarray) -> np.ndarray:
+        power = np.pad(_power(dry), ((0, 0), (1, 1)), mode="edge")
+        return (power[:, :-2] + 2 * power[:, 1:-1] + power[:, 2:]) / 4 + self.floor
+
+    def whitened(self, spectra: np.ndarray) -> np.ndarray:
+        return self.audio(spectra / np.sqrt(self.variance(spectra)))
+
+    def surprise(self, dry: np.ndarray) -> float:
+        return float(np.log(self.variance(dry)).sum(dtype=float) / self.audible)
+
+    def with_tap(self, fit: _Fit, lag: Lag) -> _Fit:
+        """`fit` itself, if the new tap is no echo."""
+        lags, dry, wanders = [*fit.lags, lag], fit.dry, not isinstance(lag, int)
+        sources = [_delayed(self.signal, each) for each in lags]
+        surprises = [fit.surprise]
+        while len(surprises) < 10 or (len(surprises) <= ROUNDS and surprises[-3] - surprises[-1] > 2 * LEAST_PROGRESS):
+            # At first the echo is unknown, and a rest in which its own echo is missing must not veto the tap.
+            doubt = 0.5 ** len(surprises) * 0.2 * _power(sources[-1])
+            echo, weights = self.audio(self.wet - dry), 1 / (self.variance(dry) + doubt * (len(surprises) < 8))
+            predicted = _predict(self.wet, np.stack([*sources, *(_delayed(echo, each) for each in lags)]), weights)
+            surprises.append(self.surprise(dry := self.wet - predicted))
+            if wanders:
+                lags[-1] = _followed(np.asarray(lags[-1]), predicted, dry, 1 / self.variance(dry))
+                sources[-1] = _delayed(self.signal, lags[-1])
+        # A copy as loud as its source is a loop or a synthesiser's steady tone, and belongs to the music.
+        quieter = _power(fit.dry - dry).sum() < LOUDEST_ECHO * _power(sources[-1]).sum()
+        return _Fit(dry, lags, surprises[-1]) if quieter else fit
+
+
+def _spectra(audio: np.ndarray) -> np.ndarray:
+    return short_spectra(audio, HOP, tapered=True)
+
+
+def _power(spectra: np.ndarray) -> np.ndarray:
+    return spectra.real**2 + spectra.imag**2
+
+
+def _delayed(audio: np.ndarray, lag: Lag) -> np.ndarray:
+    if isinstance(lag, int):
+        return _spectra(np.pad(audio, (lag, 0))[: len(audio)])
+    fine, clock = soxr.resample(audio, 1, 4, "LQ"), np.arange(len(audio))
+    places = 4 * (clock - np.interp(clock, np.arange(len(lag)) * HOP, lag))
+    whole = places.astype(np.int32)
+    before, after = fine.take(whole, mode="clip"), fine.take(whole + 1, mode="clip")
+    return _spectra((before + (places - whole).astype(np.float32) * (after - before)) * (places >= 0))
 
 
 @cache
 def _knots() -> np.ndarray:
     """(knots, bins): triangles that widen with frequency."""
-    centres = np.geomspace(4, WINDOW // 2 + 4, KNOTS) - 4
-    return triangles(np.arange(WINDOW // 2 + 1), centres)
+    return triangles(np.arange(HOP + 1), np.geomspace(4, HOP + 4, KNOTS) - 4)
 
 
-def _variance(dry: Array, floor: Array) -> Array:
-    power = jnp.pad(_power(dry), ((0, 0), (1, 1)), mode="edge")
-    return (power[:, :-2] + 2 * power[:, 1:-1] + power[:, 2:]) / 4 + floor
-
-
-def _likeliest_lag(dry: Array, wet: Array, taken: Array) -> tuple[Array, Array]:
-    """The delay at which the whitened `wet` best predicts the whitened `dry`, and how far that peak stands out."""
-    size = scipy.fft.next_fast_len(len(dry) + LONGEST, real=True)
-    block = 480
-    correlation = jnp.fft.irfft(jnp.fft.rfft(dry, size) * jnp.fft.rfft(wet, size).conj(), size)
-    blocks = jnp.abs(correlation[SHORTEST:LONGEST]).reshape(-1, block)
-    spread = jnp.pad(jnp.mean(blocks**2, axis=1), 2, mode="edge")
-    spread = jnp.sqrt(sum(spread[k : k + len(blocks)] for k in range(5)) / 5)
-    lags = jnp.arange(SHORTEST, LONGEST)
-    fresh = jnp.all(jnp.abs(lags[:, None] - taken[None]) > 24, axis=1)
-    prominence = (blocks / (spread[:, None] + 1e-3 * spread.max() + 1e-30)).ravel() * fresh
-    # Among the peaks that stand out, the highest: a feedback delay's first repeat.
-    best = jnp.argmax(jnp.where(prominence > LEAST_PROMINENCE, blocks.ravel(), 0))
-    # A held note predicts itself at every pitch period, but less each time. An echo beats what comes before it.
-    before = jax.lax.dynamic_slice_in_dim(jnp.abs(correlation), lags[best] - 3 * block - 96, 3 * block)
-    return lags[best], jnp.where(blocks.ravel()[best] > 1.2 * before.max(), prominence[best], 0.0)
-
-
-def _predict(wet: Array, delayed: Array, variance: Array) -> Array:
+def _predict(wet: np.ndarray, delayed: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Weighted least squares for the taps' responses, pooled over neighbouring bins."""
-    weighted = delayed.conj() / variance[None]
-    knots = jnp.asarray(_knots(), jnp.complex64)
-    normal = einsum("ijf,kf->kij", (weighted[:, None] * delayed[None]).sum(axis=2), knots)
-    target = einsum("if,kf->ki", (weighted * wet[None]).sum(axis=1), knots)
+    by_bin = np.ascontiguousarray(delayed.transpose(2, 0, 1))
+    weighted = by_bin.conj() * weights.T[:, None]
+    normal = np.tensordot(_knots(), weighted @ by_bin.swapaxes(1, 2), 1)
+    target = np.tensordot(_knots(), weighted @ np.ascontiguousarray(wet.T)[..., None], 1)
     # The ridge silences a tap in bands that hold nothing.
-    responses = jnp.linalg.solve(normal + 20 * jnp.eye(TAPS)[None], target[..., None])[..., 0]
-    return (einsum("ki,kf->if", responses, knots)[:, None] * delayed).sum(axis=0)
+    responses = np.linalg.solve(normal + 20 * np.eye(len(delayed)), target)[..., 0]
+    return ((responses.T @ _knots()).astype(np.complex64)[:, None] * delayed).sum(axis=0)
 
 
-def cancel_echoes(mono: Array, samples: Array | int | None = None) -> Echoes:
-    """Gives `mono` itself back where no echo is evident. Only its first `samples` count; the rest is padding."""
-    length = len(mono)
-    samples = length if samples is None else samples
-    scale = jnp.abs(mono).max() + 1e-30
-    signal = mono / scale
-    wet = stft(signal, WINDOW, HOP)
-    heard = (jnp.arange(len(wet)) * HOP + WINDOW // 2 <= samples)[:, None]
-    floor = FLOOR * _power(wet).mean(axis=0).max() + 1e-20
-    wet_variance = _variance(wet, floor)
-    audible = heard & (wet_variance > 10 * floor)
-
-    def whitened(spectrum: Array) -> Array:
-        return istft(spectrum * heard * jax.lax.rsqrt(_variance(spectrum, floor)), HOP, length)
-
-    def surprise(dry: Array) -> Array:
-        return jnp.sum(jnp.log(_variance(dry, floor)) * heard) / (audible.sum() + 1)
-
-    def with_tap(search: _Search, lag: Array) -> _Search:
-        shifted = jax.lax.dynamic_slice_in_dim(jnp.pad(signal, (LONGEST, 0)), LONGEST - lag, length)
-        delayed = search.delayed.at[search.taps].set(stft(shifted, WINDOW, HOP))
-
-        def em_round(_: int, dry: Array) -> Array:
-            return wet - _predict(wet, delayed, jnp.where(heard, _variance(dry, floor), 1e30))
-
-        dry = jax.lax.fori_loop(0, ROUNDS, em_round, search.dry)
-        longer = _Search(search.taps + 1, search.taps + 1 < TAPS, search.lags.at[search.taps].set(lag), delayed, dry)
-        better = surprise(dry) < surprise(search.dry) - LEAST_GAIN
-        # A copy as loud as its source is a loop or a synthesiser's steady tone, and belongs to the music.
-        quieter = _power(search.dry - dry).sum() < LOUDEST_ECHO * _power(delayed[search.taps]).sum()
-        return jax.lax.cond(better & quieter, lambda: longer, lambda: stopped(search))
-
-    def stopped(search: _Search) -> _Search:
-        return search._replace(going=jnp.array(False))
-
-    def try_a_tap(search: _Search) -> _Search:
-        lag, prominence = _likeliest_lag(whitened(search.dry), white_wet, search.lags)
-        return jax.lax.cond(prominence > LEAST_PROMINENCE, lambda: with_tap(search, lag), lambda: stopped(search))
-
-    white_wet = whitened(wet)
-    nothing = jnp.zeros((TAPS, *wet.shape), wet.dtype)
-    start = _Search(jnp.array(0), jnp.array(True), jnp.zeros(TAPS, jnp.int32), nothing, wet)
-    found = jax.lax.while_loop(lambda search: search.going, try_a_tap, start)
-    echo = istft(wet - found.dry, HOP, length) * scale * (jnp.arange(length) < samples)
-    return Echoes(mono - echo, found.lags)
+def _followed(lag: np.ndarray, predicted: np.ndarray, dry: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A Gauss–Newton step on the delay at each frame, under a penalty on its second differences."""
+    slope = 2 * ((dry * predicted.conj()).imag * weights) @ _RADIANS
+    curvature = 2 * (_power(predicted) * weights) @ _RADIANS**2 + 1e-3
+    bands = STIFFNESS * np.repeat([[1.0], [-4.0], [6.0]], len(lag), axis=1)
+    bands[1, [1, -1]], bands[2, [0, 1, -2, -1]] = -2 * STIFFNESS, STIFFNESS * np.array([1, 5, 5, 1])
+    bands[2] += curvature
+    return linalg.solveh_banded(bands, curvature * lag - 1.5 * slope)

@@ -21,6 +21,7 @@ class Peaks(NamedTuple):
     audio: np.ndarray
     curve: Curve | None  # as far as it was inverted; None where nothing was found
     redrawn: float  # the share of samples that were beyond that
+    flat_ends: tuple[bool, bool] = (False, False)  # whether any were, at the bottom and at the top
 
 
 class _Finding(NamedTuple):
@@ -58,7 +59,7 @@ def restore_peaks(mono: np.ndarray, rate: int, clipping: bool = True, curve: boo
     gain = float(mono.std() / audio.std()) if bent else 1.0
     kept = np.clip(wet, -bottom, top)
     shown = Curve(kept, gain * np.interp(kept, wet, dry), found.curve.evidence)
-    return Peaks(gain * audio, shown, float(np.mean(over | under)))
+    return Peaks(gain * audio, shown, float(np.mean(over | under)), (bool(under.any()), bool(over.any())))
 
 
 def _examine(mono: np.ndarray, rate: int, curve: bool) -> _Finding:

@@ -15,7 +15,6 @@ from loudar_jax.codecs.codec import Codec
 from loudar_jax.numerics import resolve_precision
 from loudar_jax.operators.operator import PhysicalOperator
 from loudar_jax.priors.prior import Prior
-from loudar_jax.repair.echo import cancel_echoes
 from loudar_jax.restorers.restorer import Repaired, Restorer
 from loudar_jax.sampling.state import Info
 
@@ -27,7 +26,8 @@ class Row(NamedTuple):
     """One entry of a batch: audio at the prior's rate and level, whose channels share a latent."""
 
     audio: np.ndarray  # (samples, channels), no longer than a segment
-    drawn: np.ndarray  # what the repair of its peaks adds to that
+    repaired: np.ndarray  # the same after the waveform repairs
+    drawn: np.ndarray  # what the repair of its peaks added
     number: int  # of the segment in its recording. With the seed, it alone decides the noise.
     warm_start: "WarmStart | None" = None
 
@@ -42,9 +42,9 @@ class WarmStart:
 
 class Batch(NamedTuple):
     audio: Any  # (rows, segment samples, channels), padded with zeros
+    repaired: Any
     drawn: Any
-    samples: Any  # before the padding
-    valid: Any  # the same as a mask over frames
+    valid: Any  # a mask over frames, 0 on the padding
     min_level: Any
     number: Any
     operator_params: Any
@@ -54,7 +54,6 @@ class Result(NamedTuple):
     audio: Any  # (segment samples, channels of the batch)
     operator_params: Any
     trace: Info | None
-    echo_lags: Any  # (channels, taps), in samples, and 0 for none; None if they were not sought
 
 
 def starts_warm(prior: Prior) -> bool:
@@ -66,7 +65,7 @@ class Engine:
         devices, spec = jax.local_devices()[:batch_size], prior.typed
         self.size = -(-batch_size // len(devices)) * len(devices)
         self._mesh = Mesh(np.array(devices), ("rows",))
-        self._frames, self._cancels_echoes = spec.segment.frames, prior.repairs.echoes
+        self._frames = spec.segment.frames
         self._cold_start = None
         if prior.operator and starts_warm(prior):
             self._cold_start = jax.device_get(prior.operator.init(jax.random.key(0), jnp.zeros((1, 1))))
@@ -92,16 +91,15 @@ class Engine:
     def _restore(self, batch: Batch) -> Result:
         """Each stage is a program of its own, so that a new channel count does not compile the sampler again."""
         codec, restorer, seed, mesh = self._codec, self._restorer, self._seed, self._mesh
-        audio, lags = _over_rows(_cancel_echoes if self._cancels_echoes else _keep_echoes, mesh)(None, batch[:3])
-        z_y = _over_rows(_encode, mesh)(codec, (audio, batch.min_level))
+        z_y = _over_rows(_encode, mesh)(codec, (batch.repaired, batch.min_level))
         z0, params, trace = _over_rows(_estimate, mesh, together=True)(
             (restorer, seed), (z_y, batch.valid, batch.number, batch.operator_params)
         )
         restored = _over_rows(_decode, mesh)(
             (codec, restorer, seed, self._strength),
-            (batch.audio, Repaired(audio, batch.drawn, z_y, batch.valid), z0, batch.number),
+            (batch.audio, Repaired(batch.repaired, batch.drawn, z_y, batch.valid), z0, batch.number),
         )
-        return Result(restored, params, trace, lags)
+        return Result(restored, params, trace)
 
     def _pack(self, rows: Sequence[Row]) -> Batch:
         filled = [rows[min(slot, len(rows) - 1)] for slot in range(self.size)]
@@ -112,8 +110,8 @@ class Engine:
             padding = (0, samples - length), (0, channels - used)
             return Batch(
                 np.pad(row.audio, padding),
+                np.pad(row.repaired, padding),
                 np.pad(row.drawn, padding),
-                np.int32(length),
                 np.float32(np.arange(self._frames) < self._frames - (samples - length) // self._codec.hop),
                 np.float32(self._min_level * used / channels),  # unused channels dilute the mean power
                 np.uint32(row.number),
@@ -155,17 +153,6 @@ def _over_rows(function: Callable[[Any, Any], Any], mesh: Mesh, together: bool =
 
 def _keys(seed: Array, number: Array) -> Array:
     return jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
-
-
-def _keep_echoes(_: None, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
-    return row[0] + row[1], None
-
-
-def _cancel_echoes(_: None, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-    """After the peaks, as clipping comes last in a signal path. In turn, so that a clean channel skips the work."""
-    audio, drawn, samples = row
-    dry, lags = jax.lax.map(lambda mono: cancel_echoes(mono, samples), (audio + drawn).T)
-    return dry.T, lags
 
 
 def _encode(codec: Codec, row: tuple[Array, Array]) -> Array:

@@ -1,4 +1,4 @@
-"""One segment on its way to the engine and back: channels, DC, peaks, level and sample rate."""
+"""One segment on its way to the engine and back: channels, DC, repairs, level and sample rate."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,7 @@ from loudar_jax.audio.resampling import fit_length, resample
 from loudar_jax.errors import LoudarError
 from loudar_jax.priors.prior import Prior
 from loudar_jax.priors.spec import Repair
+from loudar_jax.repair.echo import Lag, cancel_echoes
 from loudar_jax.repair.peaks import Peaks, restore_peaks
 from loudar_jax.restoration.engine import Result, Row, WarmStart
 from loudar_jax.restoration.pauses import no_louder
@@ -50,13 +51,16 @@ class Piece:
         longest = prior.codec.samples_for(spec.segment.frames)
         self.rows: list[Row] = []
         self.peaks: list[Peaks] = []  # of the channels in which any were repaired
+        self.echo_lags: list[Lag] = []
         self._drawn: list[np.ndarray | None] = []
         for group, scale in zip(self._groups, self._scales, strict=True):
             levelled = ((channels[group] - self._offsets[group, None]) / scale).astype(np.float32)
             self._drawn.append(drawn := self._repair(levelled, repairs))
             row = resample(levelled.T, recording.rate, spec.sample_rate)[:longest]
             added = np.zeros_like(row) if drawn is None else resample(drawn, recording.rate, spec.sample_rate)[:longest]
-            self.rows.append(Row(row, added, segment.number, warm_start))
+            # After the peaks, as clipping comes last in a signal path.
+            repaired = self._without_echoes(row + added) if repairs.echoes else row + added
+            self.rows.append(Row(row, repaired, added, segment.number, warm_start))
 
     def _repair(self, channels: np.ndarray, repairs: Repair) -> np.ndarray | None:
         """What the repair of the peaks adds, at the recording's own rate; None if nothing."""
@@ -66,6 +70,11 @@ class Piece:
         found = [result._replace(audio=np.zeros(0)) for result in results if result.curve]
         self.peaks += found
         return (np.stack([result.audio for result in results]) - channels).T if found else None
+
+    def _without_echoes(self, audio: np.ndarray) -> np.ndarray:
+        results = [cancel_echoes(mono) for mono in audio.T]
+        self.echo_lags += [lag for result in results for lag in result.lags]
+        return np.stack([result.dry for result in results], axis=1)
 
     def finish(self, results: Sequence[Result], strength: float) -> np.ndarray:
         after, rate = self._before.copy(), self.recording.rate

@@ -12,6 +12,7 @@ import numpy as np
 
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.priors.prior import Prior
+from loudar_jax.repair.echo import Lag
 from loudar_jax.repair.peaks import Peaks
 from loudar_jax.restoration.batch_size import default_batch_size
 from loudar_jax.restoration.engine import Engine, Result, Row
@@ -58,7 +59,7 @@ class SegmentFit(NamedTuple):
     operator_params: Any
     trace: Info | None
     peaks: list[Peaks]
-    echo_lags: np.ndarray | None
+    echo_lags: list[Lag]
 
 
 @dataclass(eq=False)
@@ -79,9 +80,9 @@ def restore_recordings(
     recordings: Iterable[Recording], options: Options, advance: Callable[[Recording, float], None]
 ) -> Iterator[Restoration]:
     """The whole way of the audio, as a stream. Results come in order; `advance` gets the share of one that is done."""
-    # Read, cut into segments, and repair the peaks of each.
+    # Read, cut into segments, and repair the peaks and echoes of each.
     pieces = (step for recording in recordings for step in _read(Restoration(recording), options))
-    # In batches: cancel echoes, encode, estimate, decode.
+    # In batches: encode, estimate, decode.
     computed = _compute(pieces, options)
     for restoration, its_pieces in itertools.groupby(computed, key=lambda done: done[0]):
         # Back to the recording's rate and level, and joined. The caller writes the blocks as they come.
@@ -120,7 +121,7 @@ def _finish(
         if piece is None:
             raise LoudarError(restoration.error)
         restoration.fits += [
-            SegmentFit(piece.segment, result.operator_params, result.trace, piece.peaks, result.echo_lags)
+            SegmentFit(piece.segment, result.operator_params, result.trace, piece.peaks, piece.echo_lags)
             for result in results[:1]
         ]
         advance(piece.recording, piece.segment.stop / piece.recording.samples)

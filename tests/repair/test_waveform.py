@@ -1,16 +1,17 @@
-import jax
 import numpy as np
 import pytest
 import scipy.signal
+import soundfile as sf
 import soxr
+from hypothesis import given
+from hypothesis import strategies as st
 
 from loudar_jax.audio.synth import sung_phrase
-from loudar_jax.repair import echo, peaks
+from loudar_jax.repair import peaks
+from loudar_jax.repair.echo import cancel_echoes
 
-pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 DRY = sung_phrase(3.0)
 TIME = np.arange(len(DRY), dtype=np.float32) / 48_000
-cancel_echoes = jax.jit(echo.cancel_echoes)
 
 UNAFFECTED = {
     "a dry phrase": DRY,
@@ -40,16 +41,40 @@ def with_echo(lag, gain, feedback):
 @pytest.mark.parametrize(("lag", "gain", "feedback"), [(7000, 0.3, 0.0), (15_003, 0.4, 0.5), (40_000, -0.3, 0.0)])
 def test_an_echo_is_found_to_the_sample_and_cancelled(lag, gain, feedback):
     wet = with_echo(lag, gain, feedback)
-    found = cancel_echoes(wet * 1e-3, len(wet))
+    found = cancel_echoes(wet * 1e-3)
     assert found.lags[0] == lag
     assert snr_db(found.dry * 1e3) > snr_db(wet) + 12
 
 
-def test_padding_after_a_cut_is_not_taken_for_the_recording():
-    wet = with_echo(15_003, 0.4, 0.5) * (TIME < 2)
-    dry = np.asarray(cancel_echoes(wet, 96_000).dry)
-    assert not dry[96_000:].any()
-    assert np.std((dry - DRY)[:96_000]) < 0.3 * np.std((wet - DRY)[:96_000])
+@pytest.mark.parametrize("first", [1, 2])
+def test_each_side_of_a_ping_pong_delay_is_cancelled(first):
+    wet = DRY + sum(0.5 * 0.6 ** (k - 1) * np.pad(DRY, (k * 11_000, 0))[: len(DRY)] for k in range(first, 13, 2))
+    assert snr_db(cancel_echoes(wet).dry) > snr_db(wet) + 12
+
+
+def test_a_wandering_delay_is_followed_and_cancelled():
+    clock, noise = np.arange(len(DRY)), np.random.default_rng(0).normal(size=len(DRY))
+    whisper = scipy.signal.lfilter([1], [1, -0.9], noise) * (np.sin(17 * TIME) ** 8 + 0.01)
+    lag, repeats = 14_000 + 40 * np.sin(2 * np.pi * 0.8 * TIME), 0
+    for _ in range(6):
+        repeats = np.interp(clock - lag, clock, whisper + 0.4 * repeats, left=0)
+    found = cancel_echoes(whisper + 0.4 * repeats)
+    assert np.std(found.lags[0][40:280] - lag[::512][40:280]) < 3
+    assert np.std(found.dry - whisper) < 0.3 * np.std(0.4 * repeats)
+
+
+@pytest.mark.slow
+def test_no_echo_is_found_in_real_takes_that_have_none(shared):
+    paths = [path for each in ("*/dry", "voice/room", "real/*/dry") for path in shared.glob(f"yardstick/{each}/*.flac")]
+    assert len(paths) > 50
+    found = [path for path in paths if cancel_echoes(soxr.resample(*sf.read(path, dtype="float32"), 48_000)).lags]
+    assert found == []
+
+
+@given(st.integers(1, 12_000), st.integers(0, 2**31))
+def test_a_clip_of_any_length_is_taken(samples, seed):
+    noise = np.random.default_rng(seed).normal(size=samples).astype(np.float32)
+    assert np.std(cancel_echoes(noise).dry - noise) <= 0.2
 
 
 @pytest.mark.parametrize(("low", "high"), [(-0.2, 0.2), (-1, 0.1)])
@@ -69,4 +94,4 @@ def test_a_plateau_is_found_after_resampling():
 def test_other_audio_is_left_exactly_as_it_is(name):
     audio = UNAFFECTED[name]
     np.testing.assert_array_equal(restore_peaks(audio), audio)
-    np.testing.assert_array_equal(cancel_echoes(audio, len(audio)).dry, audio)
+    np.testing.assert_array_equal(cancel_echoes(audio).dry, audio)

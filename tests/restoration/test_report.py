@@ -11,9 +11,11 @@ import pytest
 import soundfile as sf
 
 from loudar_jax.audio.writing import write_audio
+from loudar_jax.repair.peaks import restore_peaks
 from loudar_jax.restoration.files.folders import restore_files
 from loudar_jax.restoration.report import page as report
 from loudar_jax.restoration.report import pictures
+from loudar_jax.restoration.report.players import SCRIPT
 from tests.tiny_priors import snr_db, voice
 
 
@@ -31,7 +33,7 @@ def test_the_page_is_whole_and_names_stay_text(command, monkeypatch):
     assert command("<script>&.wav", "-o", "dry.wav", "--report").status == 0
     assert Path("dry.wav").stat().st_mtime_ns == written
     page = Path("dry.html").read_text(encoding="utf-8")
-    assert "<script" not in page
+    assert re.findall("<script>(.*?)</script>", page, re.DOTALL) == [SCRIPT]
     assert all(url.startswith("data:") for url in re.findall(r'(?:src|href)="([^"]*)', page))
     for part in ("&lt;script&gt;&amp;.wav", "1.4–2.4 s", "Spectrograms", "EQ curve", "EM trace", "sampler.zeta"):
         assert part in page
@@ -72,9 +74,20 @@ def test_a_tone_is_drawn_at_its_frequency():
     assert np.exp(heights[image.get_array()[:, 600].argmax()]) == pytest.approx(1000, rel=0.03)
 
 
-_PROBE = """<script>addEventListener("load", () => { document.title = "RESULT " +
-  [...document.querySelectorAll("audio")].map(a => a.duration.toFixed(1)) + " " +
-  [...document.images].map(i => i.naturalWidth > 0) })</script>"""
+def test_clipping_is_drawn_as_a_line_with_flat_ends():
+    peaks = restore_peaks(np.clip(voice(1.0), -1, 0.08), 48_000)
+    line, top = pictures.distortion_curves({"a": peaks}).axes[0].lines[:2]
+    np.testing.assert_allclose(line.get_xdata(), line.get_ydata(), rtol=1e-5)
+    assert list(top.get_ydata()) == [line.get_ydata()[-1]] * 2
+
+
+_PROBE = """<script>addEventListener("load", () => {
+  const all = [...document.querySelectorAll("audio")], button = document.getElementById("switch");
+  all[0].currentTime = 0.25;
+  button.click();
+  document.title = "RESULT " + all.map(a => a.duration.toFixed(1)) + " " +
+    [...document.images].map(i => i.naturalWidth > 0) + " " + all[1].currentTime + " " + all.map(a => a.paused) +
+    " " + button.textContent })</script>"""
 
 
 @pytest.mark.slow
@@ -83,10 +96,11 @@ def test_a_browser_decodes_the_players_and_pictures(command, tmp_path):
     write_audio("a.wav", voice(0.5), 48_000)
     command("a.wav", "--report")
     page = Path("a.restored.html").read_text(encoding="utf-8")
-    # Ahead of the page's policy, which forbids scripts.
+    # Ahead of the page's policy, which forbids every script but its own.
     Path("probe.html").write_text(page.replace('<meta name="viewport"', _PROBE + '<meta name="viewport"'), "utf-8")
-    flags = "headless disable-gpu no-first-run disable-background-networking disable-component-update dump-dom"
+    flags = "headless disable-gpu no-first-run disable-background-networking disable-component-update "
+    flags += "autoplay-policy=no-user-gesture-required dump-dom"
     flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     browser = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
     dom = subprocess.run([*browser, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120)
-    assert "RESULT 0.5,0.5,0.5 true,true,true" in dom.stdout
+    assert "RESULT 0.5,0.5,0.5 true,true,true 0.25 true,false,true Switch to before" in dom.stdout

@@ -1,19 +1,15 @@
-"""One self-contained HTML page for a restored recording. It holds no script and loads nothing."""
+"""One self-contained HTML page for a restored recording. It loads nothing, and runs no script but its own."""
 
-import base64
-import io
 from collections.abc import Mapping
 from html import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import soundfile as sf
 from matplotlib.figure import Figure
 
-from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.reading import probe, read_audio
-from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.audio.resampling import fit_length
 from loudar_jax.files import write_text
 from loudar_jax.operators.operator import PhysicalOperator
 from loudar_jax.operators.spectral import describe
@@ -22,18 +18,19 @@ from loudar_jax.priors.spec import Repair
 from loudar_jax.restoration.files.targets import Target
 from loudar_jax.restoration.pipeline import Options, Restoration, SegmentFit
 from loudar_jax.restoration.report import pictures
+from loudar_jax.restoration.report.players import SCRIPT_HASH, data_url, players
 from loudar_jax.restorers.hybrid import Hybrid
 from loudar_jax.settings import flatten
 
 EXCERPT_SECONDS = 30
 AUDIBLE_DB = -20  # a weaker echo or reverb is within the error of the fit
-_PLAYER_RATE = 48_000
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c22; background: #fff; max-width: 70rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
 h1 { margin-bottom: 0 } h2 { margin-top: 2rem; border-bottom: 1px solid #ddd } p { color: #50505a }
 img, audio { width: 100% } figure { margin: 0; flex: 1 1 16rem } figcaption { font-weight: 600 }
 .players { display: flex; flex-wrap: wrap; gap: 1rem; margin-bottom: 1rem }
+.current figcaption { color: #b5367a } button { font: inherit; padding: .3rem 1rem; min-width: 11rem }
 dl { columns: 20rem; column-gap: 3rem }
 dl div { display: flex; justify-content: space-between; gap: 1rem; break-inside: avoid;
      border-bottom: 1px solid #eee } dt { color: #50505a; flex: none } dd { margin: 0; text-align: right }
@@ -62,12 +59,12 @@ def write_report(page: Path, target: Target, result: Restoration, options: Optio
 <html lang="en"><head><meta charset="utf-8"><meta name="generator" content="{escape(stamp)}">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; media-src data:;
- style-src 'unsafe-inline'">
+ style-src 'unsafe-inline'; script-src '{SCRIPT_HASH}'">
 <title>{_text(source.name)}, restored</title><style>{_STYLE}</style></head><body>
 <h1>{_text(source.name)}</h1>
 <p>{facts}. Restored to {_text(output.name)}.{shown if length < info.frames else ""}</p>
-<h2>Listen</h2><p>The players share one gain.{phase}</p>
-<div class="players">{_players(clips, info.rate)}</div>
+<h2>Listen</h2><p>The players share one gain, and each goes on from where the last one was.{phase}</p>
+{players(clips, info.rate)}
 {_image(pictures.spectrograms(clips, info.rate, start / info.rate), "Spectrograms: " + ", ".join(clips))}
 <h2>The estimated effect</h2>{_effect(fits, prior)}
 {_trace(fits)}
@@ -86,32 +83,13 @@ def _span(start: int, stop: int, rate: int) -> str:
     return f"{start / rate:.1f}–{stop / rate:.1f} s"
 
 
-def _data_url(kind: str, content: bytes) -> str:
-    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
-
-
 def _image(figure: Figure, description: str) -> str:
-    return f'<img alt="{description}" src="{_data_url("image/png", pictures.to_png(figure))}">'
+    return f'<img alt="{description}" src="{data_url("image/png", pictures.to_png(figure))}">'
 
 
 def _list(items: Mapping[str, Any]) -> str:
     rows = "".join(f"<div><dt>{_text(name)}</dt><dd>{_text(value)}</dd></div>" for name, value in items.items())
     return f"<dl>{rows}</dl>"
-
-
-def _players(clips: Mapping[str, np.ndarray], rate: int) -> str:
-    playable = {
-        title: resample(audio if audio.shape[1] <= 2 else mix_down(audio), rate, _PLAYER_RATE)
-        for title, audio in clips.items()
-    }
-    peak = max(float(np.abs(audio).max(initial=1e-30)) for audio in playable.values())
-    players = []
-    for title, audio in playable.items():
-        buffer = io.BytesIO()
-        sf.write(buffer, audio / peak * 0.9, _PLAYER_RATE, "PCM_16", format="FLAC")
-        player = f'<audio controls aria-label="{title}" src="{_data_url("audio/flac", buffer.getvalue())}"></audio>'
-        players.append(f"<figure><figcaption>{title}</figcaption>{player}</figure>")
-    return "".join(players)
 
 
 def _effect(fits: Mapping[str, SegmentFit], prior: Prior) -> str:
@@ -124,19 +102,23 @@ def _effect(fits: Mapping[str, SegmentFit], prior: Prior) -> str:
     effects = {label: describe(fit.operator_params) for label, fit in fits.items()}
     note = "<p>What EM fitted, with a line for each segment. It is an estimate, not a measurement.</p>"
     if isinstance(prior.restorer, Hybrid):
-        note += "<p>A weak fit is not applied. What the supervised network then changed shows in the spectrograms.</p>"
+        note += "<p>A supervised network then decided how much of it to apply. The spectrograms show the result.</p>"
     repairs = _repairs(fits, prior.sample_rate) if prior.repairs != Repair() else {}
     curves = _image(pictures.effect_curves(effects), "EQ curve, echoes, reverb level and decay times")
+    shapes = {label: fit.peaks[0] for label, fit in fits.items() if fit.peaks}
+    if shapes:
+        curves += _image(pictures.distortion_curves(shapes), "The distortion curve that was found")
     return note + _list(repairs | summarise(list(effects.values()))) + curves
 
 
 def _repairs(fits: Mapping[str, SegmentFit], rate: int) -> dict[str, str]:
     """What was undone in the waveform. The curves show only what was left after that."""
-    lags = [int(lag) for fit in fits.values() if fit.echo_lags is not None for lag in np.ravel(fit.echo_lags)]
-    delays = sorted({round(1000 * lag / rate) for lag in lags if lag})
+    lags = [lag for fit in fits.values() for lag in fit.echo_lags]
+    found = sorted({(round(1000 * float(np.median(lag)) / rate), np.ndim(lag)) for lag in lags})
+    delays = [f"{delay} ms{' (wandering)' * wanders}" for delay, wanders in found]
     redrawn = np.mean([max((peaks.redrawn for peaks in fit.peaks), default=0) for fit in fits.values()])
     return {
-        "Echoes cancelled first": ", ".join(f"{delay} ms" for delay in delays) or "none",
+        "Echoes cancelled first": ", ".join(delays) or "none",
         "Clipped samples redrawn": f"{redrawn:.1%}" if redrawn else "none",
     }
 

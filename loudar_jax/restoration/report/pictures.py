@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from loudar_jax.repair.curve import straight
+from loudar_jax.repair.peaks import Peaks
 from loudar_jax.sampling.state import Info
 
 RANGE_DB = 80
@@ -71,6 +73,26 @@ def effect_curves(effects: Mapping[str, Mapping[str, Any]]) -> Figure:
     _label(echoes, "Echoes against the direct sound", "dB", at_least=(-40, 0))
     echoes.set_xlabel("Delay in seconds")
     eq.legend(fontsize="small", ncols=2, frameon=False)
+    return figure
+
+
+def distortion_curves(repairs: Mapping[str, Peaks]) -> Figure:
+    """The recording's amplitude against the dry one."""
+    figure = Figure((_WIDTH, 4), layout="constrained")
+    panel = figure.subplots()
+    for label, peaks in repairs.items():
+        wet, dry, _ = peaks.curve or straight(np.array([-1, 1]))
+        scale, middle = np.abs(wet).max(), 0.02 * np.abs(wet).max()
+        slope = np.diff(np.interp([-middle, middle], wet, dry))[0] / (2 * middle)
+        (line,) = panel.plot(dry / (slope * scale), wet / scale, label=label)
+        for end in (0, -1):
+            if peaks.flat_ends[end]:
+                onwards = np.array([1, 1.4]) * dry[end] / (slope * scale)
+                panel.plot(onwards, [wet[end] / scale] * 2, ":", color=line.get_color())
+    panel.axline((0, 0), slope=1, color="#bbb", linewidth=1, zorder=0, label="No distortion")
+    _label(panel, "Distortion curve (dotted where peaks were redrawn)", "Recorded amplitude")
+    panel.set(xlabel="Dry amplitude", ylim=(-1.15, 1.15))
+    panel.legend(fontsize="small", ncols=2, frameon=False)
     return figure
 
 
