@@ -1,10 +1,12 @@
 """Synthetic sounds that a microphone picks up beside a performer. Each is float32, at about unit RMS."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import fft
 
 from loudar_jax.codecs.sine_frames import overlap_add
-from loudar_jax.effects.filters import Audio, random_spectra
+from loudar_jax.effects.filters import Audio, butterworth, random_spectra, run_sections
 
 _HOP = 256
 
@@ -53,19 +55,53 @@ def clatter(rng: np.random.Generator, samples: int, rate: int) -> Audio:
     return _shaped_noise(rng, envelope, samples)
 
 
-def chords(rng: np.random.Generator, samples: int, rate: int) -> Audio:
-    """Keys and a bass: steady or decaying notes from one wavetable."""
-    size = 2048
-    partials = np.arange(1, 13) ** -rng.uniform(0.8, 2.5) * np.exp(2j * np.pi * rng.random(12)) * rng.random(12)
+def notes(rng: np.random.Generator, samples: int, rate: int, key: float, voicing: Sequence[int], voices: int) -> Audio:
+    """Steady or decaying notes, `voices` at a time, from `voicing`: semitones above `key` hertz."""
+    size, count = 2048, min(24, int(0.4 * rate / (key * 2 ** ((9 + max(voicing)) / 12))))
+    orders = np.arange(1, max(count, 1) + 1)
+    partials = orders ** -rng.uniform(0.7, 2.5) * np.exp(2j * np.pi * rng.random(len(orders))) * rng.random(len(orders))
     table = fft.irfft(np.r_[0, partials], size).astype(np.float32)
-    audio, start, key = np.zeros(samples, np.float32), 0, rng.uniform(41, 80)
+    audio, start, pace = np.zeros(samples, np.float32), 0, rng.uniform(0.25, 1.3)
     while start < samples:
-        clock = np.arange(min(round(rng.uniform(0.25, 2) * rate), samples - start), dtype=np.float32)
+        clock = np.arange(min(round(pace * rng.choice([0.5, 1, 2]) * rate), samples - start), dtype=np.float32)
         envelope = np.exp(-clock * np.float32(rng.uniform(0, 4) / rate))
         envelope *= np.minimum(np.minimum(clock, clock[::-1]) / (0.008 * rate), 1)
         root = rng.choice([0, 2, 5, 7, 9])
-        for semitones in (0, *rng.choice([12, 19, 24, 28, 31, 36, 40], 3)):
-            step = np.float32(key * 2 ** ((root + semitones) / 12) * size / rate)
+        for semitones in rng.choice(voicing, voices):
+            step = np.float32(key * 2 ** ((root + semitones + rng.normal(0, 0.05)) / 12) * size / rate)
             audio[start : start + len(clock)] += table[(clock * step).astype(np.int32) % size] * envelope
         start += len(clock)
+    return unit_rms(audio)
+
+
+def drums(rng: np.random.Generator, samples: int, rate: int) -> Audio:
+    """A kick, a snare and cymbals, in a bar that repeats."""
+    time = np.arange(round(0.5 * rate), dtype=np.float32) / rate
+
+    def skin(hertz: float, drop: float, seconds: float) -> Audio:
+        return np.sin(2 * np.pi * hertz * (time + drop * 0.03 * (1 - np.exp(-time / 0.03)))) * np.exp(-time / seconds)
+
+    def hiss(lowest: float, seconds: float) -> Audio:
+        noise = run_sections(rng.standard_normal(len(time), np.float32), butterworth(rate, "high_pass", lowest))
+        return unit_rms(noise) * np.exp(-time / seconds)
+
+    kick = skin(rng.uniform(40, 75), rng.uniform(0.3, 2.5), rng.uniform(0.04, 0.2)) + 0.1 * hiss(500, 0.004)
+    snare = 0.5 * skin(rng.uniform(140, 260), 0.2, 0.04) + rng.uniform(0.1, 0.5) * hiss(400, rng.uniform(0.03, 0.12))
+    cymbal = rng.uniform(0.02, 0.25) * hiss(min(rng.uniform(3000, 8000), 0.4 * rate), rng.uniform(0.015, 0.2))
+    audio, tick = np.zeros(samples + len(time), np.float32), round(rng.uniform(0.1, 0.35) * rate)
+    for sound, chances in (kick, [0.95, 0.15, 0.1, 0.3]), (snare, [0.05, 0.1, 0.9, 0.1]), (cymbal, [0.9, 0.6] * 2):
+        bar = rng.random(8) < np.tile(chances, 2)
+        for count, start in enumerate(range(int(rng.integers(8)), samples, tick)):
+            audio[start : start + len(time)] += sound * (bar[count % 8] * rng.uniform(0.7, 1))
+    return unit_rms(audio[:samples])
+
+
+def band(rng: np.random.Generator, samples: int, rate: int) -> Audio:
+    """Keys, and maybe a bass and drums."""
+    key = rng.uniform(36, 70)
+    audio = notes(rng, samples, rate, key, [19, 24, 28, 31, 36, 40, 43], int(rng.integers(2, 6)))
+    if rng.random() < 0.75:
+        audio += notes(rng, samples, rate, key, [0, 0, 12], 1) * 2 ** rng.uniform(-1.5, 1.5)
+    if rng.random() < 0.6:
+        audio += drums(rng, samples, rate) * 2 ** rng.uniform(-2.5, 0.7)
     return unit_rms(audio)

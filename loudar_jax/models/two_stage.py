@@ -106,4 +106,4 @@ def _mel_error_db(estimate: Array, z0: Array) -> Array:
     levelled = estimate - gain * jnp.clip(2 * (jnp.maximum(z0, jax.lax.stop_gradient(estimate)) - floor) + 1, 0, 1)
     error = jnp.abs(jax.nn.leaky_relu(levelled - floor, 0.1) - jax.nn.leaky_relu(z0 - floor, 0.1))
     audible = jnp.sum(z0 > floor) + 0.05 * z0.size
-    return DB * (0.75 * error.sum() / audible + 0.25 * jnp.sum(error * body) / (body.sum() + 100) + 0.1 * jnp.abs(gain))
+    return DB * (0.62 * error.sum() / audible + 0.38 * jnp.sum(error * body) / (body.sum() + 100) + 0.1 * jnp.abs(gain))

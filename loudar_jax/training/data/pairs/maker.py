@@ -24,7 +24,7 @@ from loudar_jax.training.data.pairs.scenes import SCENES, distorted, overloaded
 
 LEAD_IN = mel.RATE  # degraded and then dropped, so that an example can begin inside the tail of earlier sound
 MOST_RAISE_DB = 10.0  # of a passage that is far under its take's level, as when restoring
-_RATES = {48_000: 52, 44_100: 10, 32_000: 4, 24_000: 3, 22_050: 5, 16_000: 23, 11_025: 1.5, 8_000: 1.5}
+_RATES = {48_000: 62, 44_100: 14, 32_000: 3, 24_000: 2, 22_050: 3, 16_000: 14, 11_025: 1, 8_000: 1}
 
 
 @dataclass(frozen=True, kw_only=True)

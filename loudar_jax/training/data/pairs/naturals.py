@@ -1,4 +1,4 @@
-"""What real dry takes have, and a restorer must leave alone: whispers, fades, rests, a little room and its noise."""
+"""What real dry takes have, and a restorer must leave alone: whispers, fades, rests, a little room, spill and noise."""
 
 import numpy as np
 from scipy import ndimage
@@ -6,7 +6,7 @@ from scipy import ndimage
 from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
 from loudar_jax.effects import ambience, space
 from loudar_jax.effects.dynamics import loud_level
-from loudar_jax.effects.filters import Audio, amplitude, random_spectra
+from loudar_jax.effects.filters import Audio, amplitude, butterworth, random_spectra, run_sections
 from loudar_jax.settings import Settings
 from loudar_jax.training.data.pairs.material import Material
 from loudar_jax.training.data.pairs.path import background
@@ -24,16 +24,27 @@ _BOOTH = {
 
 def as_recorded(dry: Audio, rate: int, rng: np.random.Generator, material: Material, voice: bool) -> Audio:
     level = loud_level(dry, rate)
-    if voice and rng.random() < 0.03:
+    if voice and rng.random() < 0.04:
         dry = _whispered(dry, rng)
     if rng.random() < 0.3:  # phrasing, and moving about the microphone
         dry = dry * np.exp(0.35 * ambience.wander(rng, len(dry), int(rng.integers(1, 8))))
     if rng.random() < 0.15:
         dry = dry * _rest(len(dry), rate, rng)
-    if voice and rng.random() < 0.2:
+    if voice and rng.random() < 0.25:
         booth: Settings = {"decay_s": rng.uniform(0.1, 0.45), "predelay_ms": rng.uniform(2, 10), **_BOOTH}
         dry = space.room(dry, rate, level_db=rng.uniform(-28, -15), seed=int(rng.integers(2**31)), **booth)
-    if rng.random() < 0.35:
+    if voice and rng.random() < 0.25:  # spill from headphones, or through a wall
+        edge = butterworth(rate, "high_pass", rng.uniform(100, 900)) + butterworth(
+            rate, "low_pass", rng.uniform(1500, 9000)
+        )
+        spill = ambience.unit_rms(run_sections(ambience.band(rng, len(dry), rate), edge))
+        dry = dry + spill * (level * amplitude(rng.uniform(-58, -36)))
+    if rng.random() < 0.2:  # rumble
+        rumble = run_sections(
+            rng.standard_normal(len(dry), np.float32), butterworth(rate, "low_pass", rng.uniform(25, 120))
+        )
+        dry = dry + ambience.unit_rms(rumble) * (level * amplitude(rng.uniform(-58, -34)))
+    if rng.random() < 0.4:
         floor = background(rng, len(dry), rate, material, steady=True)
         dry = dry + floor * (level * amplitude(rng.uniform(-68, -44)))
     if rng.random() < 0.06:

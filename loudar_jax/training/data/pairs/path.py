@@ -127,13 +127,11 @@ class Path:
 
     def _company(self) -> Audio:
         rng, samples = self.rng, len(self.audio)
-        if rng.random() < 0.5:
+        if rng.random() < 0.35:
             voices = [ambience.unit_rms(self.others()) for _ in range(2)]
             sound = np.sum([np.roll(voices[k % 2][:: rng.choice([1, -1])], rng.integers(samples)) for k in range(8)], 0)
         else:
-            sound = ambience.chords(rng, samples, self.rate) + ambience.clatter(rng, samples, self.rate) * rng.uniform(
-                0, 0.6
-            )
+            sound = ambience.band(rng, samples, self.rate)
         if self.material.rooms:
             sound = convolve(sound, self._tail()[1])
         return ambience.unit_rms(coloured(sound, self.rate, rng, 4))

@@ -35,7 +35,8 @@ def place(path: Path) -> None:
         path.colour(1, 7)
         path.band("high_pass", 0.5, 80, 400)
     path.room(0.93)
-    path.noise(0.6, 3, 45, company=0.35)
+    path.noise(0.35, 15, 45)
+    path.noise(0.45, -1, 24, company=0.7)
     path.colour(0.55, 6)
     path.band("high_pass", 0.25, 50, 300)
     path.effect("compress", 0.2, 0.6)
@@ -53,6 +54,11 @@ def noisy(path: Path) -> None:
 def overloaded(path: Path) -> None:
     path.overload(2, 30)
     path.effect("codec", 0.08, 0.3)
+
+
+def damaged(path: Path) -> None:
+    path.strength = 1 - 0.8 * path.strength**1.5  # mild damage comes up in the other scenes
+    path.effect("crush" if path.rng.random() < 0.45 else "codec", 1)
 
 
 def distorted(path: Path) -> None:
@@ -96,6 +102,6 @@ def chain(instrument: str) -> Callable[[Path], None]:
 
 
 SCENES: dict[str, list[tuple[float, Callable[[Path], None]]]] = {
-    "voice": [(0.27, studio), (0.26, place), (0.11, noisy), (0.08, overloaded), (0.28, chain("voice"))],
+    "voice": [(0.25, studio), (0.27, place), (0.09, noisy), (0.07, overloaded), (0.12, damaged), (0.2, chain("voice"))],
     "guitar": [(0.4, rig), (0.22, pedal), (0.2, distorted), (0.13, chain("guitar")), (0.03, place), (0.02, noisy)],
 }
