@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from loudar_jax.errors import LoudarError
+from loudar_jax.errors import LoudarError, UsageError
 
 
 def _hidden_sibling(path: Path) -> Path:
+    if path.parts[:1] in (("gs:",), ("s3:",), ("file:",)):  # what `Path` makes of an address
+        raise UsageError(f"{path}: only `loudar train` and `loudar restore` write to an address. Give a local path.")
     # Hidden, so that folder scans pass over it; the suffix stays because writers choose a format by it.
     return path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
 
@@ -42,7 +44,7 @@ def atomic_file(path: Path) -> Iterator[Path]:
 @contextmanager
 def atomic_folder(path: Path) -> Iterator[Path]:
     """Yield a temporary folder, and rename it to `path`, which must be absent or empty."""
-    temporary = _hidden_sibling(path.absolute())
+    temporary = _hidden_sibling(path if path.name else path.absolute())
     with _naming_failures(path):
         temporary.mkdir(parents=True)
         try:

@@ -1,4 +1,4 @@
-"""Find a prior by its bundled name, its folder or its hub repo."""
+"""Find a prior by its bundled name, its folder, its address in a bucket or its hub repo."""
 
 import os
 import re
@@ -6,16 +6,19 @@ from pathlib import Path
 
 from loudar_jax.errors import UsageError
 from loudar_jax.priors.codecs import codec_of_prior
+from loudar_jax.priors.downloads import cache_folder
 from loudar_jax.priors.folder import CARD_FILE, SPEC_FILE, read_spec, read_weights
 from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.prior import Prior
+from loudar_jax.storage.locations import Place, locate, on_disk
+from loudar_jax.storage.urls import Url
 
 BUNDLED = Path(__file__).parent / "bundled"
 _REPO = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
 
 
 def load_prior(source: str | os.PathLike[str] = "voice") -> Prior:
-    """Load a bundled prior ("voice", "guitar"), a prior folder, or a Hugging Face repo ("owner/name").
+    """Load a bundled prior ("voice", "guitar"), a prior folder, local or in a bucket, or a hub repo ("owner/name").
 
     A bundled name wins over a folder of that name: write "./voice" for the folder.
     """
@@ -27,11 +30,21 @@ def load_prior(source: str | os.PathLike[str] = "voice") -> Prior:
     return Prior(spec, read_weights(folder, typed), codec, text)
 
 
-def find_prior(source: str | os.PathLike[str]) -> Path:
+def bucket_copies() -> Path:
+    """Where this host keeps what it has fetched from buckets."""
+    return cache_folder() / "buckets"
+
+
+def find_prior(source: Place) -> Path:
     names = sorted(path.parent.name for path in BUNDLED.glob(f"*/{SPEC_FILE}"))
     if isinstance(source, str) and source in names:
         return BUNDLED / source
-    path = Path(source).expanduser()
+    path = locate(source)
+    if isinstance(path, Url):
+        if not (path / SPEC_FILE).is_file():  # It is written last.
+            raise UsageError(f"{path}: holds no {SPEC_FILE}, so it is no whole prior. Check the address.")
+        return on_disk(path, bucket_copies())
+    path = path.expanduser()
     if path.is_dir():
         return path
     if path.exists():

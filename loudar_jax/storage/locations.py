@@ -1,0 +1,114 @@
+"""From a user's text to a path or a URL, and reading and writing at either."""
+
+import contextlib
+import hashlib
+import importlib.util
+import json
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path, PurePosixPath
+from typing import TypeAlias
+from urllib.request import url2pathname
+
+from loudar_jax import files
+from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.storage.urls import CLIENTS, NoSuchObjectError, Url
+
+Location: TypeAlias = Path | Url
+Place: TypeAlias = str | os.PathLike[str] | Url  # as a caller gives it
+TRANSFERS = 16  # at once, since each mostly waits
+
+# `Path` turns gs://bucket into gs:/bucket.
+_ADDRESS = re.compile(r"(gs|s3|file):(/.*)|([a-z][a-z0-9+.-]+)://.*", re.IGNORECASE | re.DOTALL)
+
+
+def locate(place: Place) -> Location:
+    """Refuses at once what could never be opened. Nothing is contacted."""
+    if isinstance(place, Url):
+        return place
+    text = os.fspath(place)
+    found = _ADDRESS.fullmatch(text)
+    if not found:
+        return Path(text)
+    if found[3]:
+        raise UsageError(f"{text}: {found[3]}:// is not supported. Give a path, or a gs://, s3:// or file:// address.")
+    scheme, rest = found[1].lower(), found[2]
+    if scheme == "file":
+        if not (local := re.fullmatch(r"(?://(?:localhost)?)?(/(?!/).*)", rest, re.DOTALL)):
+            raise UsageError(f"{text}: names another host. A local address has three slashes, as in file:///data.")
+        return Path(url2pathname(local[1]))
+    key = PurePosixPath(rest.lstrip("/"))
+    if not key.parts or ".." in key.parts:
+        raise UsageError(f"{text}: expected {scheme}://BUCKET/PATH, with no `..` in it.")
+    package, extra = CLIENTS[scheme]
+    if importlib.util.find_spec(package) is None:
+        raise UsageError(f"{text}: needs the {extra} extra. Run: pip install {package}")
+    return Url(scheme, key)
+
+
+def expanded(place: Place) -> Location:
+    """Of a setting, in which no shell has expanded `~`."""
+    location = locate(place)
+    return location.expanduser() if isinstance(location, Path) else location
+
+
+def beside(location: Location, ending: str) -> Location:
+    """The neighbour whose name is this one's and `ending`."""
+    if isinstance(location, Url) and not location.parents:
+        raise UsageError(f"{location}: is a whole bucket, and nothing can lie beside it. Name a folder in it.")
+    named = location.resolve() if location.name in ("", "..") else location
+    return named.with_name(named.name + ending)
+
+
+def is_hidden(name: str) -> bool:
+    return any(part.startswith((".", "__MACOSX")) for part in name.split("/"))
+
+
+def read_if_there(location: Location) -> bytes | None:
+    try:
+        return location.read_bytes()
+    except (FileNotFoundError, NotADirectoryError, NoSuchObjectError):
+        return None
+    except OSError as error:
+        raise LoudarError(f"{location}: cannot read ({error.strerror}). Check its permissions.") from error
+
+
+def write_text(location: Location, text: str) -> None:
+    if isinstance(location, Url):
+        location.write_bytes(text.encode())
+    else:
+        files.write_text(location, text)
+
+
+@contextlib.contextmanager
+def scratch_folder() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="loudar-", ignore_cleanup_errors=True) as folder:
+        yield Path(folder)
+
+
+def local_files(folder: Path) -> dict[str, Path]:
+    """Every file under `folder` that is not hidden, by its path within it."""
+    named = {path.relative_to(folder).as_posix(): path for path in sorted(folder.rglob("*")) if path.is_file()}
+    return {name: path for name, path in named.items() if not is_hidden(name)}
+
+
+def copy_name(*about: object) -> str:
+    """For the local copy of one version of something. No key can lead out of the folder that holds it."""
+    return hashlib.sha256(json.dumps(about, default=str).encode()).hexdigest()[:24]
+
+
+def on_disk(folder: Location, copies: Path) -> Path:
+    """A local folder as it is, or else a copy under `copies`, which is fetched again only when the original changes."""
+    if isinstance(folder, Path):
+        return folder
+    versions = {name: version for name, version in folder.versions().items() if not is_hidden(name)}
+    if not versions:
+        raise LoudarError(f"{folder}: no such folder. Check the address.")
+    copy = copies / copy_name(folder, versions) / folder.name
+    missing = [name for name in versions if not (copy / name).exists()]
+    with ThreadPoolExecutor(TRANSFERS) as pool:
+        list(pool.map(lambda name: (folder / name).download(copy / name), missing))
+    return copy
