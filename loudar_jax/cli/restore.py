@@ -2,8 +2,10 @@
 
 import signal
 import sys
+import time
 from collections import Counter
-from pathlib import Path
+from collections.abc import Callable
+from contextlib import closing
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -14,14 +16,19 @@ from loudar_jax.plugins import load_plugins
 from loudar_jax.settings import parse_overrides
 
 if TYPE_CHECKING:
-    from loudar_jax.restoration.files.folders import Outcome
+    from loudar_jax.profiling import Trace
+    from loudar_jax.restoration.files.jobs import Outcome
+    from loudar_jax.storage.locations import Location
 
 _WEEK = 7 * 24 * 3600
 _KINDS_NAMED = 5
+_TRACED_SECONDS = 10
 
 
 def restore(
-    inputs: Annotated[list[Path], typer.Argument(metavar="INPUT...", readable=False, help="Audio, video or folders.")],
+    inputs: Annotated[
+        list[str], typer.Argument(metavar="INPUT...", help="Audio, video or folders, local or in a bucket.")
+    ],
     out: Annotated[
         str | None,
         typer.Option("-o", "--output", metavar="OUT", help="A file or a folder. By default, INPUT.restored beside it."),
@@ -34,6 +41,12 @@ def restore(
     overwrite: Overwrite = False,
     assignments: Assignments = None,
     plugins: Plugins = None,
+    shard: Annotated[
+        str | None, typer.Option(metavar="I/N", help="Take the I-th of N shares, from 0. A Slurm array finds its own.")
+    ] = None,
+    profile: Annotated[
+        str | None, typer.Option(metavar="FOLDER", help="Write a trace of the start, for XProf.")
+    ] = None,
 ) -> None:
     """Take reverb, echo and other unknown effects off recordings.
 
@@ -42,11 +55,18 @@ def restore(
     overrides = parse_overrides(assignments or [])
     batch_size = overrides.pop("batch_size", None)
 
+    import jax
+
     from loudar_jax.cli.start_up import prepare_process
     from loudar_jax.distributed import join_cluster
     from loudar_jax.priors.loading import load_prior
+    from loudar_jax.profiling import Trace
     from loudar_jax.restoration.files.folders import restore_files
+    from loudar_jax.storage.locations import locate
 
+    for place in (*inputs, out or "", profile or ""):
+        locate(place)  # An address that cannot be served is refused before the prior is loaded.
+    share = _share(shard, inputs)
     prepare_process()
     join_cluster(wait_at_exit=_WEEK)  # the processes work apart, and may finish hours apart
     load_plugins(plugins or [])
@@ -58,9 +78,12 @@ def restore(
     loaded = loaded.with_settings(overrides)
     if not loaded.codec.is_cheap:
         say("With this codec, each segment can take minutes on a CPU. Progress is shown after each batch.")
-    others: list[Path] = []
+    others: list[Location] = []
+    several = share[1] * jax.process_count() > 1
+    trace = Trace(locate(profile) if profile else None, f"shard-{share[0]}-{jax.process_index()}" if several else "")
     try:
-        with progress_bar("Restoring") as advance:
+        with progress_bar("Restoring") as advance, closing(trace):
+            trace.start()
             outcomes = restore_files(
                 inputs,
                 out,
@@ -70,9 +93,10 @@ def restore(
                 report=report,
                 overwrite=overwrite,
                 batch_size=batch_size,
-                progress=advance,
+                progress=_ending(trace, advance),
                 on_outcome=_tell,
                 on_passed_over=others.append,
+                shard=share,
             )
     except KeyboardInterrupt:
         say("Stopped. Run the same command again to go on from the last finished file.")
@@ -85,7 +109,34 @@ def restore(
         sys.exit(1)
 
 
-def _summarise(outcomes: list["Outcome"], others: list[Path]) -> None:
+def _share(given: str | None, inputs: list[str]) -> tuple[int, int]:
+    from loudar_jax.restoration.files.shares import parse_shard, slurm_shard
+    from loudar_jax.restoration.files.targets import is_folder
+    from loudar_jax.storage.locations import locate
+
+    if given is not None:
+        return parse_shard(given)
+    # An array that names one file to each task has divided the work itself.
+    if (len(inputs) > 1 or is_folder(locate(inputs[0]))) and (found := slurm_shard()):
+        say(f"Taking share {found[0]}/{found[1]}, as a task of a Slurm array. To take every file, add --shard 0/1.")
+        return found
+    return 0, 1
+
+
+def _ending(trace: "Trace", advance: Callable[[float, float], None]) -> Callable[[float, float], None]:
+    """`advance`, which also ends the trace a little after the first result. One of hours would not open."""
+    first: list[float] = []
+
+    def watch(done: float, total: float) -> None:
+        first[:] = first or [time.monotonic()]
+        if time.monotonic() - first[0] > _TRACED_SECONDS:
+            trace.close()
+        advance(done, total)
+
+    return watch
+
+
+def _summarise(outcomes: list["Outcome"], others: list["Location"]) -> None:
     failed, skipped = sum(bool(each.error) for each in outcomes), sum(each.skipped for each in outcomes)
     summary = f"{len(outcomes) - failed - skipped} restored, {skipped} skipped as finished, {failed} failed."
     if others:

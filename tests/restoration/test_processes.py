@@ -120,9 +120,8 @@ def test_the_processes_of_a_cluster_split_the_files(start, tmp_path, prior_folde
         free.bind(("127.0.0.1", 0))
         cluster = {"JAX_COORDINATOR_ADDRESS": f"127.0.0.1:{free.getsockname()[1]}", "JAX_NUM_PROCESSES": "2"}
     call = [clips(tmp_path / "in"), "-o", tmp_path / "out", "--prior", prior_folder]
-    for status, said in map(finish, [start(*call, **cluster, JAX_PROCESS_ID=index) for index in "01"]):
-        assert status == 0, said
-        assert "2 restored, 0 skipped" in said
+    ends = [finish(process) for process in [start(*call, **cluster, JAX_PROCESS_ID=index) for index in "01"]]
+    assert [(status, said.count("Wrote")) for status, said in ends] == [(0, 1), (0, 3)], ends  # 1.7 s, and 1.35 s
     for outcome in restore_files(tmp_path / "in", tmp_path / "alone", mel_prior):
         assert snr_db(read_audio(outcome.output)[0], read_audio(tmp_path / "out" / outcome.output.name)[0]) > 40
 

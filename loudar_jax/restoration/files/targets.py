@@ -2,8 +2,8 @@
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Hashable, Sequence
+from pathlib import Path, PurePath, PurePosixPath
 from typing import NamedTuple
 
 from loudar_jax.audio.finding import AUDIO_SUFFIXES, VIDEO_SUFFIXES, find_files
@@ -11,45 +11,52 @@ from loudar_jax.audio.formats import choose_encoding, output_suffix
 from loudar_jax.audio.info import NoAudioError
 from loudar_jax.audio.reading import probe_encoding
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.restoration.files.headers import Header, read_headers
+from loudar_jax.restoration.files.staging import Staging
 from loudar_jax.restoration.files.stamps import read_stamp
+from loudar_jax.storage.locations import Location, Place, beside, is_hidden, locate, scratch_folder
+from loudar_jax.storage.urls import BucketError, Url
 
-PathLike = str | os.PathLike[str]
 MARK = ".restored"
 _ALSO_TYPESCRIPT = (".ts", ".mts")
 
 
 class Target(NamedTuple):
-    source: Path
-    output: Path
+    source: Location
+    output: Location
     error: LoudarError | None = None  # why it cannot be restored
 
 
 class Plan(NamedTuple):
     targets: list[Target]
-    passed_over: list[Path]  # files in the folders that are not taken as audio
+    passed_over: list[Location]  # files in the folders that are not taken as audio
+    headers: dict[Url, Header]  # of the inputs that are in a bucket
 
 
-def plan_targets(inputs: Sequence[PathLike], out: PathLike | None) -> Plan:
+def plan_targets(inputs: Sequence[Place], out: Place | None) -> Plan:
     """The same in every process of a cluster. Raises only where the call as a whole is wrong."""
-    sources = list({Path(path).absolute(): Path(path) for path in inputs}.values())
+    sources = list({source.absolute(): source for source in map(locate, inputs)}.values())
     if not sources:
         raise UsageError("No input was given. Name an audio file or a folder.")
-    several = len(sources) > 1 or os.path.isdir(sources[0])  # noqa: PTH112 (it does not raise)
-    if out is not None and _names_file(out, several):
+    where = None if out is None else locate(out)
+    several = len(sources) > 1 or is_folder(sources[0])
+    if where and _names_file(where, str(out), several):
         if several:
             raise UsageError(f"{out}: one file cannot hold several recordings. Give -o a folder, as in -o restored/.")
-        choose_encoding(Path(out))
-        if identity(Path(out)) and identity(Path(out)) == identity(sources[0]):
+        choose_encoding(Path(str(out)))
+        if identity(where) and identity(where) == identity(sources[0]):
             raise UsageError(f"{out}: is the input, which is never overwritten. Give -o another name.")
-        return Plan([Target(sources[0], Path(out))], [])
-    folder = None if out is None else Path(out)
-    plans = [_expand(source, folder, alone=len(sources) == 1) for source in sources]
+        return Plan([Target(sources[0], where)], [], {})
+    plans = [_expand(source, where, alone=len(sources) == 1) for source in sources]
     targets = _without_clashes(_with_videos_apart([target for plan in plans for target in plan.targets]))
-    return Plan(targets, [path for plan in plans for path in plan.passed_over])
+    headers = {url: header for plan in plans for url, header in plan.headers.items()}
+    return Plan(targets, [path for plan in plans for path in plan.passed_over], headers)
 
 
-def identity(path: Path) -> tuple[int, int] | None:
+def identity(path: Location) -> Hashable:
     """Equal for two names of one file: through a link, or in another case where the file system ignores that."""
+    if isinstance(path, Url):
+        return path
     try:
         status = path.stat()
     except OSError:
@@ -57,38 +64,57 @@ def identity(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def _names_file(out: PathLike, several: bool) -> bool:
-    path = Path(out)
-    if os.path.isdir(path):  # noqa: PTH112
+def is_folder(path: Location) -> bool:
+    return path.is_dir() if isinstance(path, Url) else os.path.isdir(path)  # noqa: PTH112 (it does not raise)
+
+
+def _real(path: Location) -> str:
+    return str(path) if isinstance(path, Url) else os.path.realpath(path)
+
+
+def _names_file(path: Location, out: str, several: bool) -> bool:
+    if is_folder(path) or (isinstance(path, Url) and not path.parents):
         return False
-    as_folder = os.fspath(out).endswith(("/", os.sep))
+    as_folder = out.endswith(("/", os.sep))
     is_audio = path.suffix.lower() in AUDIO_SUFFIXES
-    if identity(path) and (as_folder or not path.suffix or (several and not is_audio)):
+    exists = path.is_file() if isinstance(path, Url) else identity(path)
+    if exists and (as_folder or not path.suffix or (several and not is_audio)):
         raise UsageError(f"{out}: exists and is not a folder. Give -o a folder, or a file name such as dry.wav.")
     # The dot of runs/zeta0.5 or takes.restored starts no extension.
     has_extension = path.suffix[1:].isalpha() and len(path.suffix[1:]) <= 4
     return not as_folder and (is_audio or (has_extension and not several))
 
 
-def _expand(source: Path, out: Path | None, alone: bool) -> Plan:
-    if not os.path.isdir(source):  # noqa: PTH112
-        return Plan([_target(source, out / source.stem if out else source.parent / (source.stem + MARK))], [])
-    named = source.resolve() if source.name in ("", "..") else source
-    root = out or named.parent / (named.name + MARK)
+def _names_in(folder: Location, outputs: str) -> list[PurePath]:
+    if isinstance(folder, Url):
+        inside = outputs.startswith(f"{folder}/")
+        names = (name for name in folder.versions() if not is_hidden(name))
+        return sorted(
+            PurePosixPath(name) for name in names if not (inside and f"{folder}/{name}".startswith(f"{outputs}/"))
+        )
+    return [path.relative_to(folder) for path in find_files(folder, skip=lambda inner: _real(inner) == outputs)]
+
+
+def _expand(source: Location, out: Location | None, alone: bool) -> Plan:
+    if not is_folder(source):
+        return _plan({source: out / source.stem if out else source.parent / (source.stem + MARK)})
+    root = out or beside(source, MARK)
     if out and not alone:
-        root /= named.name
+        root /= (source.resolve() if source.name in ("", "..") else source).name
     if identity(root) == identity(source):
         raise UsageError(f"{root}: is the input folder, whose files are never overwritten. Give -o another folder.")
-    outputs = os.path.realpath(out or root)
     try:
-        found = find_files(source, skip=lambda subfolder: os.path.realpath(subfolder) == outputs)
+        names = _names_in(source, _real(out or root))
+    except BucketError:
+        raise
     except LoudarError as error:
-        return Plan([Target(source, root, error)], [])
-    media = [path for path in found if path.suffix.lower() in AUDIO_SUFFIXES | VIDEO_SUFFIXES]
-    targets = [_target(path, root / path.relative_to(source).parent / path.stem) for path in media]
-    targets = [target for target in targets if not _holds_no_audio(target)]
+        return Plan([Target(source, root, error)], [], {})
+    media = [name for name in names if name.suffix.lower() in AUDIO_SUFFIXES | VIDEO_SUFFIXES]
+    plan = _plan({source / name.as_posix(): root / name.with_suffix("").as_posix() for name in media})
+    targets = [target for target in plan.targets if not _holds_no_audio(target)]
     nothing = Target(source, root, LoudarError(f"{source}: holds no audio files. Check the folder."))
-    return Plan(targets or [nothing], sorted(set(found) - {target.source for target in targets}))
+    taken, found = {target.source for target in targets}, (source / name.as_posix() for name in names)
+    return Plan(targets or [nothing], [path for path in found if path not in taken], plan.headers)
 
 
 def _holds_no_audio(target: Target) -> bool:
@@ -96,11 +122,18 @@ def _holds_no_audio(target: Target) -> bool:
     return isinstance(target.error, NoAudioError) or bool(target.error and target.source.suffix in _ALSO_TYPESCRIPT)
 
 
-def _target(source: Path, stem: Path) -> Target:
-    try:
-        return Target(source, stem.parent / (stem.name + output_suffix(source, probe_encoding(source))))
-    except LoudarError as error:
-        return Target(source, stem, error)
+def _plan(stems: dict[Location, Location]) -> Plan:
+    """From each input to its output without the extension, which goes by the input's content."""
+    headers = read_headers([source for source in stems if isinstance(source, Url)])
+
+    def target(source: Location, stem: Location) -> Target:
+        try:
+            encoding = headers[source].encoding() if isinstance(source, Url) else probe_encoding(source)
+        except LoudarError as error:
+            return Target(source, stem, error)
+        return Target(source, stem.parent / (stem.name + output_suffix(Path(source.name), encoding)))
+
+    return Plan([target(*pair) for pair in stems.items()], [], headers)
 
 
 def _with_videos_apart(targets: list[Target]) -> list[Target]:
@@ -115,17 +148,17 @@ def _with_videos_apart(targets: list[Target]) -> list[Target]:
 
 
 def _without_clashes(targets: list[Target]) -> list[Target]:
-    claims: dict[str, list[Path]] = defaultdict(list)
+    claims: dict[str, list[Location]] = defaultdict(list)
     for target in targets:
         if not target.error:
-            claims[os.path.realpath(target.output)].append(target.source)
+            claims[_real(target.output)].append(target.source)
     # `loudar restore *.wav`, run again, names the first run's outputs too.
-    targets = [t for t in targets if not (os.path.realpath(t.source) in claims and _is_earlier_output(t, claims))]
+    targets = [t for t in targets if not (_real(t.source) in claims and _is_earlier_output(t, claims))]
     inputs = {identity(target.source) for target in targets} - {None}
 
     def check(target: Target) -> Target:
         source, output, error = target
-        rivals = [other for other in claims.get(os.path.realpath(output), []) if other != source]
+        rivals = [other for other in claims.get(_real(output), []) if other != source]
         if not error and identity(output) in inputs:
             error = LoudarError(f"{source}: its output, {output}, is an input. Give -o another folder.")
         elif not error and rivals:
@@ -135,5 +168,8 @@ def _without_clashes(targets: list[Target]) -> list[Target]:
     return [check(target) for target in targets]
 
 
-def _is_earlier_output(target: Target, claims: dict[str, list[Path]]) -> bool:
-    return target.source not in claims[os.path.realpath(target.source)] and read_stamp(target.source) is not None
+def _is_earlier_output(target: Target, claims: dict[str, list[Location]]) -> bool:
+    if target.source in claims[_real(target.source)]:
+        return False
+    with scratch_folder() as scratch:
+        return not target.error and read_stamp(Staging(scratch).fetch(target.source)) is not None

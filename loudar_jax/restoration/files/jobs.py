@@ -1,0 +1,159 @@
+"""One run over its files: stream each from and to disk, skip what is finished, and go on past failures."""
+
+import os
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from loudar_jax.audio.formats import choose_encoding, fit_encoding
+from loudar_jax.audio.info import AudioInfo
+from loudar_jax.audio.level import gain_drop
+from loudar_jax.audio.metadata.carrying import not_held, read_metadata
+from loudar_jax.audio.metadata.model import Metadata
+from loudar_jax.audio.reading import probe, read_blocks
+from loudar_jax.audio.writing import safe_gain, write_stream
+from loudar_jax.errors import LoudarError
+from loudar_jax.restoration.files.staging import Staging
+from loudar_jax.restoration.files.stamps import Stamp, make_stamp, read_stamp, why_unfinished
+from loudar_jax.restoration.files.targets import Target, identity
+from loudar_jax.restoration.pipeline import Options, Restoration
+from loudar_jax.restoration.recording import Recording, survey
+from loudar_jax.storage.locations import Location
+from loudar_jax.storage.urls import Url
+
+
+class Outcome(NamedTuple):
+    """What became of one input. Of a place in a bucket, `str` gives the address."""
+
+    source: Location
+    output: Location
+    skipped: bool = False  # it was finished already
+    error: LoudarError | None = None
+    notes: tuple[str, ...] = ()  # what the user should be told, such as a lowered gain
+    report: Location | None = None
+
+
+class _Job(NamedTuple):
+    target: Target
+    staging: Staging
+    info: AudioInfo  # of the output; its comment is the stamp
+    metadata: Metadata
+    audio_finished: bool  # only the report is missing
+
+
+def _notes(job: _Job, gain: float) -> Iterator[str]:
+    if job.info.truncated:
+        yield f"{job.target.source}: is shorter than its header says. Restored the {job.info.seconds:.1f} s it holds."
+    yield from (f"{job.target.source}: {note}" for note in job.info.notes)
+    if lost := not_held(job.metadata, job.info.encoding.container):
+        yield f"{job.target.output}: this format cannot hold the input's {', '.join(lost)}. Write .wav to keep all."
+    if drop := gain_drop(gain):
+        yield f"{job.target.output}: lowered the gain by {drop}, or it would have clipped."
+
+
+@dataclass
+class Run:
+    options: Options
+    sizes: dict[Target, int]  # in bytes, of each input in turn
+    pages: dict[Location, Location]
+    overwrite: bool
+    scratch: Path
+    progress: Callable[[float, float], None] | None
+    on_outcome: Callable[[Outcome], None] | None
+    outcomes: dict[Target, Outcome] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._jobs: dict[Recording, _Job] = {}
+        self._written: dict[Hashable, Location] = {}
+        self._done, self._total = 0, sum(self.sizes.values())
+
+    def recordings(self) -> Iterator[Recording]:
+        for target in self.sizes:
+            staging = Staging(self.scratch)
+            try:
+                job = self._prepare(target, staging)
+                if job is None:
+                    self._settle(target, staging, skipped=True, report=self.pages.get(target.output))
+                    continue
+                blocks = partial(read_blocks, staging.local(target.source))
+                recording = survey(str(target.source), job.info.rate, job.info.frames, blocks)
+            except LoudarError as error:
+                self._settle(target, staging, error=staging.renamed(error))
+                continue
+            self._jobs[recording] = job
+            yield recording
+
+    def advance(self, recording: Recording, share: float) -> None:
+        if self.progress:
+            self.progress(self._done + share * self.sizes[self._jobs[recording].target], self._total)
+
+    def save(self, restoration: Restoration) -> None:
+        job = self._jobs[restoration.recording]
+        page, staging = self.pages.get(job.target.output), job.staging
+        try:
+            gain = self._write(job, restoration)
+            if page:
+                from loudar_jax.restoration.report.page import write_report  # matplotlib is slow to import
+
+                html, source, output = map(staging.local, (page, job.target.source, job.target.output))
+                write_report(html, source, output, restoration, self.options, job.info.comment, gain)
+                staging.send(page)
+        except LoudarError as error:
+            self._settle(job.target, staging, error=staging.renamed(error))
+        else:
+            self._settle(job.target, staging, notes=tuple(_notes(job, gain)), report=page)
+        del self._jobs[restoration.recording]
+
+    def _prepare(self, target: Target, staging: Staging) -> _Job | None:
+        if target.error:
+            raise target.error
+        source, output = staging.fetch(target.source), staging.local(target.output)
+        info, options = probe(source), self.options
+        encoding = choose_encoding(output, info.encoding)
+        fit_encoding(output, encoding, info.rate, info.channels, info.frames)
+        stamp = make_stamp(source, options.prior.fingerprint, options.seed, options.strength)
+        audio_finished, page = self._is_finished(target.output, stamp, staging), self.pages.get(target.output)
+        page_finished = page is None or self._is_finished(page, stamp, staging)
+        if audio_finished and page_finished:
+            return None
+        metadata = read_metadata(source, info.rate)
+        return _Job(target, staging, info._replace(encoding=encoding, comment=str(stamp)), metadata, audio_finished)
+
+    def _is_finished(self, path: Location, stamp: Stamp, staging: Staging) -> bool:
+        """Raises if something else is in the way."""
+        if isinstance(path, Path) and identity(path) and not path.is_file():
+            raise LoudarError(f"{path}: is in the way, and is not a file. Move it, or give -o another name.")
+        if self.overwrite or not (path.is_file() if isinstance(path, Url) else os.path.lexists(path)):
+            return False
+        found = read_stamp(staging.fetch(path))
+        if found != stamp:
+            cause = why_unfinished(found, stamp)
+            raise LoudarError(f"{path}: {cause}. Add --overwrite to replace it, or give -o another name.")
+        return True
+
+    def _write(self, job: _Job, restoration: Restoration) -> float:
+        source, output, _ = job.target
+        if rival := self._written.get(identity(output)):  # names that differ, but not to this file system
+            raise LoudarError(f"{source}: it and {rival} would both be written to {output}. Rename one.")
+        if job.audio_finished:  # computed again for the report's fits, and left as it is
+            peak = max(float(np.abs(block).max(initial=0)) for block in restoration.blocks)
+            return safe_gain(peak, job.info.encoding.subtype)
+        gain = write_stream(job.staging.local(output), restoration.blocks, job.info, job.metadata)
+        job.staging.send(output)
+        self._written[identity(output)] = source
+        return gain
+
+    def _settle(self, target: Target, staging: Staging, **what: Any) -> None:
+        staging.clear()
+        self.outcomes[target] = outcome = Outcome(target.source, target.output, **what)
+        # Work that took no time leaves the total, so that it does not skew the time remaining.
+        if outcome.skipped or outcome.error:
+            self._total -= self.sizes[target]
+        else:
+            self._done += self.sizes[target]
+        if self.on_outcome:
+            self.on_outcome(outcome)
