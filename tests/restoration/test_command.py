@@ -11,7 +11,7 @@ from loudar_jax.audio.reading import probe, read_audio
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.errors import LoudarError
 from loudar_jax.restoration.arrays import restore
-from loudar_jax.restoration.files import folders
+from loudar_jax.restoration.files import jobs
 from loudar_jax.restoration.files.folders import restore_files
 from tests.tiny_priors import snr_db, voice
 
@@ -152,7 +152,7 @@ def test_bad_files_are_named_and_the_rest_go_on(command):
 @pytest.mark.parametrize("failure", [LoudarError("a.wav: vanished"), KeyboardInterrupt()])
 def test_a_failure_part_way_leaves_no_file(tmp_path, halving, monkeypatch, failure):
     take(tmp_path / "in/a.wav", seconds=5), take(tmp_path / "in/b.wav")
-    passes, read_blocks = [], folders.read_blocks
+    passes, read_blocks = [], jobs.read_blocks
 
     def failing(path):
         passes.append(path)
@@ -161,7 +161,7 @@ def test_a_failure_part_way_leaves_no_file(tmp_path, halving, monkeypatch, failu
                 raise failure
             yield block
 
-    monkeypatch.setattr(folders, "read_blocks", failing)
+    monkeypatch.setattr(jobs, "read_blocks", failing)
     try:
         errors = [str(outcome.error) for outcome in restore_files(tmp_path / "in", tmp_path / "out", halving)]
     except KeyboardInterrupt:

@@ -15,7 +15,6 @@ from loudar_jax.operators.operator import PhysicalOperator
 from loudar_jax.operators.spectral import describe
 from loudar_jax.priors.prior import Prior
 from loudar_jax.priors.spec import Repair
-from loudar_jax.restoration.files.targets import Target
 from loudar_jax.restoration.pipeline import Options, Restoration, SegmentFit
 from loudar_jax.restoration.report import pictures
 from loudar_jax.restoration.report.players import SCRIPT_HASH, data_url, players
@@ -37,9 +36,10 @@ dl div { display: flex; justify-content: space-between; gap: 1rem; break-inside:
 """
 
 
-def write_report(page: Path, target: Target, result: Restoration, options: Options, stamp: str, gain: float) -> None:
+def write_report(
+    page: Path, source: Path, output: Path, result: Restoration, options: Options, stamp: str, gain: float
+) -> None:
     """`gain` is the one at which the output was written."""
-    source, output, _ = target
     info, prior = probe(source), options.prior
     length = min(info.frames, EXCERPT_SECONDS * info.rate)
     start = int(np.clip(result.recording.loudest_at - length // 2, 0, info.frames - length))
