@@ -11,11 +11,13 @@ import pytest
 LAUNCH = Path(__file__).parents[2] / "scripts" / "launch"
 AWKWARD = "my takes; $(date) 'é'"
 STAND_INS = {
-    "loudar": 'echo "${LOUDAR_CLUSTER:-}|${JAX_PROCESS_ID:-}|$1|$2"; exit "${STATUS:-0}"',
-    "sbatch": "SLURM_JOB_ID=7 bash",
-    "srun": '"$@"',
+    "loudar": 'echo "${JAX_PROCESS_ID:-}|${JAX_LOCAL_DEVICE_IDS:-}|$1|$2"; exit "${STATUS:-0}"',
+    "sbatch": "SLURM_JOB_ID=7 SLURM_JOB_NODELIST=nodes bash",
+    "srun": 'while [[ $1 == --* ]]; do shift; done; SLURM_PROCID=5 SLURM_LOCALID=1 "$@"',
     "scontrol": 'echo "$@"',
-    "gcloud": 'last=${!#}; bash -c "${last#--command=}"',
+    "gcloud": 'cd "$WORKER"; last=${!#}; case $4 in scp) cp "$5" "${6#*:}";; *) SECRET= bash -c "${last#*=}";; esac',
+    # It runs until the pipe `go` has been opened and closed.
+    "waiting": 'echo "$LOUDAR_CLUSTER|$SECRET|$2|$(ls configs/paper_singing.py)"; cat "$WORKER/go"',
     "slow": "trap 'sleep 0.2; echo saved; exit 143' TERM; echo ready; while true; do sleep 0.05; done",
 }
 
@@ -39,9 +41,9 @@ def launch(tmp_path):
     ("where", "expected"),
     [
         (["here"], ["|"]),
-        (["local", "2"], ["|0", "|1"]),
-        (["slurm", "2", "4"], ["auto|"]),
-        (["tpu", "pod", "zone"], ["auto|"]),
+        (["local", "2"], ["0|", "1|"]),
+        (["slurm", "2", "4"], ["5|1"]),
+        (["slurm", "2", "0"], ["5|"]),
     ],
 )
 def test_arguments_arrive_as_they_were_typed(launch, where, expected):
@@ -53,6 +55,20 @@ def test_arguments_arrive_as_they_were_typed(launch, where, expected):
 @pytest.mark.parametrize(("status", "requeued"), [("143", True), ("1", False)])
 def test_slurm_requeues_only_a_stopped_run(launch, status, requeued):
     assert ("requeue 7" in launch("slurm", "1", "1", "data", STATUS=status).communicate()[0]) == requeued
+
+
+@pytest.mark.skipif(not (shutil.which("flock") and shutil.which("setsid")), reason="a worker runs Linux")
+def test_a_pod_gets_the_checkout_and_chosen_variables_and_runs_on_after_the_launch(launch, tmp_path):
+    (worker := tmp_path / "worker").mkdir()
+    os.mkfifo(worker / "go")
+    call = "--env", "SECRET", "tpu", "pod", "zone", AWKWARD
+    variables = {"LOUDAR": "waiting", "WORKER": str(worker), "SECRET": "a 'key'"}
+    assert "key" not in launch("--print", *call, **variables).communicate()[0]
+    assert launch(*call, **variables).wait(60) == 0
+    with (worker / "go").open("w"):
+        assert (worker / "loudar-run/log").read_text("utf-8") == f"auto|a 'key'|{AWKWARD}|configs/paper_singing.py\n"
+        assert os.getsid(int((worker / "loudar-run/pid").read_text())) != os.getsid(0)
+        assert launch(*call, **variables).wait(60) == 1
 
 
 def test_a_local_cluster_is_stopped_and_waited_for(launch):
