@@ -10,14 +10,13 @@ _BY_HAND = ("JAX_COORDINATOR_ADDRESS", "JAX_NUM_PROCESSES", "JAX_PROCESS_ID")
 _LOOPBACK = ("127.0.0.1:", "localhost:", "[::1]:")
 
 
-def join_cluster(wait_at_exit: int = 300, *, preemptible: bool = False) -> None:
+def join_cluster(wait_at_exit: int = 300) -> None:
     """Join `jax.distributed` if the environment describes a cluster. Call it before any other use of JAX.
 
     Set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID in each process, or else LOUDAR_CLUSTER=auto,
     which lets JAX find them from Slurm, Open MPI, Kubernetes or a TPU pod's metadata.
 
-    A process that has finished waits `wait_at_exit` seconds for the others. If `preemptible`, SIGTERM no longer ends
-    a process, and the caller must ask `multihost_utils.reached_preemption_sync_point` at every step.
+    A process that has finished waits `wait_at_exit` seconds for the others.
     """
     if jax.distributed.is_initialized():
         return
@@ -29,7 +28,7 @@ def join_cluster(wait_at_exit: int = 300, *, preemptible: bool = False) -> None:
         return
     if not cluster and not (count.isdecimal() and index.isdecimal() and int(index) < int(count)):
         raise UsageError(f"{_BY_HAND[0]} is set: also set {_BY_HAND[1]} to N, and {_BY_HAND[2]} to 0 up to N-1.")
-    jax.config.update("jax_enable_preemption_service", preemptible)
+    jax.config.update("jax_enable_preemption_service", False)  # It would take SIGTERM for itself.
     try:
         if cluster:
             jax.distributed.initialize(shutdown_timeout_seconds=wait_at_exit)

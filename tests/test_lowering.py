@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,11 @@ from jax.tree_util import Partial
 from loudar_jax import load_prior
 from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
+from loudar_jax.codecs.mel import MelCodec
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
+from loudar_jax.models.two_stage import Pair, TwoStage, pair_loss
+from loudar_jax.repair.echo import cancel_echoes
 from loudar_jax.sampling.loop import restore_latent
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("precision", ["float32", "bfloat16"])]
@@ -29,7 +33,8 @@ from loudar_jax.training.model import make_model, spec_of
 from loudar_jax.training.cluster.sharding import make_mesh
 from loudar_jax.training.step import Trainer
 
-config = load_config("paper", {"compute": {"precision": sys.argv[1], "remat": True, "fsdp": 4}})
+compute = {"precision": sys.argv[1], "remat": True, "fsdp": 4}
+config = load_config("paper", {"compute": compute, "optimizer.name": sys.argv[2], "network.depth": int(sys.argv[3])})
 trainer = Trainer(make_model(spec_of(config), config.compute), config, make_mesh(config))
 assert {leaf.dtype.name for leaf in jax.tree.leaves(trainer.template.params)} == {"float32"}
 batch = jax.ShapeDtypeStruct((16, 1, 128, 64), "float32")
@@ -63,9 +68,10 @@ def test_the_bundled_prior(precision):
     check_lowering(lambda keys, z_y, estimate: jax.vmap(estimate)(keys, z_y).z0, precision, KEYS, z_y, estimate)
 
 
-def test_the_training_step_on_eight_devices(precision):
+@pytest.mark.parametrize(("optimizer", "depth"), [("adamw", "16"), ("muon", "2")])
+def test_the_training_step_on_eight_devices(precision, optimizer, depth):
     command, environment = (
-        [sys.executable, "-c", SHARDED_TRAINING, precision],
+        [sys.executable, "-c", SHARDED_TRAINING, precision, optimizer, depth],
         os.environ | {"JAX_NUM_CPU_DEVICES": "8"},
     )
     text = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
@@ -81,3 +87,23 @@ def test_m2l(precision):
         return codec.decode(codec.encode(mono), key, mono)
 
     check_lowering(jax.vmap(round_trip, (0, 0, None)), precision, KEYS, clips, codec)
+
+
+def test_the_mel_codec_and_the_echo_repair(precision):
+    """Both are always exact. The repair of peaks runs on the host."""
+    codec = MelCodec().with_precision(precision)
+
+    def round_trip(key, audio):
+        repaired = jax.lax.map(lambda mono: cancel_echoes(mono, len(mono))[0], audio.T).T
+        z = codec.encode_segment(repaired, 0.0)
+        return codec.decode_segment(repaired, z, -z, key), codec.decode(z, key)
+
+    segments = jax.ShapeDtypeStruct((8, codec.samples_for(384), 2), jnp.float32)
+    check_lowering(jax.vmap(round_trip), "float32", KEYS, segments)
+
+
+def test_the_two_stage_network_and_its_gradient(precision):
+    network = TwoStage(precision=precision)
+    audio = jax.ShapeDtypeStruct((MelCodec().samples_for(256),), jnp.float32)
+    pair = Pair(audio, audio, audio, jax.ShapeDtypeStruct((256, 128), jnp.float32))
+    check_lowering(jax.grad(partial(pair_loss, network)), precision, parameter_shapes(network, 128, False), pair)

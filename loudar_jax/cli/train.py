@@ -2,21 +2,24 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from loudar_jax.cli.terminal import Assignments, Plugins, progress_bar, say
+from loudar_jax.errors import UsageError
 from loudar_jax.plugins import load_plugins
 from loudar_jax.settings import parse_overrides
 
 
 def train(
     data: Annotated[
-        Path, typer.Argument(metavar="DATA", help="A folder of clean recordings, one subfolder a performer.")
+        str,
+        typer.Argument(
+            metavar="DATA", help="A folder of clean recordings, one subfolder a performer. It may be in a bucket."
+        ),
     ],
-    output: Annotated[Path, typer.Option("-o", "--output", metavar="PRIOR", help="The prior folder to write.")],
+    output: Annotated[str, typer.Option("-o", "--output", metavar="PRIOR", help="The prior folder to write.")],
     config: Annotated[
         str | None,
         typer.Option(
@@ -27,15 +30,28 @@ def train(
     steps: Annotated[int | None, typer.Option(min=1, help="Train up to this step.")] = None,
     base: Annotated[str | None, typer.Option("--from", metavar="PRIOR", help="Fine-tune this prior.")] = None,
     degraded: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="Degraded twins of DATA, for a supervised model.")
+        str | None, typer.Option(metavar="FOLDER", help="Degraded twins of DATA, for a supervised model.")
     ] = None,
     assignments: Assignments = None,
     plugins: Plugins = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace another prior that is at PRIOR.")] = False,
+    dry: Annotated[bool, typer.Option("--dry-run", help="Check every place, and estimate memory and time.")] = False,
+    slice_name: Annotated[
+        str | None, typer.Option("--slice", metavar="NAME", help="For --dry-run: v4-32, 8xH100 or the like.")
+    ] = None,
+    utilisation: Annotated[float, typer.Option(help="For --dry-run: the share of the devices' peak to assume.")] = 0.3,
+    profile: Annotated[
+        str | None, typer.Option(metavar="FOLDER", help="Write a trace of five steps, for XProf.")
+    ] = None,
 ) -> None:
     """Train a prior on a folder of recordings. Run it again to resume."""
+    if slice_name and not dry:
+        raise UsageError("--slice: names the hardware for an estimate. Add --dry-run, or leave it out.")
+
+    from loudar_jax.training.cluster.stopping import Stopped
     from loudar_jax.training.events import Events
-    from loudar_jax.training.loop import Stopped
+    from loudar_jax.training.planning.dry_run import dry_run
+    from loudar_jax.training.preparing.setup import Request
     from loudar_jax.training.train import run_training
 
     overrides = parse_overrides(assignments or []) | ({} if steps is None else {"steps": steps})
@@ -50,7 +66,15 @@ def train(
                 bars[phase] = open_bar.enter_context(progress_bar(phase))
             bars[phase](done, total)
 
+        events = Events(say, advance)
         try:
+            if dry:
+                request = Request(data, output, config, overrides, base, degraded, overwrite)
+                report = dry_run(request, slice_name, utilisation, events)
+                open_bar.close()
+                for line in report:
+                    print(line)
+                return
             run_training(
                 data,
                 output,
@@ -59,7 +83,8 @@ def train(
                 base=base,
                 degraded=degraded,
                 overwrite=overwrite,
-                events=Events(say, advance),
+                events=events,
+                profile=profile,
             )
         except Stopped as stopped:
             say(stopped)

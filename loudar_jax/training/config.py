@@ -28,7 +28,7 @@ _COUNTS = (
 )
 _AMOUNTS = (
     "data.longest_pause split.test split.seed optimizer.learning_rate optimizer.warmup optimizer.weight_decay "
-    "optimizer.clip ema.ramp_examples compute.fsdp"
+    "optimizer.clip ema.ramp_examples compute.fsdp refiner.learning_rate"
 )
 _RANGES: dict[str, tuple[float, float | None]] = {
     **dict.fromkeys(_COUNTS.split(), (1, None)),
@@ -40,7 +40,8 @@ _RANGES: dict[str, tuple[float, float | None]] = {
     "split.validation": (-1, None),
     "data.silence_db": (-200, -1),
 }
-_MATERIAL = ("pairs.rooms", "pairs.cabinets", "pairs.noises", "pairs.captures")  # folders, which may move
+MATERIAL = ("rooms", "cabinets", "noises", "captures")  # the folders under `pairs`, which may move
+_MATERIAL = tuple(f"pairs.{name}" for name in MATERIAL)
 # These say where and how long a run goes, and what it reports. Its batches and updates do not depend on them.
 _FREE = (
     "steps",
@@ -50,6 +51,7 @@ _FREE = (
     "data.workers",
     "cache.folder",
     *_MATERIAL,
+    "refiner.",
     "compute.",
     "checkpoint.",
     "log.",
@@ -148,5 +150,5 @@ def defining_settings(config: ConfigDict) -> Settings:
 def shareable_settings(config: ConfigDict) -> Settings:
     """Every setting but those that name places on the trainer's machine."""
     places = dict.fromkeys(("codec.source", "cache.folder", "checkpoint.folder"), "")
-    names = {key: [Path(folder).name for folder in config[key]] for key in _MATERIAL}
+    names = {key: [Path(str(folder)).name for folder in config[key]] for key in _MATERIAL}
     return override(config.to_dict(), places | names)

@@ -1,16 +1,17 @@
 """The training loop: step, report, validate, save, and stop when asked."""
 
-import contextlib
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.training.cluster.stopping import stop_requests
+from loudar_jax.profiling import Trace
+from loudar_jax.storage.urls import BucketError
+from loudar_jax.training.cluster.stopping import Stopped, listening, make_poll
 from loudar_jax.training.data.batches import prefetch
 from loudar_jax.training.events import Events
 from loudar_jax.training.outputs.checkpoints import Checkpoints
@@ -19,14 +20,7 @@ from loudar_jax.training.step import Info, State, Trainer
 from loudar_jax.training.validation import Validation
 
 _PATIENCE = 20  # steps in a row that were not finite
-
-
-class Stopped(LoudarError):
-    """A signal ended the run early. The same call resumes it."""
-
-    def __init__(self, message: str, signal: int) -> None:
-        super().__init__(message)
-        self.signal = signal
+_TRACED_FROM, _TRACED_STEPS = 3, 5  # from the start of this run, which leaves out compiling
 
 
 class _Tally:
@@ -65,25 +59,31 @@ class Loop:
     checkpoints: Checkpoints
     metrics: Metrics | None  # only the first process keeps any
     events: Events
+    trace: Trace = field(default_factory=lambda: Trace(None))
+    ends_the_run: bool = True  # or another stage follows
 
     def run(self, state: State, start: int) -> State:
-        config, tally = self.trainer.config, _Tally()
+        config, tally, requested = self.trainer.config, _Tally(), make_poll(self.trainer.mesh)
         in_flight: list[Info] = []
-        with (
-            stop_requests() as requested,
-            contextlib.closing(prefetch(self.load, range(start, config.steps))) as batches,
-        ):
+        traced_from = max(start + 1, min(start + _TRACED_FROM, config.steps))
+        self._loaded = start
+        with listening(), prefetch(self._load, start, config.steps) as batches:
             for step in range(start + 1, config.steps + 1):
-                loading = next(batches)
-                if not loading.done():
+                if step == traced_from:
+                    self.trace.start()
+                if self._loaded < step:
                     jax.block_until_ready(in_flight)  # Only from then on do the devices stand idle.
                 asked = time.perf_counter()
-                batch = loading.result()
+                batch = next(batches)
                 tally.waited += time.perf_counter() - asked
-                state, info = self.trainer.step(state, batch)
+                with jax.profiler.StepTraceAnnotation("train", step_num=step):
+                    state, info = self.trainer.step(state, batch)
                 in_flight.append(info)
 
-                signal, last = requested(step), step == config.steps
+                signal, last = requested(), step == config.steps
+                if step == traced_from + _TRACED_STEPS - 1 or signal or last:
+                    jax.block_until_ready(info)
+                    self.trace.close()
                 validate = last or step % config.log.validate_every == 0
                 save = last or bool(signal) or step % config.checkpoint.every == 0
                 report = validate or save or step % config.log.every == 0
@@ -95,13 +95,27 @@ class Loop:
                 self.events.advance("Training", step, config.steps)
                 if report:
                     self._report(step, state, tally.summary(config.batch), validate)
+                    if validate or save:
+                        self._publish()
                     # While steps are failing, a new checkpoint could only push a good one out.
                     if save and (last or signal or not tally.failures_in_a_row):
                         self._save(step, state)
                     tally.restart()
-                if signal and not last:
+                if signal and not (last and self.ends_the_run):
                     raise Stopped(f"Stopped at step {step} and saved. Run the same command again to resume.", signal)
         return state
+
+    def _load(self, step: int) -> jax.Array:
+        batch = self.load(step)
+        self._loaded = step + 1
+        return batch
+
+    def _publish(self) -> None:
+        try:
+            if self.metrics:
+                self.metrics.publish()
+        except BucketError as error:  # No reason to lose a run: the next try sends everything.
+            self.events.note(f"The metrics were not sent. {error}")
 
     def _report(self, step: int, state: State, record: Record, validate: bool) -> None:
         if validate:
@@ -112,7 +126,8 @@ class Loop:
             kind = "held-out" if self.validation.held_out else "training"
             self.events.note(
                 f"Step {step} of {self.trainer.config.steps}: {kind} loss "
-                f"{np.mean(list(losses.values())):.4f}, {record['examples_per_second']:.1f} examples a second."
+                f"{np.mean(list(losses.values())):.4f}, {record['examples_per_second']:.1f} examples a second, "
+                f"{record['input_wait_share']:.1%} of the time waiting for data."
             )
         if record["skipped_steps"]:
             self.events.note(f"Step {step}: skipped {record['skipped_steps']} updates that were not finite.")

@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 from loudar_jax.errors import UsageError
 from loudar_jax.models.estimators import TIME_INPUTS, initial_params
 from loudar_jax.models.objectives import regressor_loss
-from loudar_jax.models.two_stage import Pair, pair_loss
+from loudar_jax.models.two_stage import Pair, TwoStage, pair_loss
 from loudar_jax.priors import registry
 from loudar_jax.priors.builders import build_network
 from loudar_jax.priors.codecs import build_codec
@@ -24,6 +24,15 @@ from loudar_jax.priors.recipes import new_spec, with_refiner
 from loudar_jax.settings import Settings, flatten
 from loudar_jax.training.presets import RESTORING
 from loudar_jax.training.step import Model, Params
+
+
+def trained_by(config: ConfigDict) -> str:
+    """The name of the network that a config trains."""
+    return KINDS[config.kind].trains
+
+
+def learns_from_waveforms(config: ConfigDict, spec: Settings) -> bool:
+    return isinstance(parse(spec).network(trained_by(config)), TwoStage)
 
 
 def spec_of(config: ConfigDict, base: Prior | None = None) -> Settings:

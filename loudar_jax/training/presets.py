@@ -50,6 +50,7 @@ def personal() -> ConfigDict:
                 "captures": [],
                 "held_out": [],
             },
+            "refiner": {"tune": False, "learning_rate": 3e-4},
             "cache": {"folder": "", "copies": 1},
             "optimizer": {
                 "name": "muon",
@@ -75,6 +76,7 @@ def finetune() -> ConfigDict:
     """Adapts the prior given by `--from`, whose kind, codec and network it takes, to a few minutes of audio."""
     config = personal()
     config.steps = 300
+    config.refiner.tune = True
     config.optimizer.update(learning_rate=5e-4, warmup=10)
     config.checkpoint.every = 100
     config.log.validate_every = 100

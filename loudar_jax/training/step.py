@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
 from loudar_jax.models.objectives import T_MIN
+from loudar_jax.numerics import resolve_precision
 from loudar_jax.training.cluster.sharding import AXES, by_example, replicated, state_shardings
 from loudar_jax.training.optimizers import ema_decay, learning_rate, make_optimizer
 
@@ -82,7 +83,10 @@ class Trainer:
         loss, gradient = self._average(jax.value_and_grad(self._mean_loss), state.params, examples)
         gradient = jax.lax.with_sharding_constraint(gradient, self.shardings.params)
 
-        updates, optimizer = self._optimizer.update(gradient, state.optimizer, state.params)
+        # Muon multiplies matrices, and an accelerator rounds float32 operands unless it is told not to.
+        exact = resolve_precision(self.config.compute.precision) == "float32"
+        with jax.default_matmul_precision("highest" if exact else "default"):
+            updates, optimizer = self._optimizer.update(gradient, state.optimizer, state.params)
         params = optax.apply_updates(state.params, updates)
         ema = optax.incremental_update(params, state.ema, 1 - ema_decay(self.config, state.step))
         norm = optax.tree.norm(gradient)

@@ -1,12 +1,14 @@
 """The figures in docs/training.md. Give one of the commands below; none needs an accelerator or a download."""
 
 import argparse
+import multiprocessing
 import os
 import resource
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -15,14 +17,16 @@ import soundfile as sf
 from ml_collections import ConfigDict
 
 from loudar_jax.settings import parse_overrides
-from loudar_jax.training.cluster.sharding import by_example, make_mesh
+from loudar_jax.training.cluster.sharding import by_example, local_rows, make_assembler, make_mesh
 from loudar_jax.training.config import load_config
-from loudar_jax.training.data.batches import make_batches
+from loudar_jax.training.data.batches import make_batches, prefetch
+from loudar_jax.training.data.cache import SHARD_EXAMPLES
+from loudar_jax.training.data.shards import CachedExamples, Shard
 from loudar_jax.training.data.sources import make_recipe, make_sources, read_split
 from loudar_jax.training.events import Events
 from loudar_jax.training.model import make_model, spec_of
 from loudar_jax.training.outputs.metrics import read_metrics
-from loudar_jax.training.preparation import prepare
+from loudar_jax.training.preparing.run import prepare
 from loudar_jax.training.step import Model, Trainer
 
 CLIPS_A_DEVICE = 16
@@ -117,10 +121,43 @@ def loading(options: argparse.Namespace) -> None:
     print(f"input {1000 * reading:.1f} ms, step {1000 * computing:.0f} ms of CPU: {reading / computing:.1%}")
 
 
+def _cached_rate(folder: Path, count: int, seconds: float) -> str:
+    shards = [Shard(folder / f"{index}.npy", f"performer{index % 76}", SHARD_EXAMPLES) for index in range(count)]
+    config = load_config("paper", {"batch": 4 * CLIPS_A_DEVICE})
+    mesh = make_mesh(config)
+    rows_at = make_batches(CachedExamples(shards, 1.0), 0, local_rows(mesh, config.batch))
+    assemble = make_assembler(mesh, config.batch)
+    with prefetch(lambda step: assemble(rows_at(step)), 0, 10**9) as batches:
+        next(batches)
+        began, steps, blocks = time.perf_counter(), 0, resource.getrusage(resource.RUSAGE_SELF).ru_inblock
+        while (elapsed := time.perf_counter() - began) < seconds:
+            next(batches)
+            steps += 1
+    status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
+    peak = int(status["VmHWM"].split()[0]) / 1e3
+    examples, from_disk = steps * config.batch, 512 * (resource.getrusage(resource.RUSAGE_SELF).ru_inblock - blocks)
+    share = from_disk / (4 * np.prod(PAPER_EXAMPLE) * examples)
+    return f"{examples / elapsed:,.0f} examples a second, {share:.0%} from the disk, peak memory {peak:.0f} MB"
+
+
+def cache(options: argparse.Namespace) -> None:
+    """From the M2L cache to four devices, with a corpus and with ten times as much, each in a new process (Linux)."""
+    latents = np.random.default_rng(0).standard_normal((SHARD_EXAMPLES, *PAPER_EXAMPLE), np.float32)
+    os.environ |= {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (options.shards, 10 * options.shards):
+            for index in range(count):
+                np.save(Path(folder) / f"{index}.npy", latents)
+            os.sync()
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                rate = pool.submit(_cached_rate, Path(folder), count, options.seconds).result()
+            print(f"{count * SHARD_EXAMPLES:,} examples, {count * latents.nbytes / 1e9:.1f} GB: {rate}", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands, parsers = parser.add_subparsers(required=True), {}
-    for job in (scale, paper, memory, loading):
+    for job in (scale, paper, memory, loading, cache):
         parsers[job] = commands.add_parser(job.__name__, help=job.__doc__)
         parsers[job].add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
         parsers[job].set_defaults(job=job)
@@ -130,6 +167,8 @@ def main() -> None:
     parsers[memory].add_argument("--minutes", type=int, default=10)
     parsers[loading].add_argument("data", type=Path)
     parsers[loading].add_argument("--config", default="personal")
+    parsers[cache].add_argument("--shards", type=int, default=512, help="512 hold 50 hours")
+    parsers[cache].add_argument("--seconds", type=float, default=5)
     options = parser.parse_args()
     options.job(options)
 

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from flax import struct
 
+from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import LoudarError
 from loudar_jax.training.config import load_config
 from loudar_jax.training.data import cache
-from loudar_jax.training.data.cache import CachedExamples, Shard, build_cache
+from loudar_jax.training.data.cache import Cache
 from loudar_jax.training.data.examples import Recipe
+from loudar_jax.training.data.shards import CachedExamples, Shard
 from loudar_jax.training.events import Events
 from tests.training.tiny import make_corpus, read, tone, write
 
@@ -16,7 +18,7 @@ RECIPE = Recipe(samples=800, rate=16_000, level=0.1, augment=None, pairs="none",
 
 
 @struct.dataclass
-class Framing:
+class Framing(Codec):
     gain: float
     name: ClassVar[str] = "framing"
 
@@ -34,9 +36,8 @@ def build(tmp_path, monkeypatch):
     def run(gain=1.0, copies=1, events=None):
         encoded.clear()
         recordings, folder = read(tmp_path / "data"), tmp_path / "cache"
-        return build_cache(recordings, RECIPE, Framing(gain), load_config(), copies, folder, events or Events()), [
-            *encoded
-        ]
+        shards = Cache(recordings, RECIPE, Framing(gain), load_config(), copies, folder).build(events or Events())
+        return shards, [*encoded]
 
     return run
 
@@ -81,13 +82,27 @@ def test_latents_that_are_not_finite_are_never_stored(build, tmp_path):
 def test_performers_are_balanced(tmp_path, balance, share):
     shards = [Shard(tmp_path / f"{i}.npy", name, n) for i, (name, n) in enumerate([("a", 6), ("a", 3), ("b", 1)])]
     for shard in shards:
-        np.save(shard.path, np.full(shard.examples, shard.performer == "b"))
+        np.save(shard.path, np.full((shard.examples, 1), shard.performer == "b", np.float32))
     drawn = CachedExamples(shards, balance)([np.random.default_rng(seed) for seed in range(800)])
     assert drawn.mean() == pytest.approx(share, abs=0.05)
 
 
+def test_an_example_is_the_row_that_its_generator_draws(build):
+    shards, _ = build()
+    rows = np.concatenate([np.load(shard.path) for shard in shards])
+    ends = np.cumsum([shard.examples for shard in shards])
+    for seed, example in enumerate(CachedExamples(shards, 1.0)([np.random.default_rng(seed) for seed in range(30)])):
+        rng = np.random.default_rng(seed)
+        shard = np.searchsorted(ends, rng.random() * len(rows))
+        row = ends[shard] - shards[shard].examples + rng.integers(shards[shard].examples)
+        np.testing.assert_array_equal(example, rows[row])
+
+
 def test_a_damaged_shard_is_named(build):
     shard = build()[0][0]
+    opened_before = CachedExamples([shard], 1.0)
     shard.path.write_bytes(shard.path.read_bytes()[:200])
     with pytest.raises(LoudarError, match=shard.path.name):
-        CachedExamples([shard], 1.0)([np.random.default_rng(0)])
+        CachedExamples([shard], 1.0)
+    with pytest.raises(LoudarError, match=shard.path.name):
+        opened_before([np.random.default_rng(0)])

@@ -1,11 +1,6 @@
 """Real processes: other device counts, a cluster on loopback, and signals."""
 
-import os
 import signal
-import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +9,7 @@ from loudar_jax.distributed import join_cluster
 from loudar_jax.errors import UsageError
 from loudar_jax.priors.codecs import save_codec
 from loudar_jax.training.train import train_prior
+from tests.hosts import run_hosts
 from tests.tiny_m2l import tiny_m2l
 from tests.training.tiny import TINY, make_corpus, records, settings, weights
 
@@ -21,32 +17,8 @@ STEPS = 8
 
 
 def launch(folder, name, overrides=None, moment="never", devices=1, processes=1):
-    """The exit status and stderr of each process. Only the first is signalled."""
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        address = f"127.0.0.1:{server.getsockname()[1]}"
-    arguments = ["train", folder / "data", "-o", folder / name, "--steps", str(STEPS), *settings(overrides)]
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "LOUDAR_CLUSTER": ""}
-    if devices * processes > 1:  # These are not compared bit for bit, so they can skip the slow part of compiling.
-        environment["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
-    running = []
-    for index in range(processes):
-        cluster = {
-            "JAX_COORDINATOR_ADDRESS": address,
-            "JAX_NUM_PROCESSES": str(processes),
-            "JAX_PROCESS_ID": str(index),
-        }
-        command = [sys.executable, Path(__file__).with_name("signalled.py"), "never" if index else moment, *arguments]
-        running.append(
-            subprocess.Popen(
-                command, env=environment | (cluster if processes > 1 else {}), stderr=subprocess.PIPE, text=True
-            )
-        )
-    try:
-        messages = [process.communicate(timeout=900)[1] for process in running]
-    finally:
-        for process in running:
-            process.kill()
-    return [process.returncode for process in running], "".join(messages)
+    arguments = ["train", folder / "data", "-o", folder / name, "--steps", STEPS, *settings(overrides)]
+    return run_hosts([folder / f"host{index}" for index in range(processes)], arguments, moment, devices)
 
 
 @pytest.fixture(scope="module")
@@ -95,11 +67,15 @@ def test_a_stopped_run_resumes_to_the_same_weights(folder, moment, status, left)
 
 
 @pytest.mark.slow
-def test_two_processes_stop_together_and_one_resumes(folder):
+def test_two_processes_stop_together_even_before_their_loop_and_one_resumes(folder):
     overrides = {"compute.fsdp": 0, "checkpoint.every": 100}
     statuses, messages = launch(folder, "pair", overrides, moment="term", processes=2, devices=2)
     assert statuses == [143, 143], messages
-    assert 2 < len(records(folder / "pair")) < STEPS
+    stopped_at = len(records(folder / "pair"))
+    assert 2 < stopped_at < STEPS - 2
+    statuses, messages = launch(folder, "pair", overrides, moment="early", processes=2)
+    assert statuses == [143, 143], messages
+    assert f"Stopped at step {stopped_at + 2} and saved" in messages
     resume_here(folder, "pair")
     assert_like_the_reference(folder, "pair")
 
@@ -112,6 +88,14 @@ def test_two_processes_build_one_cache_and_write_the_prior(folder):
     assert statuses == [0, 0], messages
     assert len(list((folder / "m2l.training").rglob("*.npy"))) == 3
     assert np.isfinite(weights(folder / "m2l")).all()
+
+
+@pytest.mark.slow
+def test_a_checkpoint_folder_that_is_not_shared_is_refused(folder):
+    statuses, messages = launch(folder, "apart", {"checkpoint.folder": "in_each_working_folder"}, processes=2)
+    assert statuses == [1, 1], messages
+    assert messages.count("process 1 does not see what process 0 writes there. Set checkpoint.folder") == 2
+    assert not [*folder.glob("apart*"), *folder.glob("host*/in_each*")]
 
 
 @pytest.mark.slow

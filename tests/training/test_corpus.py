@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from loudar_jax.audio.level import loudest_rms
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.training.config import load_config
-from loudar_jax.training.data import corpus
 from loudar_jax.training.data.corpus import Take, by_performer, list_audio, matches, performers_of
 from loudar_jax.training.data.excerpts import Placement, render
 from loudar_jax.training.data.scanning import Scan, runs, scan
@@ -116,7 +115,9 @@ def test_only_changed_files_are_read_again(tmp_path, monkeypatch):
     before = read(make_corpus(tmp_path))
     write(tmp_path / "cat" / "take.wav", tone(0.6))
     surveyed = []
-    monkeypatch.setattr(corpus, "scan", lambda path, *rest: surveyed.append(path.name) or scan(path, *rest))
+    monkeypatch.setattr(
+        "loudar_jax.training.data.index.scan", lambda path, *rest: surveyed.append(path.name) or scan(path, *rest)
+    )
     after = read(tmp_path)
     assert surveyed == ["take.wav"]
     assert [a.digest == b.digest for a, b in zip(before, after, strict=True)] == [True, True, True, False]

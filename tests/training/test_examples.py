@@ -121,14 +121,14 @@ def test_loading_runs_ahead_and_passes_errors_on():
     loaded = threading.Event()
 
     def load(step):
-        if step == 2:
+        if step == 3:
             loaded.set()
             raise OSError("gone")
         return step
 
-    batches = prefetch(load, range(9))
-    assert next(batches).result() == 0
-    assert loaded.wait(60)
-    assert next(batches).result() == 1
-    with pytest.raises(OSError, match="gone"):
-        next(batches).result()
+    with prefetch(load, 1, 9) as batches:
+        assert next(batches) == 1
+        assert loaded.wait(60)
+        assert next(batches) == 2
+        with pytest.raises(OSError, match="gone"):
+            next(batches)

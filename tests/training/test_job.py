@@ -57,7 +57,7 @@ def test_the_result_is_a_prior_with_its_card_and_no_training_state(finished):
         "training.json",
         "weights.safetensors",
     ]
-    assert load_prior(prior).network.width == 16
+    assert load_prior(prior).spec["networks"]["network"]["width"] == 16
     card = (prior / "README.md").read_text()
     assert all(text in card for text in ("- Ann and Bob", "CC0", "| cat | validation | 1 |"))
     assert str(finished) not in card + (prior / "training.json").read_text()
@@ -117,7 +117,12 @@ def test_bad_corpora_get_one_line(tmp_path, refused):
         (["--config", "papr"], "no such config"),
         (["--set", "compute.accumulate=5"], "must be a multiple"),
         (["--set", "compute.fsdp=3"], "does not divide"),
-        (["--set", "codec.name=mp3"], "no such codec"),
+        (["--set", "codec.name=mp3"], "codec.name: expected one of"),
+        (["--set", "checkpoint.folder=hdfs://cluster/run"], "hdfs:// is not supported"),
+        (["--slice", "v4-8"], "Add --dry-run"),
+        (["--dry-run", "--slice", "v4-7"], "such as v4-32"),
+        (["--dry-run", "--slice", "v4-64"], "multiple of 32 devices"),
+        (["--dry-run", "--utilisation", "40"], "up to 1"),
         (["--set", "network.architecture=rnn"], "architecture"),
         (["--set", "network.architecture=unet"], "unet is a regressor"),
         (["--set", "pairs.exclude=rain"], "rain"),
@@ -126,6 +131,31 @@ def test_bad_corpora_get_one_line(tmp_path, refused):
 )
 def test_bad_settings_get_one_line(finished, tmp_path, refused, arguments, cause):
     assert cause in refused(finished / "data", "-o", tmp_path / "prior", *arguments, status=2)
+
+
+@pytest.mark.parametrize("key", ["checkpoint.folder", "cache.folder"])
+def test_a_dry_run_finds_a_place_that_cannot_be_written(finished, tmp_path, refused, key):
+    (tmp_path / "file").touch()
+    arguments = finished / "data", "-o", tmp_path / "prior", "--dry-run", "--set", f"{key}={tmp_path}/file/folder"
+    assert "cannot write" in refused(*arguments, status=1)
+
+
+def test_a_dry_run_estimates_and_leaves_the_run_as_it_was(run, loudar):
+    def files():
+        return {path: path.read_bytes() for path in run.rglob("*") if path.is_file() and "cache" not in path.parts}
+
+    shutil.copytree(run / "prior.training/checkpoints/6", run / "prior.training/checkpoints/8.orbax-checkpoint-tmp")
+    before, call = files(), ["train", (run / "data").as_uri(), "-o", (run / "prior").as_uri(), "--dry-run"]
+    outcome = loudar(*call, "--slice", "8×H100", "--utilisation", 1e-6, "--steps", 10**6 + 6, *settings())
+    assert outcome.status == 0, outcome.stderr
+    assert files() == before
+    rows = dict(line.split(maxsplit=1) for line in outcome.stdout.splitlines())
+    assert "resumes at step 6" in rows["Checkpoints"]
+    assert "devices: 8, each of 67.0 TFLOP/s in float32" in rows["Slice"]
+    flops = 1e9 * float(rows["Step"].split()[0])
+    assert 0.5 < flops / (6 * len(weights(run / "prior")) * 8 * 16) < 1.5  # six for each weight and frame
+    assert float(rows["Time"].split()[0]) == pytest.approx(1e6 * flops / (8 * 67e12 * 1e-6) / 3600, rel=0.03)
+    assert rows["These"].startswith("are estimates")
 
 
 def test_running_out_of_memory_names_the_remedies(finished, tmp_path, loudar, monkeypatch):
@@ -195,7 +225,7 @@ def test_a_hybrid_needs_a_diffusion_prior_and_a_unet_needs_to_regress(run, refus
 
 
 @pytest.mark.slow
-def test_each_network_of_a_hybrid_is_trained_while_the_other_stays(run, loudar):
+def test_the_networks_of_a_hybrid_are_trained_apart_or_in_turn(run, loudar):
     def train(name, base, *more):
         outcome = loudar("train", run / "data", "-o", run / name, "--from", run / base, "--steps", 2, *more)
         assert outcome.status == 0, outcome.stderr
@@ -207,9 +237,12 @@ def test_each_network_of_a_hybrid_is_trained_while_the_other_stays(run, loudar):
     np.testing.assert_array_equal(built["network"], weights(run / "prior"))
     assert "**supervised**" in (run / "built" / "README.md").read_text()
 
-    tuned = train("tuned", "built", "--set", "storage=float16")
+    tuned = train("tuned", "built", "--set", "storage=float16", "--set", "refiner.tune=false")
     np.testing.assert_array_equal(tuned["refiner"], np.float16(built["refiner"]))
     assert 1e-4 < np.abs(tuned["network"] - np.float16(built["network"])).max() < 0.003
+
+    whole = train("whole", "built", *settings({"network.frames": 4}))
+    assert all(0 < np.abs(whole[name] - built[name]).max() < 0.02 for name in built)
 
     further = train("further", "built", "--config", "hybrid", "--set", "optimizer.learning_rate=1e-4")
     np.testing.assert_array_equal(further["network"], built["network"])

@@ -11,10 +11,12 @@ from etils import epath
 
 from loudar_jax.errors import LoudarError
 from loudar_jax.models.estimators import FlowDenoiser
+from loudar_jax.profiling import Trace
 from loudar_jax.training.cluster.sharding import make_mesh
+from loudar_jax.training.cluster.stopping import Stopped
 from loudar_jax.training.config import load_config
 from loudar_jax.training.events import Events
-from loudar_jax.training.loop import Loop, Stopped
+from loudar_jax.training.loop import Loop
 from loudar_jax.training.model import _AsFlow
 from loudar_jax.training.optimizers import ema_decay, learning_rate, make_optimizer
 from loudar_jax.training.outputs.checkpoints import Checkpoints
@@ -82,17 +84,18 @@ def test_muon_takes_only_hidden_matrices():
 
 def test_a_converted_network_is_tuned_as_its_denoiser_reads_it():
     class Network:
-        def apply(self, variables, x, time, condition):
+        def apply(self, variables, x, time, condition=None):
             return x * time
 
     z, expected = np.float32([[2.0]]), FlowDenoiser(Network(), None, 1, "log")
     np.testing.assert_allclose(FlowDenoiser(_AsFlow(Network(), 1, "log"))({}, z, 3.0), expected({}, z, 3.0), rtol=1e-5)
 
 
-def run_loop(trainer, folder, load, events=None):
+def run_loop(trainer, folder, load, events=None, **more):
     validation = Validation(trainer, lambda rngs: ONES, held_out=False)
     with closing(Checkpoints(str(folder), 2, {})) as checkpoints:
-        return Loop(trainer, load, validation, checkpoints, None, events or Events()).run(trainer.init(None), 0)
+        loop = Loop(trainer, load, validation, checkpoints, None, events or Events(), **more)
+        return loop.run(trainer.init(None), 0)
 
 
 def test_a_bucket_reaches_orbax_as_its_own_kind_of_path(monkeypatch):
@@ -129,3 +132,19 @@ def test_a_signal_saves_and_gives_the_handler_back(trainer, tmp_path, number):
         run_loop(trainer, tmp_path, lambda step: ONES, events)
     assert saved_steps(tmp_path) == [2, 3]
     assert signal.getsignal(number) is before
+
+
+def test_a_signal_in_the_last_step_stops_only_a_run_with_more_to_do(tmp_path):
+    short = trainer_for(steps=2)
+    events = Events(advance=lambda phase, step, total: step == 1 and os.kill(os.getpid(), signal.SIGTERM))
+    assert run_loop(short, tmp_path / "last", lambda step: ONES, events).step == 2
+    with pytest.raises(Stopped, match="step 2"):
+        run_loop(short, tmp_path / "first", lambda step: ONES, events, ends_the_run=False)
+
+
+def test_a_trace_holds_five_steps_after_the_first(tmp_path):
+    run_loop(trainer_for(steps=9), tmp_path / "checkpoints", lambda step: ONES, trace=Trace(tmp_path / "trace"))
+    (path,) = tmp_path.glob("trace/plugins/profile/*/*.xplane.pb")
+    lines = [line for plane in jax.profiler.ProfileData.from_file(str(path)).planes for line in plane.lines]
+    steps = [dict(event.stats)["step_num"] for line in lines for event in line.events if event.name == "train"]
+    assert steps == [3, 4, 5, 6, 7]

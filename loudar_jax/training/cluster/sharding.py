@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import mesh_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
 from loudar_jax.errors import UsageError
@@ -14,20 +14,25 @@ from loudar_jax.errors import UsageError
 AXES = ("replica", "fsdp")
 
 
-def make_mesh(config: ConfigDict, devices: Sequence[jax.Device] | None = None) -> Mesh:
-    devices = devices or jax.devices()
-    count, accumulate = len(devices), config.compute.accumulate
-    fsdp = config.compute.fsdp or count
+def check_layout(config: ConfigDict, count: int) -> None:
+    fsdp, accumulate = config.compute.fsdp or count, config.compute.accumulate
     if count % fsdp:
         raise UsageError(f"compute.fsdp: {fsdp} does not divide the {count} devices. Use 0 to shard over all.")
     if config.batch % (count * accumulate):
         raise UsageError(
             f"batch: {config.batch} must be a multiple of {count} devices × {accumulate} (compute.accumulate)."
         )
-    return Mesh(mesh_utils.create_device_mesh((count // fsdp, fsdp), devices, allow_split_physical_axes=True), AXES)
 
 
-def replicated(mesh: Mesh) -> NamedSharding:
+def make_mesh(config: ConfigDict, devices: Sequence[jax.Device] | None = None) -> Mesh:
+    devices = devices or jax.devices()
+    check_layout(config, len(devices))
+    fsdp = config.compute.fsdp or len(devices)
+    shape = len(devices) // fsdp, fsdp
+    return Mesh(mesh_utils.create_device_mesh(shape, devices, allow_split_physical_axes=True), AXES)
+
+
+def replicated(mesh: Mesh | AbstractMesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec())
 
 
@@ -35,7 +40,7 @@ def by_example(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec(AXES))
 
 
-def state_shardings(state: Any, mesh: Mesh) -> Any:
+def state_shardings(state: Any, mesh: Mesh | AbstractMesh) -> Any:
     """Split each matrix along its longest axis that the devices divide. Vectors are too small to be worth it."""
 
     def place(leaf: jax.ShapeDtypeStruct) -> NamedSharding:
@@ -59,7 +64,8 @@ def make_assembler(mesh: Mesh, batch: int) -> Callable[[Any], Any]:
 
     def assemble(rows: np.ndarray) -> jax.Array:
         def part(index: Any) -> np.ndarray:
-            return rows[[position[row] for row in range(batch)[index[0]]]]
+            wanted = range(batch)[index[0]]
+            return rows[position[wanted.start] :][: len(wanted)]  # They lie together, so nothing need be copied.
 
         return jax.make_array_from_callback((batch, *rows.shape[1:]), by_example(mesh), part)
 

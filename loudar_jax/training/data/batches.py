@@ -1,10 +1,10 @@
 """Batches as a function of the seed and the step, loaded ahead of the step that needs them."""
 
+import contextlib
 import functools
-import itertools
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
@@ -25,25 +25,31 @@ def draw_of(step: int, reuse: int) -> int:
     return newest + (reuse - 1 - age) * _REUSE_STRIDE
 
 
-def make_batches(source: Source, seed: int, rows: Sequence[int], reuse: int = 1) -> Callable[[int], np.ndarray]:
+def make_batches(source: Source, seed: int, rows: Sequence[int], reuse: int = 1) -> Callable[[int], Any]:
     """A function from the step to these rows of its batch. No row depends on which others are loaded with it."""
 
     # A draw comes round again within this many steps.
     @functools.lru_cache(maxsize=reuse * _REUSE_STRIDE + 2 if reuse > 1 else 0)
-    def load(draw: int) -> np.ndarray:
+    def load(draw: int) -> Any:
         return source([np.random.default_rng([seed, TRAINING, draw, row]) for row in rows])
 
     return lambda step: load(draw_of(step, reuse))
 
 
-def prefetch(load: Callable[[int], T], steps: Iterable[int]) -> Generator[Future[T], None, None]:
-    """`load(step)` for each step, worked out by a background thread."""
-    pool = ThreadPoolExecutor(1, thread_name_prefix="loudar-input")
-    try:
-        submitted = (pool.submit(load, step) for step in steps)
-        pending = deque(itertools.islice(submitted, _STEPS_AHEAD))
-        while pending:
-            pending.extend(itertools.islice(submitted, 1))
-            yield pending.popleft()
-    finally:
-        pool.shutdown(cancel_futures=True)
+@contextlib.contextmanager
+def prefetch(load: Callable[[int], T], start: int, stop: int) -> Iterator[Iterator[T]]:
+    """`load(step)` for each step in order, worked out ahead. One thread does it, so that no draw is made twice."""
+    if sys.version_info >= (3, 15):  # Grain has no wheels for it.
+        pool = ThreadPoolExecutor(1)
+        try:
+            yield pool.map(load, range(start, stop), buffersize=_STEPS_AHEAD)
+        finally:
+            pool.shutdown(cancel_futures=True)
+    else:
+        import grain
+
+        options = grain.ReadOptions(num_threads=1, prefetch_buffer_size=_STEPS_AHEAD)
+        with contextlib.closing(
+            iter(grain.MapDataset.range(start, stop).map(load).to_iter_dataset(options))
+        ) as batches:
+            yield batches

@@ -1,14 +1,11 @@
-"""Latents of a costly codec, encoded once into shards that are named by their content and read by memory map."""
+"""Latents of a costly codec, encoded once into shards that are named by their content. Hosts divide the work."""
 
 import dataclasses
 import functools
 import hashlib
 import itertools
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,23 +14,22 @@ from ml_collections import ConfigDict
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import atomic_file
-from loudar_jax.training.cluster.agreement import together
+from loudar_jax.priors.loading import bucket_copies
+from loudar_jax.storage.locations import TRANSFERS, Location
+from loudar_jax.storage.urls import Url
+from loudar_jax.training.cluster.agreement import gather, together
+from loudar_jax.training.cluster.stopping import stop_if_asked
 from loudar_jax.training.data.batches import CACHE
-from loudar_jax.training.data.corpus import Take, by_performer, digest_of
+from loudar_jax.training.data.corpus import Take, by_performer, digest_of, fetch_takes
 from loudar_jax.training.data.examples import Recipe, encode
-from loudar_jax.training.data.excerpts import Plan, Planner, pick, tile
+from loudar_jax.training.data.excerpts import Plan, Planner, tile
+from loudar_jax.training.data.shards import Shard
 from loudar_jax.training.events import Events
 
 _VERSION = 1
 SHARD_EXAMPLES = 32
 
 Excerpt = tuple[Plan, float]  # and its speed
-
-
-class Shard(NamedTuple):
-    path: Path
-    performer: str
-    examples: int
 
 
 def arrays_digest(tree: object) -> str:
@@ -52,82 +48,78 @@ def _excerpts(takes: Sequence[Take], recipe: Recipe, config: ConfigDict, copy: i
         yield planner.draw(rng, recipe.seconds * speed) if copy else plan, speed
 
 
-def _plan_shards(
-    recordings: Sequence[Take], recipe: Recipe, config: ConfigDict, copies: int, folder: Path
-) -> Iterator[tuple[Shard, list[Excerpt]]]:
-    for (performer, takes), copy in itertools.product(by_performer(recordings).items(), range(copies)):
-        excerpts = _excerpts(takes, recipe, config, copy)
-        while chunk := list(itertools.islice(excerpts, SHARD_EXAMPLES)):
-            pieces = [[(piece.recording.digest, *np.round(piece[1:], 6)) for piece in plan] for plan, _ in chunk]
-            key = digest_of([_VERSION, dataclasses.asdict(recipe), copy, pieces])
-            yield Shard(folder / f"{key}.npy", performer, len(chunk)), chunk
+class Cache:
+    """The shards of some recordings. Those in a bucket are read from copies on this host."""
 
+    def __init__(
+        self, takes: Sequence[Take], recipe: Recipe, codec: Codec, config: ConfigDict, copies: int, folder: Location
+    ) -> None:
+        self._takes, self._recipe, self._codec, self._config, self._copies = takes, recipe, codec, config, copies
+        self._folder = folder / f"{codec.name}-{arrays_digest(codec)}"
+        self.shards = [shard for shard, _ in self._planned()]
 
-def build_cache(
-    recordings: Sequence[Take],
-    recipe: Recipe,
-    codec: Codec,
-    config: ConfigDict,
-    copies: int,
-    folder: Path,
-    events: Events,
-) -> list[Shard]:
-    """Encode the shards that are missing. Processes share the work if they share `folder`."""
-    folder = folder / f"{codec.name}-{arrays_digest(codec)}"
-    planned = functools.partial(_plan_shards, recordings, recipe, config, copies, folder)
-    shards = [shard for shard, _ in planned()]
-    devices = jax.local_devices()
-    placed: list[Codec] = []
+    def missing(self) -> set[Shard]:
+        if isinstance(self._folder, Url):
+            stored = self._folder.versions()
+            return {shard for shard in self.shards if shard.path.name not in stored}
+        return {shard for shard in self.shards if not shard.path.exists()}
 
-    def encode_missing(first: int, stride: int) -> None:
-        share = itertools.islice(planned(), first, None, stride)
-        for done, (shard, excerpts) in enumerate(share):
-            if not shard.path.exists():
-                events.advance("Encoding", done, len(shards[first::stride]))
-                placed[:] = placed or [jax.device_put(codec, device) for device in devices]
-                _write_shard(shard, excerpts, recipe, placed, devices)
-
-    with together():
-        encode_missing(jax.process_index(), jax.process_count())
-    if jax.process_count() > 1:
+    def build(self, events: Events) -> list[Shard]:
+        """Every process must call this. Each ends with all the shards on its own disk."""
         with together():
-            encode_missing(0, 1)  # Hosts that have their own disks now make up the rest.
-    return shards
+            self._encode(self.missing(), jax.process_index(), jax.process_count(), events)
+            gather()
+            missing = self.missing()
+            if any(gather(len(missing))):
+                events.note(f"{self._folder}: the hosts do not share it, so each encodes everything.")
+                self._encode(missing, 0, 1, events)
+            with ThreadPoolExecutor(TRANSFERS) as pool:
+                list(pool.map(Shard.fetch, self.shards))
+        return self.shards
+
+    def _planned(self) -> Iterator[tuple[Shard, list[Excerpt]]]:
+        folder = self._folder
+        local = bucket_copies() / folder.name if isinstance(folder, Url) else folder
+        for (performer, takes), copy in itertools.product(by_performer(self._takes).items(), range(self._copies)):
+            excerpts = _excerpts(takes, self._recipe, self._config, copy)
+            while chunk := list(itertools.islice(excerpts, SHARD_EXAMPLES)):
+                pieces = [[(piece.recording.digest, *np.round(piece[1:], 6)) for piece in plan] for plan, _ in chunk]
+                name = f"{digest_of([_VERSION, dataclasses.asdict(self._recipe), copy, pieces])}.npy"
+                yield (
+                    Shard(local / name, performer, len(chunk), folder / name if isinstance(folder, Url) else None),
+                    chunk,
+                )
+
+    def _encode(self, missing: set[Shard], first: int, stride: int, events: Events) -> None:
+        if not any(gather(len(missing))):
+            return
+        for index, (shard, excerpts) in enumerate(self._planned()):
+            if index % stride == 0:
+                stop_if_asked()
+            if index % stride == first and shard in missing:
+                events.advance("Encoding", index, len(self.shards))
+                if not shard.path.exists():
+                    _write_shard(shard, excerpts, self._recipe, self._placed)
+                if shard.stored:
+                    shard.stored.upload(shard.path)
+
+    @functools.cached_property
+    def _placed(self) -> list[tuple[Codec, jax.Device]]:
+        return [(jax.device_put(self._codec, device), device) for device in jax.local_devices()]
 
 
 def _write_shard(
-    shard: Shard, excerpts: list[Excerpt], recipe: Recipe, codecs: Sequence[Codec], devices: Sequence[jax.Device]
+    shard: Shard, excerpts: list[Excerpt], recipe: Recipe, placed: Sequence[tuple[Codec, jax.Device]]
 ) -> None:
     def latents(row: int) -> np.ndarray:
-        rng = np.random.default_rng([int(shard.path.stem, 16), CACHE, row])
-        audio = recipe.audio(*excerpts[row], rng)
-        return np.stack(jax.device_get(encode(codecs[row % len(devices)], audio, recipe, devices[row % len(devices)])))
+        codec, device = placed[row % len(placed)]
+        audio = recipe.audio(*excerpts[row], np.random.default_rng([int(shard.path.stem, 16), CACHE, row]))
+        return np.stack(jax.device_get(encode(codec, audio, recipe, device)))
 
-    with ThreadPoolExecutor(len(devices)) as pool:
+    fetch_takes([piece.recording for plan, _ in excerpts for piece in plan])
+    with ThreadPoolExecutor(len(placed)) as pool:
         encoded = np.stack(list(pool.map(latents, range(len(excerpts)))))
     if not np.isfinite(encoded).all():
         raise LoudarError(f"{shard.performer}: the codec gave latents that are not finite. Check the codec's files.")
     with atomic_file(shard.path) as temporary:
-        np.save(temporary, encoded.astype(np.float32))
-
-
-class CachedExamples:
-    """Draws examples from shards. A performer's share goes with their duration to the power `balance`."""
-
-    def __init__(self, shards: Sequence[Shard], balance: float) -> None:
-        totals: Counter[str] = Counter()
-        for shard in shards:
-            totals[shard.performer] += shard.examples
-        self._shards = shards
-        self._shares = np.cumsum([shard.examples * totals[shard.performer] ** (balance - 1) for shard in shards])
-
-    def __call__(self, rngs: Sequence[np.random.Generator]) -> np.ndarray:
-        return np.stack([self._example(rng) for rng in rngs])
-
-    def _example(self, rng: np.random.Generator) -> np.ndarray:
-        shard = self._shards[pick(rng, self._shares)]
-        try:
-            # Mapped only for this read, so the process holds neither pages nor descriptors.
-            return np.array(np.load(shard.path, mmap_mode="r")[rng.integers(shard.examples)])
-        except (OSError, ValueError, EOFError) as error:
-            raise LoudarError(f"{shard.path}: cannot read this shard. Delete it, and run the command again.") from error
+        np.save(temporary, np.ascontiguousarray(encoded, np.float32))

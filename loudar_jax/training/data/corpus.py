@@ -1,6 +1,5 @@
 """A folder tree as a list of recordings. Only this index is held in memory, never the audio."""
 
-import contextlib
 import hashlib
 import json
 import re
@@ -13,15 +12,13 @@ from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
 
-from loudar_jax.audio.finding import find_audio
+from loudar_jax.audio.finding import AUDIO_SUFFIXES, find_audio
 from loudar_jax.errors import LoudarError
-from loudar_jax.files import write_text
-from loudar_jax.training.data.scanning import Scan, scan, seekable_version
+from loudar_jax.storage.locations import TRANSFERS, Location, is_hidden
+from loudar_jax.training.data.index import scan_files
+from loudar_jax.training.data.scanning import Scan
 from loudar_jax.training.events import Events
 
-_INDEX_VERSION = 2
-_SCAN_THREADS = 8
-_DECODED = ".decoded"  # hidden, so that no later scan takes these copies for recordings
 # ManRaw/<singer>_<song>/<singer>_<song>_<take>.wav; men and women are both numbered from 0.
 _OPENSINGER = re.compile(r"((?:.*/)?(\d+))_[^/]+/\2_[^/]+_\d+\.\w+")
 
@@ -32,6 +29,7 @@ class Take(NamedTuple):
     performer: str
     scan: Scan
     degraded: "Take | None" = None
+    fetch: Callable[[], None] | None = None  # for one in a bucket, which is at `path` only after this
 
     @property
     def seconds(self) -> float:
@@ -76,10 +74,17 @@ def by_performer(recordings: Sequence[Take]) -> dict[str, list[Take]]:
     return dict(sorted(groups.items()))
 
 
-def list_audio(folder: Path, include: Sequence[str] = (), exclude: Sequence[str] = ()) -> list[str]:
+def _audio_names(folder: Location) -> list[str]:
     if not folder.is_dir():
         raise LoudarError(f"{folder}: {'not a' if folder.exists() else 'no such'} folder. Give a folder of audio.")
-    found = sorted(path.relative_to(folder).as_posix() for path in find_audio(folder))
+    if isinstance(folder, Path):
+        return [path.relative_to(folder).as_posix() for path in find_audio(folder)]
+    visible = (name for name in folder.versions() if not is_hidden(name))
+    return [name for name in visible if PurePosixPath(name).suffix.lower() in AUDIO_SUFFIXES]
+
+
+def list_audio(folder: Location, include: Sequence[str] = (), exclude: Sequence[str] = ()) -> list[str]:
+    found = sorted(_audio_names(folder))
     if not found:
         raise LoudarError(f"{folder}: holds no audio files. Give a folder of recordings.")
     names = [name for name in found if (not include or matches(name, include)) and not matches(name, exclude)]
@@ -88,53 +93,30 @@ def list_audio(folder: Path, include: Sequence[str] = (), exclude: Sequence[str]
     return names
 
 
-def read_corpus(folder: Path, names: Sequence[str], data: ConfigDict, index: Path, events: Events) -> list[Take]:
+def read_corpus(
+    folder: Location, names: Sequence[str], data: ConfigDict, index: Location, events: Events
+) -> list[Take]:
     """Scan the named files, and report those that are unreadable or silent. `index` remembers earlier scans."""
-    known = _read_index(index)
-
-    def look_up(name: str) -> tuple[str, Scan, Path] | str:
-        path = folder / name
-        try:
-            stat = path.stat()
-            key = digest_of([str(path.resolve()), stat.st_size, stat.st_mtime_ns, data.silence_db, data.longest_pause])
-            found = known.get(key) or scan(path, data.silence_db, data.longest_pause)
-            return key, found, seekable_version(path, found, index.with_name(_DECODED))
-        except LoudarError as error:
-            return str(error)
-        except OSError as error:
-            return f"{path}: cannot read ({error.strerror})."
-
     performers = performers_of(names, data.performer)
-    recordings, scans, problems = [], {}, []
-    for name, performer, result in zip(names, performers, _in_parallel(look_up, names, events), strict=True):
-        if isinstance(result, str):
-            problems.append(result)
-        elif not result[1].spans:
+    recordings, problems = [], []
+    for name, performer, entry in zip(names, performers, scan_files(folder, names, data, index, events), strict=True):
+        if isinstance(entry, str):
+            problems.append(entry)
+        elif not entry.scan.spans:
             problems.append(f"{folder / name}: silent.")
         else:
-            scans[result[0]] = result[1]
-            recordings.append(Take(result[2], name, performer, result[1]))
+            recordings.append(Take(entry.path, name, performer, entry.scan, fetch=entry.fetch))
     if not recordings:
         raise LoudarError(f"{folder}: none of its {len(names)} audio files is usable. The first: {problems[0]}")
     for problem in problems:
         events.note(f"Skipped {problem}")
-    if scans.keys() != known.keys():
-        write_text(index, json.dumps({"version": _INDEX_VERSION, "scans": scans}))
     return recordings
 
 
-def _in_parallel(work: Callable[[str], Any], names: Sequence[str], events: Events) -> list[Any]:
-    results = []
-    with ThreadPoolExecutor(_SCAN_THREADS) as pool:
-        for result in pool.map(work, names):
-            results.append(result)
-            events.advance("Reading", len(results), len(names))
-    return results
-
-
-def _read_index(path: Path) -> dict[str, Scan]:
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # It only saves time, so start afresh.
-        stored = json.loads(path.read_text(encoding="utf-8"))
-        if stored["version"] == _INDEX_VERSION:
-            return {key: Scan(*fields) for key, fields in stored["scans"].items()}
-    return {}
+def fetch_takes(takes: Sequence[Take], events: Events | None = None) -> None:
+    """Bring to this host those that are in a bucket, with their twins."""
+    sides = (side for take in takes for side in (take, take.degraded) if side)
+    fetches = {side.path: side.fetch for side in sides if side.fetch and not side.path.exists()}
+    with ThreadPoolExecutor(TRANSFERS) as pool:
+        for done, _ in enumerate(pool.map(lambda fetch: fetch(), fetches.values()), 1):
+            (events or Events()).advance("Fetching", done, len(fetches))

@@ -69,9 +69,13 @@ def scan(path: Path, silence_db: float, longest_pause: float) -> Scan:
     level = float(np.sqrt(loudest_window(power[: max(1, info.frames // hop)])))
     sounding = (power > level**2 * 10 ** (silence_db / 10)) & (level > _SILENT_RMS)
     spans = [(a * hop, min(b * hop, info.frames)) for a, b in runs(sounding, round(longest_pause / HOP_SECONDS / 2))]
+    seekable = info.encoding.container in _SEEKABLE
+    return Scan(content_digest(path), info.rate, info.frames, level, spans, seekable, inverted)
+
+
+def content_digest(path: Path) -> str:
     with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
-    return Scan(digest, info.rate, info.frames, level, spans, info.encoding.container in _SEEKABLE, inverted)
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 def runs(flags: np.ndarray, margin: int) -> list[tuple[int, int]]:
@@ -81,14 +85,16 @@ def runs(flags: np.ndarray, margin: int) -> list[tuple[int, int]]:
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 
-def seekable_version(path: Path, found: Scan, folder: Path) -> Path:
+def seekable_path(path: Path, found: Scan, folder: Path) -> Path:
     """The file itself, or a mono copy in `folder` if its channels cancel, or a crop would decode it from the start."""
     if (found.seekable and not found.inverted) or not found.spans:
         return path
     # The same bytes have not always been read the same way, so the name says how this copy was.
-    copy = folder / ("-".join(map(str, [found.digest, found.samples, *found.inverted])) + ".wav")
-    if not copy.exists():
+    return folder / ("-".join(map(str, [found.digest, found.samples, *found.inverted])) + ".wav")
+
+
+def make_seekable(path: Path, found: Scan, folder: Path) -> None:
+    if not (copy := seekable_path(path, found, folder)).exists():
         with atomic_file(copy) as temporary, sf.SoundFile(temporary, "w", found.rate, 1, "FLOAT", format="RF64") as out:
             for block in mono_blocks(path, inverted=found.inverted):
                 out.write(block)
-    return copy

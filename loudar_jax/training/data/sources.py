@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,15 +11,19 @@ from loudar_jax.codecs.codec import Codec
 from loudar_jax.effects.chains import check_chain
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.priors.kinds import KINDS
+from loudar_jax.priors.loading import bucket_copies
 from loudar_jax.priors.parsing import parse
 from loudar_jax.restorers.restorer import Restorer
+from loudar_jax.storage.locations import Location, expanded, on_disk
+from loudar_jax.training.config import MATERIAL
 from loudar_jax.training.data.batches import Source
-from loudar_jax.training.data.cache import CachedExamples, build_cache
-from loudar_jax.training.data.corpus import Take, list_audio, read_corpus
+from loudar_jax.training.data.cache import Cache
+from loudar_jax.training.data.corpus import Take, fetch_takes, list_audio, read_corpus
 from loudar_jax.training.data.examples import FreshExamples, Recipe, host_device
 from loudar_jax.training.data.excerpts import Planner
 from loudar_jax.training.data.pairs.maker import PairMaker
 from loudar_jax.training.data.pairs.material import load_material
+from loudar_jax.training.data.shards import CachedExamples
 from loudar_jax.training.data.split import Split, split_corpus
 from loudar_jax.training.data.twins import with_degraded
 from loudar_jax.training.events import Events
@@ -42,7 +45,7 @@ def make_recipe(config: ConfigDict, spec: Mapping[str, Any], codec: Codec, has_d
 
 
 def read_split(
-    data: Path, degraded: Path | None, config: ConfigDict, recipe: Recipe, cache: Path, events: Events
+    data: Location, degraded: Location | None, config: ConfigDict, recipe: Recipe, cache: Location, events: Events
 ) -> Split:
     names = list_audio(data, config.data.include, config.data.exclude)
     if degraded and data.resolve() in degraded.resolve().parents:
@@ -58,7 +61,7 @@ def read_split(
     return split
 
 
-def _require_enough(data: Path, recordings: Sequence[Take], recipe: Recipe) -> None:
+def _require_enough(data: Location, recordings: Sequence[Take], recipe: Recipe) -> None:
     seconds, needed = sum(recording.seconds for recording in recordings), recipe.samples / recipe.rate
     if seconds < needed:
         raise LoudarError(
@@ -68,17 +71,17 @@ def _require_enough(data: Path, recordings: Sequence[Take], recipe: Recipe) -> N
 
 
 def make_sources(
-    split: Split, recipe: Recipe, codec: Codec, config: ConfigDict, cache: Path, events: Events
+    split: Split, recipe: Recipe, codec: Codec, config: ConfigDict, cache: Location, events: Events
 ) -> tuple[Source, Source]:
     """For training, and for validation: of the held-out performers as they are, or else of the training ones."""
 
     def source(recordings: Sequence[Take], recipe: Recipe, copies: int) -> Source:
         if codec.is_cheap:
+            fetch_takes(recordings, events)
             planner = Planner(recordings, config.data.balance, config.data.notes)
             return FreshExamples(planner, recipe, codec, config.data.workers)
-        return CachedExamples(
-            build_cache(recordings, recipe, codec, config, copies, cache, events), config.data.balance
-        )
+        shards = Cache(recordings, recipe, codec, config, copies, cache).build(events)
+        return CachedExamples(shards, config.data.balance)
 
     training = source(split.train, recipe, config.cache.copies)
     if not split.validation:
@@ -86,9 +89,23 @@ def make_sources(
     return training, source(split.validation, dataclasses.replace(recipe, augment=None), 1)
 
 
-def make_pair_sources(split: Split, recipe: Recipe, config: ConfigDict, blind: Restorer) -> tuple[Source, Source]:
+def material_on_disk(config: ConfigDict) -> ConfigDict:
+    """The `pairs` section, with a local copy in place of each folder that is in a bucket."""
+    copies = {
+        name: [on_disk(expanded(str(folder)), bucket_copies()) for folder in config.pairs[name]] for name in MATERIAL
+    }
+    for name, folders in copies.items():
+        if absent := [folder for folder in folders if not folder.is_dir()]:
+            raise LoudarError(f"{absent[0]}: no such folder. Check pairs.{name}.")
+    return ConfigDict(config.pairs.to_dict() | copies)
+
+
+def make_pair_sources(
+    split: Split, recipe: Recipe, config: ConfigDict, blind: Restorer, events: Events
+) -> tuple[Source, Source]:
     """The same for a two-stage network, which learns from waveforms and from the answers of `blind`."""
-    material, held_out = load_material(config.pairs, recipe.rate)
+    material, held_out = load_material(material_on_disk(config), recipe.rate)
+    fetch_takes(split.train + split.validation, events)
     training = PairMaker(
         planner=Planner(split.train, config.data.balance, config.data.notes),
         material=material,

@@ -3,11 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 
 from ml_collections import ConfigDict
 
 from loudar_jax.errors import LoudarError
+from loudar_jax.storage.locations import Location
 from loudar_jax.training.data.corpus import Take, list_audio, read_corpus
 from loudar_jax.training.events import Events
 
@@ -37,7 +38,7 @@ def match_names(clean: Sequence[str], degraded: Sequence[str], suffix: str = "")
 
 
 def with_degraded(
-    recordings: Sequence[Take], clean: Path, folder: Path, data: ConfigDict, index: Path, events: Events
+    recordings: Sequence[Take], clean: Location, folder: Location, data: ConfigDict, index: Location, events: Events
 ) -> list[Take]:
     """Each recording once for every twin in `folder`. Twins start at the same moment. What is left is reported."""
     by_name = {recording.name: recording for recording in recordings}

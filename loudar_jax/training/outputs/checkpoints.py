@@ -13,13 +13,15 @@ _VERSION = 1
 
 
 class Checkpoints:
-    """A local folder, or any address that `epath` can open, such as gs://bucket/run."""
+    """In a local folder, or at a gs:// address."""
 
-    def __init__(self, folder: str, keep: int, identity: Settings) -> None:
+    def __init__(self, folder: str, keep: int, identity: Settings, read_only: bool = False) -> None:
         self.folder, self._identity = folder, identity
         logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns of things that no user can act on.
         path = epath.Path(folder)
         options = ocp.CheckpointManagerOptions(max_to_keep=keep, cleanup_tmp_directories=True)
+        if read_only:  # What looks unfinished may be a live run's.
+            options = ocp.CheckpointManagerOptions(read_only=True)
         try:
             self._manager = ocp.CheckpointManager(
                 path if "://" in folder else path.expanduser().resolve(), options=options, item_names=("state", "run")
@@ -27,8 +29,8 @@ class Checkpoints:
         except Exception as error:  # Each cloud's client has exceptions of its own.
             raise self._failure("open", error) from error
 
-    def resume_step(self) -> int:
-        """The step of the newest checkpoint, or 0. Refuses a checkpoint of a different run."""
+    def resume_step(self, steps: int) -> int:
+        """The step of the newest checkpoint, or 0. Refuses a checkpoint of a different run, or one past `steps`."""
         step = self._manager.latest_step()
         if step is None:
             return 0
@@ -45,6 +47,8 @@ class Checkpoints:
                 f"{self.folder}: cannot resume, as these differ: {', '.join(differences)}. "
                 "Put them back, or start a new run with another -o."
             )
+        if step > steps:
+            raise UsageError(f"{self.folder}: is at step {step}, past the {steps} asked for. Raise --steps.")
         return step
 
     def restore(self, step: int, template: Any) -> Any:

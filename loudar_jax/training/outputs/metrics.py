@@ -2,12 +2,15 @@
 
 import importlib.util
 import json
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.files import atomic_file, write_text
 from loudar_jax.settings import flatten
+from loudar_jax.storage.locations import Location, local_files, read_if_there, scratch_folder
+from loudar_jax.storage.urls import Url
 
 Record = dict[str, Any]
 
@@ -17,23 +20,28 @@ def require_tensorboard() -> None:
         raise UsageError("log.tensorboard: needs the tensorboard extra. Run: pip install tensorboardX")
 
 
-def read_metrics(path: Path) -> list[Record]:
+def read_metrics(path: Location) -> list[Record]:
     """The whole lines of a metrics file. A run that was killed may have left half of one."""
-    lines = path.read_text(encoding="utf-8").splitlines(keepends=True) if path.exists() else []
+    lines = (read_if_there(path) or b"").decode().splitlines(keepends=True)
     return [json.loads(line) for line in lines if line.endswith("}\n")]
 
 
 class Metrics:
-    def __init__(self, folder: Path, resumed_at: int, tensorboard: bool) -> None:
-        self._path = folder / "metrics.jsonl"
+    """A bucket has no append, so its files are kept on this host, and sent whole by `publish`."""
+
+    def __init__(self, folder: Location, resumed_at: int, tensorboard: bool) -> None:
+        self._folder, self._open = folder, ExitStack()
+        local = self._open.enter_context(scratch_folder()) if isinstance(folder, Url) else folder
+        self._path = local / "metrics.jsonl"
         # Steps after the checkpoint will be taken again.
-        kept = [record for record in read_metrics(self._path) if record["step"] <= resumed_at]
+        kept = [record for record in read_metrics(folder / self._path.name) if record["step"] <= resumed_at]
         write_text(self._path, "".join(json.dumps(record) + "\n" for record in kept))
         self._board = None
         if tensorboard:
             from tensorboardX import SummaryWriter
 
-            self._board = SummaryWriter(str(folder / "tensorboard"), purge_step=resumed_at + 1)
+            self._board = SummaryWriter(str(local / "tensorboard"), purge_step=resumed_at + 1)
+            self._open.callback(self._board.close)
 
     def write(self, step: int, values: Record) -> None:
         try:
@@ -49,9 +57,15 @@ class Metrics:
     def plot(self) -> None:
         plot_losses(read_metrics(self._path), self._path.with_name("loss.png"))
 
+    def publish(self) -> None:
+        if isinstance(self._folder, Url):
+            if self._board:
+                self._board.flush()
+            for name, path in local_files(self._path.parent).items():
+                (self._folder / name).write_bytes(path.read_bytes())  # TensorBoard's thread may still be appending.
+
     def close(self) -> None:
-        if self._board:
-            self._board.close()
+        self._open.close()
 
 
 def plot_losses(records: list[Record], path: Path) -> None:

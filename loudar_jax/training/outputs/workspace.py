@@ -8,11 +8,6 @@ from pathlib import Path
 from loudar_jax.errors import LoudarError
 
 
-def workspace_of(output: Path) -> Path:
-    named = output if output.name not in ("", "..") else output.resolve()
-    return named.with_name(f"{named.name}.training")
-
-
 @contextlib.contextmanager
 def exclusive(workspace: Path) -> Iterator[None]:
     """Hold the workspace against a second run. The lock dies with the process, so a kill leaves nothing to clear."""

@@ -3,7 +3,6 @@
 import os
 import signal
 import sys
-import time
 
 from loudar_jax.cli import main
 
@@ -16,7 +15,9 @@ def watch(event, details):
         reports.append(event)
         if len(reports) == 2:
             os.kill(os.getpid(), signal.SIGTERM)
-            time.sleep(2)  # A cluster takes a moment to hear of it, and these steps take none.
+    # Long before the loop, while the corpus is read.
+    if moment == "early" and event == "open" and str(details[0]).endswith("clean.json"):
+        os.kill(os.getpid(), signal.SIGTERM)
     # Inside the save of step 4: its arrays are on their way, and it does not yet have its name.
     if moment == "kill" and event == "os.rename" and "checkpoints/4." in str(details[0]):
         os.kill(os.getpid(), signal.SIGKILL)

@@ -1,0 +1,112 @@
+"""What a run trains, settled before any audio is read, and the prior folder that it ends in."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from ml_collections import ConfigDict
+
+from loudar_jax.codecs.codec import Codec
+from loudar_jax.errors import UsageError
+from loudar_jax.files import write_text
+from loudar_jax.priors.codecs import build_codec, save_codec
+from loudar_jax.priors.folder import write_folder
+from loudar_jax.priors.kinds import KINDS
+from loudar_jax.priors.loading import bucket_copies, find_prior, load_prior
+from loudar_jax.priors.parsing import parse
+from loudar_jax.settings import Settings
+from loudar_jax.storage.locations import Location, Place, locate, on_disk
+from loudar_jax.training.config import ConfigSource, defining_settings, load_config, shareable_settings
+from loudar_jax.training.data.cache import arrays_digest
+from loudar_jax.training.data.corpus import digest_of
+from loudar_jax.training.data.split import Split
+from loudar_jax.training.model import inherit, spec_of, trained_by
+from loudar_jax.training.outputs.card import write_card
+from loudar_jax.training.outputs.metrics import require_tensorboard
+from loudar_jax.training.preparing.adapting import RECORD_FILE, refiner_config
+from loudar_jax.training.step import Params
+
+
+class Result(NamedTuple):
+    """Of one stage."""
+
+    weights: Params
+    losses: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Run:
+    output: Location
+    stages: list[ConfigDict]  # one for each network that is trained, in order
+    spec: Settings
+    codec: Codec
+    base_weights: dict[str, Params] = field(default_factory=dict)  # by network
+    base_card: str = ""
+
+    @property
+    def config(self) -> ConfigDict:
+        """The user's. Any later stage has the same data, split, devices and places."""
+        return self.stages[0]
+
+    def identity(self, stage: ConfigDict, split: Split) -> Settings:
+        """What a resumed run must share with its checkpoint. Audio counts by its content, so a corpus may move."""
+        return {
+            **defining_settings(stage),
+            "DATA": digest_of([[(take.performer, take.digest) for take in side] for side in split[:2]]),
+            "--from": arrays_digest(self.base_weights) if self.base_weights else None,
+            "codec weights": arrays_digest(self.codec),
+        }
+
+    def weights_after(self, results: Sequence[Result]) -> dict[str, Params]:
+        done = zip(self.stages, results, strict=False)
+        return self.base_weights | {trained_by(stage): result.weights for stage, result in done}
+
+    def write(self, folder: Path, results: Sequence[Result], split: Split) -> None:
+        first, *later = records = [
+            {
+                "parameters": sum(leaf.size for leaf in jax.tree.leaves(result.weights)),
+                "validation": {level: round(loss, 4) for level, loss in result.losses.items()},
+                "config": shareable_settings(stage),
+            }
+            for stage, result in zip(self.stages, results, strict=True)
+        ]
+        card = write_card(self.output.resolve().name, self.stages, records, split, parse(self.spec), self.base_card)
+        record = {"version": 1, **first, **({"refiner": later[0]} if later else {})}
+        write_text(folder / RECORD_FILE, json.dumps(record, indent=2) + "\n")
+        save_codec(self.codec, folder)
+        stored = jax.tree.map(lambda leaf: leaf.astype(self.config.storage), self.weights_after(results))
+        write_folder(folder, self.spec, stored, card)
+
+
+def prepare(
+    output: Location, source: ConfigSource | None, overrides: Mapping[str, Any], base: Place | None, has_degraded: bool
+) -> Run:
+    source = source or ("finetune" if base else "regressor" if has_degraded else "personal")
+    config = load_config(source, overrides)
+    if config.log.tensorboard:
+        require_tensorboard()
+    run = _from_base(output, source, config.kind, overrides, base) if base else _from_scratch(output, config)
+    if has_degraded and not any(KINDS[stage.kind].paired for stage in run.stages):
+        raise UsageError("--degraded: a diffusion prior learns from clean audio alone. Use --config regressor.")
+    return run
+
+
+def _from_scratch(output: Location, config: ConfigDict) -> Run:
+    spec = spec_of(config)
+    source = on_disk(locate(config.codec.source), bucket_copies()) if config.codec.source else None
+    return Run(output, [config], spec, build_codec(parse(spec).codec, source))
+
+
+def _from_base(output: Location, source: ConfigSource, kind: str, overrides: Mapping[str, Any], base: Place) -> Run:
+    folder = find_prior(base)
+    if output.resolve() in (folder.resolve(), locate(base)):
+        raise UsageError(f"{output}: is the prior to fine-tune, which resuming needs unchanged. Choose another -o.")
+    prior = load_prior(folder)
+    config = load_config(source, inherit(prior, kind, overrides))
+    stages = [config]
+    if config.refiner.tune and "refiner" in prior.weights and trained_by(config) != "refiner":
+        stages.append(refiner_config(config, overrides, prior, folder))
+    return Run(output, stages, spec_of(config, prior), prior.codec, jax.device_get(prior.weights), prior.card)
