@@ -18,7 +18,6 @@ from loudar_jax.codecs.mel import MelCodec
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
 from loudar_jax.models.two_stage import Pair, TwoStage, pair_loss
-from loudar_jax.repair.echo import cancel_echoes
 from loudar_jax.sampling.loop import restore_latent
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("precision", ["float32", "bfloat16"])]
@@ -89,14 +88,13 @@ def test_m2l(precision):
     check_lowering(jax.vmap(round_trip, (0, 0, None)), precision, KEYS, clips, codec)
 
 
-def test_the_mel_codec_and_the_echo_repair(precision):
-    """Both are always exact. The repair of peaks runs on the host."""
+def test_the_mel_codec(precision):
+    """It is always exact. The waveform repairs run on the host, so there is nothing of them to lower."""
     codec = MelCodec().with_precision(precision)
 
     def round_trip(key, audio):
-        repaired = jax.lax.map(lambda mono: cancel_echoes(mono, len(mono))[0], audio.T).T
-        z = codec.encode_segment(repaired, 0.0)
-        return codec.decode_segment(repaired, z, -z, key), codec.decode(z, key)
+        z = codec.encode_segment(audio, 0.0)
+        return codec.decode_segment(audio, z, -z, key), codec.decode(z, key)
 
     segments = jax.ShapeDtypeStruct((8, codec.samples_for(384), 2), jnp.float32)
     check_lowering(jax.vmap(round_trip), "float32", KEYS, segments)
