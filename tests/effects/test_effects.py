@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
+from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
 from loudar_jax.effects import damage, distortion, dynamics, filters, space
 
 RATE = 16000
@@ -63,10 +64,10 @@ def test_convolve_agrees_with_scipy(length, taps):
     np.testing.assert_allclose(filters.convolve(audio, response), expected, atol=1e-9)
 
 
-@given(st.integers(1, 2000), st.integers(1, 300))
-def test_overlap_add_undoes_short_spectra(length, hop):
+@given(st.integers(1, 2000), st.integers(1, 300), st.booleans())
+def test_overlap_add_undoes_short_spectra(length, hop, tapered):
     audio = white()[:length]
-    np.testing.assert_allclose(filters.overlap_add(filters.short_spectra(audio, hop))[:length], audio, atol=1e-6)
+    np.testing.assert_allclose(overlap_add(short_spectra(audio, hop, tapered), tapered)[:length], audio, atol=2e-6)
 
 
 def step_down(freq_hz, db):

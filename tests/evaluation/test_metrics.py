@@ -88,3 +88,7 @@ def test_the_interval_of_a_mean_is_two_standard_errors_wide():
 
 def test_one_item_has_no_interval():
     assert estimate(draw_counts(1, seed=0) @ [3.0]) == (3, None, None)
+
+
+def test_a_channel_that_is_wired_backwards_does_not_cancel_the_other():
+    assert metrics.mel_distance(CLEAN, np.stack([CLEAN, -CLEAN], axis=1)) == pytest.approx(0, abs=1e-4)
