@@ -11,10 +11,11 @@ from scipy import fft, ndimage
 
 from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
 
-WINDOW_SECONDS = 0.085
+WINDOW_SECONDS = 0.17
 STEPS, MOMENTUM = 50, 0.9
-FIRST_NOISE, LAST_NOISE = 0.15, 0.003  # relative to the plateau
-TRUST = 0.9  # a sparse spectrum has holes where the breath was; what is left of the recording fills them
+FIRST_NOISE, LAST_NOISE = 0.25, 0.002  # relative to the plateau
+# A sparse spectrum has holes where the breath was, the more so the less is known. Some of the recording fills them.
+TRUST, DOUBT = 0.92, 0.2
 _BINS = 4096  # between zero and the peak
 _WIDTHS = (1, 2, 4, 8, 16, 32, 64, 128, 200, 300, 400)  # in bins. Resampling or a lossy codec roughens a plateau.
 
@@ -61,4 +62,4 @@ def redraw(mono: np.ndarray, rate: int, over: np.ndarray, under: np.ndarray) -> 
         variance = _smoothed(spectra.real**2 + spectra.imag**2)
         consistent = np.clip(overlap_add(spectra * (variance / (variance + noise)))[: len(mono)], low, high)
         guess, previous = consistent + MOMENTUM * (consistent - previous), consistent
-    return mono + TRUST * scale * (previous - signal)
+    return mono + np.float32(TRUST - DOUBT * np.mean(over | under)) * scale * (previous - signal)

@@ -27,7 +27,7 @@ def gain_db(dry, wet, restored):
 def declipping_gain(dry, rate, to_rate, repair, share=0.45):
     dry = soxr.resample(dry, rate, to_rate)
     wet = np.clip(dry, *(share * np.abs(dry).max() * np.array([-1, 1], np.float32)))
-    return gain_db(dry, wet, repair(wet, to_rate))
+    return gain_db(*(soxr.resample(each, to_rate, 48_000) for each in (dry, wet, repair(wet, to_rate))))
 
 
 @pytest.mark.parametrize(("rate", "within"), [(44_100, 1), (96_000, 1), (16_000, 3)])
