@@ -6,7 +6,6 @@ It works at the recording's own rate, since resampling hides a plateau. It is Nu
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, signal
 
 from loudar_jax.repair.clipping import Plateau, find_plateau, redraw
 from loudar_jax.repair.curve import Curve, fit_curve, straight
@@ -54,6 +53,8 @@ def restore_peaks(mono: np.ndarray, rate: int, clipping: bool = True, curve: boo
     if over.any() or under.any():
         audio = redraw(audio, rate, over, under)
     if found is not plain:  # undoing a high pass lets the waveform drift
+        from scipy import signal
+
         audio = signal.sosfiltfilt(signal.butter(2, 20, "highpass", fs=rate, output="sos"), audio).astype(np.float32)
     # A curve's gain cannot be known, whereas clipping left the quiet samples as they were.
     gain = float(mono.std() / audio.std()) if bent else 1.0
@@ -80,6 +81,8 @@ def _steep_from(wet: np.ndarray, dry: np.ndarray) -> float:
 
 
 def _uncoupled(mono: np.ndarray, rate: int, cutoff: float) -> np.ndarray:
+    from scipy import signal  # slow to import, and needed only with `curve`
+
     zero, pole = np.exp(-2 * np.pi * np.array([cutoff, 0.1]) / rate)
     return signal.lfilter([1, -zero], [1, -pole], mono - mono.mean()).astype(np.float32)
 
@@ -103,4 +106,6 @@ def _coupling_cutoff(mono: np.ndarray, rate: int) -> float:
     best = _CUTOFFS[np.argmin(scatters)]
     if min(scatters) >= 1.1 * scatter(0):
         return 0.0
+    from scipy import optimize
+
     return float(optimize.minimize_scalar(scatter, bounds=(best / 1.55, best * 1.55), options={"maxiter": 10}).x)

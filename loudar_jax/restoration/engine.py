@@ -97,7 +97,7 @@ class Engine:
         )
         restored = _over_rows(_decode, mesh)(
             (codec, restorer, seed, self._strength),
-            (batch.audio, Repaired(batch.repaired, batch.drawn, z_y, batch.valid), z0, batch.number),
+            (batch.audio, Repaired(batch.repaired, batch.drawn, z_y), z0, batch.number),
         )
         return Result(restored, params, trace)
 

@@ -19,7 +19,6 @@ class Repaired(NamedTuple):
     audio: Array  # after the waveform repairs
     drawn: Array  # what the repair of its peaks added
     z_y: Array
-    valid: Array
 
 
 class Restorer(Protocol):

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -115,13 +115,18 @@ class Run:
         info, options = probe(source), self.options
         encoding = choose_encoding(output, info.encoding)
         fit_encoding(output, encoding, info.rate, info.channels, info.frames)
-        stamp = make_stamp(source, options.prior.fingerprint, options.seed, options.strength)
+        stamp = make_stamp(source, self._fingerprint, options.seed, options.strength)
         audio_finished, page = self._is_finished(target.output, stamp, staging), self.pages.get(target.output)
         page_finished = page is None or self._is_finished(page, stamp, staging)
         if audio_finished and page_finished:
             return None
         metadata = read_metadata(source, info.rate)
         return _Job(target, staging, info._replace(encoding=encoding, comment=str(stamp)), metadata, audio_finished)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        """Once a run, as it hashes every weight and traces any part of the user's."""
+        return self.options.prior.fingerprint
 
     def _is_finished(self, path: Location, stamp: Stamp, staging: Staging) -> bool:
         """Raises if something else is in the way."""
