@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from loudar_jax.audio.level import loudest_rms
 from loudar_jax.codecs.mel import MelCodec
 from loudar_jax.training.config import load_config
+from loudar_jax.training.data import augment
 from loudar_jax.training.data.batches import draw_of, make_batches, prefetch
 from loudar_jax.training.data.corpus import Take
 from loudar_jax.training.data.examples import FreshExamples
@@ -132,3 +133,22 @@ def test_loading_runs_ahead_and_passes_errors_on():
         assert next(batches) == 2
         with pytest.raises(OSError, match="gone"):
             next(batches)
+
+
+@pytest.mark.parametrize(
+    ("setting", "least", "most"), [({"treble_under_db": 15.0}, 2, 14), ({"mellow_share": 1.0}, 3, 26)]
+)
+def test_treble_is_turned_down_and_the_power_kept(setting, least, most):
+    def treble_db(audio):
+        power = np.abs(np.fft.rfft(audio)) ** 2
+        return 10 * np.log10(power[2000:].sum() / power.sum())
+
+    time, only = (
+        np.arange(48_000, dtype=np.float32) / 48_000,
+        augment.DEFAULTS | {"tilt_db": 0, "ripple_db": 0} | setting,
+    )
+    bright = np.sin(2 * np.pi * 60 * time) + 0.7 * np.sin(2 * np.pi * 4000 * time)
+    for seed in range(5):
+        coloured = augment.colour(bright, 48_000, np.random.default_rng(seed), 1.0, only)
+        assert least < treble_db(bright) - treble_db(coloured) < most
+        assert coloured.std() == pytest.approx(bright.std(), rel=0.01)

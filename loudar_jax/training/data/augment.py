@@ -16,13 +16,18 @@ DEFAULTS = {
     "tilt_db": 3.0,  # the standard deviation of a slope across the whole spectrum
     "ripple_db": 2.0,  # that of smooth bumps along it
     "lowpass_share": 0.0,  # of crops that lose their treble, as on a consumer device
+    "mellow_share": 0.0,  # of crops that fall off above the lowest notes, as from a neck pickup or a soft pluck
+    "treble_under_db": 0.0,  # a crop with more power above 2 kHz than this far under its whole is turned down there
     "noise_share": 0.0,  # of crops that get a faint noise floor, as a dry take has
     "gain_db": [-6.0, 3.0],
 }
 
+_FILTERING = ("tilt_db", "ripple_db", "lowpass_share", "noise_share", "mellow_share", "treble_under_db")
 _ENVELOPE_HERTZ = 600  # wider than the gap between most harmonics
 _EQ_HERTZ = np.geomspace(80, 20_000, 10)
 _LOWPASS_HERTZ = (7_000, 20_000)
+_MELLOW_HERTZ, _MELLOW_DB = (90, 700), (-26, -5)
+_TREBLE_HERTZ = 2000
 _NOISE_DB = (-70, -45)  # under the crop's RMS
 
 
@@ -45,13 +50,19 @@ def colour(
     shift = speed ** (augment["formant_follow"] - 1) * np.exp(rng.normal(0, augment["formant_spread"]))
     if abs(shift - 1) > 0.03:
         mono = _shift_formants(mono, rate, shift)
-    if not any(augment[name] for name in ("tilt_db", "ripple_db", "lowpass_share", "noise_share")):
+    if not any(augment[name] for name in _FILTERING):
         return mono
     size = scipy.fft.next_fast_len(len(mono) + rate // 20, real=True)  # room for the filter's ringing
     spectrum = scipy.fft.rfft(mono, size)
     hertz = scipy.fft.rfftfreq(size, 1 / rate).astype(np.float32)
     energy = np.vdot(spectrum, spectrum).real
 
+    if augment["treble_under_db"]:
+        treble = spectrum[hertz > _TREBLE_HERTZ]
+        excess = (np.vdot(treble, treble).real + 1e-30) / (energy + 1e-30) * 10 ** (augment["treble_under_db"] / 10)
+        spectrum *= _shelf(hertz, 0.6 * _TREBLE_HERTZ, max(excess, 1) ** -rng.uniform(0.3, 1.3), 4)
+    if augment["mellow_share"] and rng.random() < augment["mellow_share"]:
+        spectrum *= _shelf(hertz, _log_uniform(rng, *_MELLOW_HERTZ), 10 ** (rng.uniform(*_MELLOW_DB) / 10), 3)
     slope = rng.normal(0, augment["tilt_db"]) * np.linspace(-1, 1, len(_EQ_HERTZ))
     knots_db = slope + rng.normal(0, augment["ripple_db"], len(_EQ_HERTZ))
     spectrum *= np.interp(hertz, _EQ_HERTZ, 10 ** (knots_db / 20)).astype(np.float32)
@@ -64,6 +75,10 @@ def colour(
         spectrum /= np.sqrt(1 + ratio ** np.float32(rng.uniform(12, 48)))
     spectrum *= float(np.sqrt(energy / (np.vdot(spectrum, spectrum).real + 1e-30)))
     return scipy.fft.irfft(spectrum, size)[: len(mono)]
+
+
+def _shelf(hertz: np.ndarray, corner: float, power_gain: float, steepness: int) -> np.ndarray:
+    return np.sqrt(np.float32(power_gain) + np.float32(1 - power_gain) / (1 + (hertz / corner) ** steepness))
 
 
 def _shift_formants(mono: np.ndarray, rate: int, shift: float) -> np.ndarray:
