@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,6 +34,14 @@ def shared():
 def private_cache(tmp_path_factory):
     """Tests neither read nor fill the user's cache."""
     os.environ["LOUDAR_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def no_kept_programs():
+    """A command turns them on for its whole process, and later tests patch the code that they were traced from."""
+    yield
+    if programs := sys.modules.get("loudar_jax.restoration.programs"):
+        programs.keep_programs(None)
 
 
 @pytest.fixture

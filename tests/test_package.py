@@ -26,13 +26,23 @@ def test_docs_and_configs_use_public_names_alone():
     assert {*re.findall(r"\blj\.(\w+)", text), *imported} == set(lj.__all__)
 
 
-def test_help_does_not_import_jax():
-    done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "loudar_jax", "--help"], capture_output=True, text=True, check=True
-    )
+@pytest.mark.parametrize(
+    ("call", "status", "said"),
+    [
+        ("--help", 0, ""),
+        ("restore missing.wav", 1, "missing.wav: no such file"),
+        ("restore a.wav --fats", 2, "--fast"),
+        ("restore a.wav --prior vioce", 2, "no such prior"),
+        ("restore a.wav -o a.txt", 2, "a.txt"),
+    ],
+)
+def test_help_and_slips_do_not_import_jax(tmp_path, call, status, said):
+    (tmp_path / "a.wav").write_bytes(b"RIFF")
+    command = [sys.executable, "-X", "importtime", "-m", "loudar_jax", *call.split()]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert "typer" in imported
-    assert "jax" not in imported
+    assert (done.returncode, "typer" in imported, "jax" in imported) == (status, True, False)
+    assert said in done.stderr
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from loudar_jax.audio.decoding import sndfile, tracks
 from loudar_jax.audio.decoding.part import Part
 from loudar_jax.audio.decoding.splitting import describe, find_encoding, find_parts
 from loudar_jax.audio.info import AudioInfo, Encoding, check_finite, check_limits
-from loudar_jax.errors import LoudarError
+from loudar_jax.errors import LoudarError, no_such_file
 
 __all__ = ["AudioInfo", "probe", "probe_encoding", "read_audio", "read_blocks"]
 
@@ -82,7 +82,7 @@ def _readable(path: Path) -> Iterator[os.stat_result]:
             raise LoudarError(f"{path}: is empty. Export it again.")
         yield status
     except FileNotFoundError as error:
-        raise LoudarError(f"{path}: no such file. Check the path.") from error
+        raise no_such_file(path) from error
     except OSError as error:
         raise LoudarError(f"{path}: cannot read ({error.strerror}). Check the path and its permissions.") from error
 

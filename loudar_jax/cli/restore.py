@@ -6,19 +6,22 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from loudar_jax.cli.terminal import Assignments, Overwrite, Plugins, Seed, complain, progress_bar, say
-from loudar_jax.errors import UsageError
+from loudar_jax.errors import UsageError, no_such_file
 from loudar_jax.plugins import load_plugins
-from loudar_jax.settings import parse_overrides
+from loudar_jax.priors.finding import find_prior, means_auto
+from loudar_jax.settings import Settings, parse_overrides
+from loudar_jax.storage.locations import Location, locate
 
 if TYPE_CHECKING:
+    from loudar_jax.priors.prior import Prior
     from loudar_jax.profiling import Trace
     from loudar_jax.restoration.files.jobs import Outcome
-    from loudar_jax.storage.locations import Location
 
 _WEEK = 7 * 24 * 3600
 _KINDS_NAMED = 5
@@ -33,7 +36,7 @@ def restore(
         str | None,
         typer.Option("-o", "--output", metavar="OUT", help="A file or a folder. By default, INPUT.restored beside it."),
     ] = None,
-    prior: Annotated[str, typer.Option(metavar="NAME|FOLDER|REPO", help="voice, guitar, or your own.")] = "voice",
+    prior: Annotated[str, typer.Option(metavar="NAME|FOLDER|REPO", help="voice, guitar, auto, or your own.")] = "voice",
     seed: Seed = 0,
     steps: Annotated[int | None, typer.Option(min=1, help="Sampler steps. By default, the prior's own.")] = None,
     strength: Annotated[float, typer.Option(min=0, max=1, help="From 0, untouched, to 1, fully restored.")] = 1.0,
@@ -41,6 +44,7 @@ def restore(
     overwrite: Overwrite = False,
     assignments: Assignments = None,
     plugins: Plugins = None,
+    fast: Annotated[bool, typer.Option("--fast", help="Several times the speed, for a little less removed.")] = False,
     shard: Annotated[
         str | None, typer.Option(metavar="I/N", help="Take the I-th of N shares, from 0. A Slurm array finds its own.")
     ] = None,
@@ -54,29 +58,22 @@ def restore(
     """
     overrides = parse_overrides(assignments or [])
     batch_size = overrides.pop("batch_size", None)
+    _refuse_early(inputs, out, profile)
+    share, source = _share(shard, inputs), prior if means_auto(prior) else find_prior(prior)
 
     import jax
 
     from loudar_jax.cli.start_up import prepare_process
     from loudar_jax.distributed import join_cluster
-    from loudar_jax.priors.loading import load_prior
     from loudar_jax.profiling import Trace
+    from loudar_jax.restoration.choosing import as_priors
     from loudar_jax.restoration.files.folders import restore_files
-    from loudar_jax.storage.locations import locate
 
-    for place in (*inputs, out or "", profile or ""):
-        locate(place)  # An address that cannot be served is refused before the prior is loaded.
-    share = _share(shard, inputs)
     prepare_process()
     join_cluster(wait_at_exit=_WEEK)  # the processes work apart, and may finish hours apart
     load_plugins(plugins or [])
-    loaded = load_prior(prior)
-    if steps is not None:
-        if "steps" not in loaded.sampler:
-            raise UsageError(f"--steps: a {loaded.kind} prior takes no steps. Leave it out.")
-        overrides["sampler.steps"] = steps
-    loaded = loaded.with_settings(overrides)
-    if not loaded.codec.is_cheap:
+    loaded = [_adjusted(each, fast, steps, overrides) for each in as_priors(source)]
+    if not loaded[0].codec.is_cheap:
         say("With this codec, each segment can take minutes on a CPU. Progress is shown after each batch.")
     others: list[Location] = []
     several = share[1] * jax.process_count() > 1
@@ -109,10 +106,42 @@ def restore(
         sys.exit(1)
 
 
+def _refuse_early(inputs: list[str], out: str | None, profile: str | None) -> None:
+    """The commonest slips, before the seconds that importing JAX takes."""
+    places = [locate(place) for place in (*inputs, out or "", profile or "")][: len(inputs)]
+    if all(isinstance(place, Path) and _is_missing(place) for place in places):
+        for place in places:
+            complain(no_such_file(place))
+        sys.exit(1)
+
+    from loudar_jax.restoration.files.targets import check_call
+
+    check_call(inputs, out)
+
+
+def _is_missing(path: Path) -> bool:
+    try:
+        path.stat()
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)
+    return False
+
+
+def _adjusted(prior: "Prior", fast: bool, steps: int | None, overrides: Settings) -> "Prior":
+    if steps is not None:
+        if "steps" not in prior.sampler:
+            raise UsageError(f"--steps: a {prior.kind} prior takes no steps. Leave it out.")
+        overrides = overrides | {"sampler.steps": steps}
+    if fast:  # what is fast depends on the mode, and the user's other settings have the last word
+        mode = {key: value for key, value in overrides.items() if key == "hybrid.mode"}
+        prior = prior.with_settings(mode).faster()
+        overrides = {key: value for key, value in overrides.items() if key not in mode}
+    return prior.with_settings(overrides)
+
+
 def _share(given: str | None, inputs: list[str]) -> tuple[int, int]:
     from loudar_jax.restoration.files.shares import parse_shard, slurm_shard
     from loudar_jax.restoration.files.targets import is_folder
-    from loudar_jax.storage.locations import locate
 
     if given is not None:
         return parse_shard(given)
@@ -136,7 +165,7 @@ def _ending(trace: "Trace", advance: Callable[[float, float], None]) -> Callable
     return watch
 
 
-def _summarise(outcomes: list["Outcome"], others: list["Location"]) -> None:
+def _summarise(outcomes: list["Outcome"], others: list[Location]) -> None:
     failed, skipped = sum(bool(each.error) for each in outcomes), sum(each.skipped for each in outcomes)
     summary = f"{len(outcomes) - failed - skipped} restored, {skipped} skipped as finished, {failed} failed."
     if others:

@@ -20,8 +20,10 @@ def sample(
     """Draw audio from a prior alone, to hear what it has learned."""
     overrides = parse_overrides(assignments or [])
     from loudar_jax.audio.level import gain_drop
+    from loudar_jax.cli.start_up import use_compile_cache
     from loudar_jax.restoration.sample import sample_to_file
 
+    use_compile_cache()
     load_plugins(plugins or [])
     drop = gain_drop(sample_to_file(output, prior, seconds, seed, overrides, overwrite))
     say(f"Wrote {output}" + (f", lowered by {drop} so as not to clip." if drop else "."))

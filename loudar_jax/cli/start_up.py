@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import os
 import platform
+from pathlib import Path
 
 import jax
 
@@ -17,6 +18,10 @@ def prepare_process() -> None:
     use_compile_cache()
     use_every_core()
     keep_freed_memory()
+    if jax.config.values["jax_enable_compilation_cache"]:
+        from loudar_jax.restoration.programs import keep_programs
+
+        keep_programs(_writable("traced"))
 
 
 def use_every_core() -> None:
@@ -37,13 +42,17 @@ def keep_freed_memory() -> None:
 
 def use_compile_cache() -> None:
     """In the user's cache folder, unless JAX_COMPILATION_CACHE_DIR names another."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            folder = cache_folder() / "compiled"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return  # no home, or a read-only one: compile each time
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := _writable("compiled")):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+
+
+def _writable(name: str) -> Path | None:
+    """None with no home, or a read-only one. Each run then does the work again."""
+    try:
+        folder = cache_folder() / name
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None

@@ -34,7 +34,7 @@ BAND_HERTZ = _EDGES[1:-1]
 
 
 @cache
-def _bands_to_bins() -> np.ndarray:
+def bands_to_bins() -> np.ndarray:
     """Linear interpolation, (bands, bins). Its transpose is the mel bank, whose outer bands reach 0 Hz and Nyquist."""
     return triangles(_BIN_HERTZ, BAND_HERTZ)
 
@@ -55,11 +55,11 @@ def spectra_of(audio: ArrayLike) -> Array:
 
 def _band_power(spectra: Array) -> Array:
     power = (spectra.real**2 + spectra.imag**2).mean(axis=0)
-    return einsum("tf,mf->tm", power, jnp.asarray(_bands_to_bins())) * _TO_MEAN_SQUARE
+    return einsum("tf,mf->tm", power, jnp.asarray(bands_to_bins())) * _TO_MEAN_SQUARE
 
 
 def per_bin(bands: Array) -> Array:
-    return einsum("tm,mf->tf", bands, jnp.asarray(_bands_to_bins()))[None]
+    return einsum("tm,mf->tf", bands, jnp.asarray(bands_to_bins()))[None]
 
 
 def _overtones(signals: Array, band_power: Array) -> Array:
@@ -134,7 +134,7 @@ class MelCodec(Codec):
 
 def _griffin_lim(band_power: Array, key: Array) -> Array:
     """Audio for a latent that has no recording behind it: the fast variant, by Perraudin et al."""
-    spread = _bands_to_bins() / _bands_to_bins().sum(axis=1, keepdims=True)
+    spread = bands_to_bins() / bands_to_bins().sum(axis=1, keepdims=True)
     magnitude = jnp.sqrt(einsum("tm,mf->tf", band_power, jnp.asarray(spread)) / _TO_MEAN_SQUARE)
     samples = (len(band_power) - 1) * HOP
 

@@ -19,16 +19,19 @@ _NAMING_KEYS = {"codec.name": "codec", "operator.name": "operator", "architectur
 _NAMING_KEYS |= {f"sampler.{role}": role for role in ("solver", "guidance", "loss", "readout")}
 
 
+def names_stock_parts(spec: Spec) -> bool:
+    return all(
+        registry.is_stock(role, name)
+        for key, name in flatten(to_settings(spec)).items()
+        for end, role in _NAMING_KEYS.items()
+        if key.endswith(end)
+    )
+
+
 def fingerprint_of(spec: Spec, restorer: Restorer, codec: Codec, has_own_parts: bool) -> str:
     settings = to_settings(spec) | {"format_version": None}
     digest, arrays = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()), [restorer, codec]
-    names = [
-        (role, name)
-        for key, name in flatten(settings).items()
-        for end, role in _NAMING_KEYS.items()
-        if key.endswith(end)
-    ]
-    if has_own_parts or not all(registry.is_stock(*name) for name in names):
+    if has_own_parts or not names_stock_parts(spec):
         # A user's part may be edited under the same name, or close over other numbers. Its traced program shows both.
         audio = jnp.zeros((codec.samples_for(spec.segment.frames), 1))
         program = jax.make_jaxpr(_through)(restorer, codec, audio)

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import msgspec
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
@@ -15,12 +14,11 @@ from safetensors.numpy import load_file, save
 
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.files import atomic_file, write_text
+from loudar_jax.priors.finding import CARD_FILE, SPEC_FILE, WEIGHTS_FILE
 from loudar_jax.priors.kinds import Spec
 from loudar_jax.priors.parsing import parse, to_settings
 from loudar_jax.priors.recipes import FORMAT_VERSION
 from loudar_jax.settings import Settings
-
-SPEC_FILE, WEIGHTS_FILE, CARD_FILE = "prior.json", "weights.safetensors", "README.md"
 
 
 def write_folder(folder: Path, spec: Settings, weights: dict[str, Any], card: str) -> None:
@@ -74,13 +72,19 @@ def _object(pairs: list[tuple[str, Any]]) -> Settings:
     return found
 
 
-def read_weights(folder: Path, spec: Spec) -> dict[str, Any]:
-    """The weights by network name, in float32, checked against the sizes in `spec`."""
+def read_weights(folder: Path, spec: Spec | None) -> dict[str, Any]:
+    """The weights by network name, in float32, checked against the sizes in any `spec`."""
     path = folder / WEIGHTS_FILE
     try:
         tensors = load_file(path)
     except (OSError, SafetensorError, TypeError) as error:
         raise LoudarError(f"{path}: cannot read the weights ({error}). Copy the prior again.") from error
+    if spec:
+        _check_weights(path, tensors, spec)
+    return jax.device_put(unflatten_dict({name: tensor.astype(np.float32) for name, tensor in tensors.items()}, "/"))
+
+
+def _check_weights(path: Path, tensors: dict[str, np.ndarray], spec: Spec) -> None:
     shapes = {name: leaf.shape for name, leaf in flatten_dict(spec.weight_shapes(), sep="/").items()}
     found = {name: tensor.shape for name, tensor in tensors.items()}
     if wrong := sorted(name for name in shapes.keys() | found.keys() if shapes.get(name) != found.get(name)):
@@ -88,7 +92,6 @@ def read_weights(folder: Path, spec: Spec) -> dict[str, Any]:
         raise LoudarError(f"{path}: {cause}. Take both files from the same prior.")
     if not all(np.isfinite(tensor).all() for tensor in tensors.values()):
         raise LoudarError(f"{path}: holds NaN or infinite weights. Copy or train the prior again.")
-    return jax.tree.map(lambda tensor: jnp.asarray(tensor.astype(np.float32)), unflatten_dict(tensors, sep="/"))
 
 
 def holds_prior(output: Path, overwrite: bool) -> bool:

@@ -11,7 +11,8 @@ from loudar_jax.priors.convert import checkpoint as convert
 from loudar_jax.priors.convert.m2l_release import RELEASES
 from loudar_jax.priors.convert.stable_audio import read_dit
 from loudar_jax.priors.downloads import cache_folder, explaining_failure, fetch_files, manual_folder
-from loudar_jax.priors.folder import CARD_FILE, SPEC_FILE, WEIGHTS_FILE, write_folder
+from loudar_jax.priors.finding import CARD_FILE, SPEC_FILE, WEIGHTS_FILE
+from loudar_jax.priors.folder import write_folder
 
 AUTHORS_REPO, AUTHORS_FILE, AUTHORS_HEADS = "msvento/loudar", "GuitarFx-175000.pt", 16
 

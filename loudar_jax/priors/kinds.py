@@ -14,6 +14,7 @@ from loudar_jax.models.objectives import conditional_loss, diffusion_loss, regre
 from loudar_jax.models.two_stage import TwoStage
 from loudar_jax.priors import registry
 from loudar_jax.priors.builders import build_denoiser, build_network, build_sampler
+from loudar_jax.priors.recipes import FAST
 from loudar_jax.priors.spec import Count, Level, Mode, Network, Own, Part, Repair, Sampler, Schedule, Section, Segments
 from loudar_jax.restorers import supervised
 from loudar_jax.restorers.blind import Blind
@@ -34,6 +35,7 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
     networks: dict[str, Network]
     segment: Segments
     repair: Repair | None = None
+    suits: Literal["", "voice", "guitar"] = ""  # if given, other sounds get a remark
 
     summary: ClassVar[str]  # for its card
     trains: ClassVar[str] = "network"  # the one that a config of this kind trains
@@ -61,6 +63,13 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
 
     def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
         raise NotImplementedError
+
+    def repairs(self) -> Repair | None:
+        """Those that run."""
+        return self.repair
+
+    def fast_settings(self) -> Settings:
+        return {}
 
     def check(self) -> None:
         """What types cannot say. It builds every part, so that a wrong one is refused before any audio is read."""
@@ -98,6 +107,10 @@ class DiffusionSpec(Spec, frozen=True, kw_only=True, tag="diffusion"):
     def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
         return self._blind(weights, sampler)
 
+    def fast_settings(self) -> Settings:
+        fast = FAST["mel" if self.codec.name == mel.MelCodec.name else "paper"]
+        return {"sampler": fast} if fast["steps"] < self.sampler.steps else {}
+
     def _blind(self, weights: Weights, sampler: Keywords) -> Blind:
         return Blind(Partial(build_denoiser(self.networks["network"], self.precision), weights["network"]), sampler)
 
@@ -119,6 +132,14 @@ class HybridSpec(DiffusionSpec, frozen=True, kw_only=True, tag="hybrid"):
             return blind
         return Hybrid(blind, self._refiner(weights["refiner"]), runs_em=self.hybrid.mode == "both")
 
+    def repairs(self) -> Repair | None:
+        return None if self.hybrid.mode == "supervised" else self.repair  # they are blind, like EM
+
+    def fast_settings(self) -> Settings:
+        if self.hybrid.mode == "blind":
+            return super().fast_settings()
+        return {"hybrid.mode": "fast"} if self.hybrid.mode == "both" else {}
+
     def _refiner(self, params: Any) -> Refiner:
         # It bears twice its training length, and judges an effect better from more.
         network, frames = self.network("refiner"), 2 * self.networks["refiner"].frames
@@ -138,6 +159,9 @@ class ConditionalSpec(Spec, frozen=True, kw_only=True, tag="conditional"):
 
     def keywords(self) -> Settings:
         return msgspec.structs.asdict(self.sampler)
+
+    def fast_settings(self) -> Settings:
+        return {"sampler.steps": -(-self.sampler.steps // 4)}
 
     def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
         denoiser = build_denoiser(self.networks["network"], self.precision)

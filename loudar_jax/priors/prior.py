@@ -14,7 +14,7 @@ from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import UsageError
 from loudar_jax.operators.operator import Operator
 from loudar_jax.priors.builders import OPTIMIZER_SETTINGS
-from loudar_jax.priors.fingerprint import fingerprint_of
+from loudar_jax.priors.fingerprint import fingerprint_of, names_stock_parts
 from loudar_jax.priors.kinds import Spec
 from loudar_jax.priors.parsing import SELECTORS, adjustable, adjusted, parse
 from loudar_jax.priors.spec import Repair
@@ -23,7 +23,7 @@ from loudar_jax.sampling.loop import Fit
 from loudar_jax.sampling.scheme import KEYWORDS, make_scheme
 from loudar_jax.settings import Settings, flatten, suggest
 
-_OF_EM = ("sampler.", "operator.", "solver.", "guidance.", "repair.")
+_OF_EM = ("sampler.", "operator.", "solver.", "guidance.")
 _OF_THE_SCHEDULE = ("steps", "sigma_max", "sigma_min", "rho", "sigmas", "churn", "churn_window")
 # Settings that an object, given for the keyword, leaves with nothing to do.
 _SUPERSEDED = {
@@ -114,8 +114,13 @@ class Prior:
 
     @property
     def repairs(self) -> Repair:
-        """The waveform repairs are blind, like EM, and run only with it."""
-        return (self.operator and self.typed.repair) or Repair()
+        return self.typed.repairs() or Repair()
+
+    @property
+    def is_stock(self) -> bool:
+        """Whether its spec and this package's code alone decide what it computes from its weights."""
+        own_class = type(self) is not Prior or not type(self.codec).__module__.startswith("loudar_jax.")
+        return not (own_class or self.own_parts) and names_stock_parts(self.typed)
 
     @property
     def fingerprint(self) -> str:
@@ -137,9 +142,14 @@ class Prior:
         changed = Prior(spec, self.weights, self.codec, self.card)
         changed.sampler.update(parts)
         changed._check_solver_takes(named)
-        if idle := [key for key in keys if key.startswith(_OF_EM) and self.typed.repair and not changed.operator]:
-            warnings.warn(f"{idle[0]} does nothing while hybrid.mode is supervised.", stacklevel=2)
+        unused = _OF_EM if changed.typed.repairs() else (*_OF_EM, "repair.")
+        if idle := [key for key in keys if key.startswith(unused) and self.typed.repair and not changed.operator]:
+            warnings.warn(f"{idle[0]} does nothing while hybrid.mode is {spec['hybrid']['mode']}.", stacklevel=2)
         return changed
+
+    def faster(self) -> "Prior":
+        """A copy that trades a little quality for several times the speed, as `--fast` does."""
+        return self.with_settings(self.typed.fast_settings())
 
     def with_sampler(self, **keywords: Any) -> "Prior":
         """A copy that restores with other keywords of `restore_latent`, such as your own `operator` or `guidance`."""

@@ -71,6 +71,12 @@ RECIPES: dict[str, Settings] = {
     },
 }
 
+# What `--fast` changes in the sampler of a diffusion prior.
+FAST: dict[str, Settings] = {
+    "mel": {"steps": 6, "inner_steps": 8, "readout_steps": 2},
+    "paper": {"steps": 40, "sigma_max": 2.0, "sigma_min": 0.02, "zeta": 0.5, "start": "recording"},
+}
+
 _HYBRID: Settings = {"mode": "both"}
 
 # The supervised kinds fit no operator.

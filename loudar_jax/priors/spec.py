@@ -80,4 +80,4 @@ class Sampler(Schedule, frozen=True, kw_only=True):
 
 
 class Mode(Section, frozen=True, kw_only=True):
-    mode: Literal["both", "blind", "supervised"] = "both"
+    mode: Literal["both", "blind", "supervised", "fast"] = "both"

@@ -3,6 +3,7 @@
 It works at the recording's own rate, since resampling hides a plateau. It is NumPy, so no rate costs a compilation.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ SURE_EXCESS, LEAST_EXCESS = 15.0, 4.0  # between these, a plateau may be the fla
 LEAST_EVIDENCE = 0.1  # dry takes stay under 0.03
 STEEPEST = 12.0  # where the inverse's slope is this many times its mean, it would amplify only noise
 _CUTOFFS = np.geomspace(2, 100, 10)  # hertz
+_LEAK_HERTZ = 0.1
 
 
 class Peaks(NamedTuple):
@@ -37,7 +39,7 @@ def restore_peaks(mono: np.ndarray, rate: int, clipping: bool = True, curve: boo
     """Gives `mono` itself back where it finds neither fault."""
     found = plain = _examine(mono, rate, curve)
     if curve and plain.excess < SURE_EXCESS and (cutoff := _coupling_cutoff(mono, rate)):
-        other = _examine(_uncoupled(mono, rate, cutoff), rate, curve)
+        other = _examine(_uncoupler(mono, rate)(cutoff), rate, curve)
         likelier = other.curve.evidence > max(LEAST_EVIDENCE, plain.curve.evidence + LEAST_EVIDENCE / 2)
         found = other if likelier or other.excess > max(10, 2 * plain.excess) else plain
     bent = found.curve.evidence >= LEAST_EVIDENCE
@@ -80,11 +82,11 @@ def _steep_from(wet: np.ndarray, dry: np.ndarray) -> float:
     return float(wet[:-1][steep].min(initial=np.inf))
 
 
-def _uncoupled(mono: np.ndarray, rate: int, cutoff: float) -> np.ndarray:
-    from scipy import signal  # slow to import, and needed only with `curve`
-
-    zero, pole = np.exp(-2 * np.pi * np.array([cutoff, 0.1]) / rate)
-    return signal.lfilter([1, -zero], [1, -pole], mono - mono.mean()).astype(np.float32)
+def _uncoupler(mono: np.ndarray, rate: int) -> Callable[[float], np.ndarray]:
+    """From a cutoff to the audio before that high pass: itself plus a leaky sum. scipy.signal is slow to import."""
+    mono, leak = mono - mono.mean(), np.exp(np.arange(len(mono)) * (-2 * np.pi * _LEAK_HERTZ / rate))
+    total = (leak * np.cumsum(mono / leak) - mono).astype(np.float32)
+    return lambda cutoff: mono + total * np.float32(1 - np.exp(-2 * np.pi * (cutoff - _LEAK_HERTZ) / rate))
 
 
 def _coupling_cutoff(mono: np.ndarray, rate: int) -> float:
@@ -93,9 +95,10 @@ def _coupling_cutoff(mono: np.ndarray, rate: int) -> float:
     if not len(seconds) or not (spread := seconds.std(axis=1)).any():
         return 0.0
     loudest = seconds[spread.argmax()]
+    uncoupled = _uncoupler(loudest, rate)
 
     def scatter(cutoff: float) -> float:
-        audio = _uncoupled(loudest, rate, cutoff)[::2] if cutoff else loudest[::2]
+        audio = uncoupled(cutoff)[::2] if cutoff else loudest[::2]
         if audio.std() > 1.5 * spread.max():  # it has become rumble
             return 0.0
         steps = np.abs(np.rint((audio - audio.mean()) * (40 / (audio.std() + 1e-30))).astype(int) + 200)

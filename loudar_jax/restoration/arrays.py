@@ -1,7 +1,6 @@
 """Restore audio that is already in memory."""
 
 import numbers
-import os
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -12,12 +11,9 @@ from jax.typing import ArrayLike
 from loudar_jax.audio.info import MAX_CHANNELS, check_finite, check_limits
 from loudar_jax.audio.level import gain_drop
 from loudar_jax.errors import LoudarError, UsageError
-from loudar_jax.priors.loading import load_prior
-from loudar_jax.priors.prior import Prior
-from loudar_jax.restoration.pipeline import Options, restore_recordings
+from loudar_jax.restoration.choosing import PriorSource
+from loudar_jax.restoration.pipeline import Options, make_options, restore_recordings
 from loudar_jax.restoration.recording import Recording, survey
-
-PriorSource = Prior | str | os.PathLike[str]
 
 
 def restore(
@@ -37,13 +33,14 @@ def restore(
             would clip, the gain is lowered, with a warning.
         rate: Samples a second.
         prior: From `load_prior`, or what that takes. Change its settings with `prior.with_settings`.
+            "auto" chooses between the bundled priors, and a list of loaded ones among those.
         seed: With the audio and the prior, it decides the result.
         strength: Blends the latents, from untouched at 0 to fully restored at 1.
         batch_size: Segments at once, over all local devices. By default it suits the hardware.
         progress: Called with (done, total) after each segment.
     """
     checked = _checked(audio, rate, "audio")
-    options = Options(as_prior(prior), seed, strength, batch_size)
+    options = make_options(prior, seed, strength, batch_size)
     (restored,) = _restore_all([("audio", checked, rate)], options, progress)
     return restored
 
@@ -59,11 +56,7 @@ def restore_many(
     """What `restore` gives for each (audio, rate), in order, with the clips' segments packed into shared batches."""
     named = ((f"clip {number}", *clip) for number, clip in enumerate(clips))
     checked = ((name, _checked(audio, rate, name), rate) for name, audio, rate in named)
-    return _restore_all(checked, Options(as_prior(prior), seed, strength, batch_size), None)
-
-
-def as_prior(prior: PriorSource) -> Prior:
-    return prior if isinstance(prior, Prior) else load_prior(prior)
+    return _restore_all(checked, make_options(prior, seed, strength, batch_size), None)
 
 
 def _restore_all(
@@ -81,6 +74,8 @@ def _restore_all(
             progress(share, 1.0)
 
     for restoration in restore_recordings(recordings(), options, advance):
+        if restoration.remark:
+            warnings.warn(restoration.remark, stacklevel=3)
         yield _like(originals.popleft(), np.concatenate(list(restoration.blocks)), restoration.recording.name)
 
 

@@ -1,6 +1,6 @@
 """The compiled part: batches of one fixed shape, vmapped, and sharded over this process's devices."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from loudar_jax.codecs.codec import Codec
 from loudar_jax.numerics import resolve_precision
 from loudar_jax.operators.operator import PhysicalOperator
 from loudar_jax.priors.prior import Prior
+from loudar_jax.restoration.programs import start_compiling
 from loudar_jax.restorers.restorer import Repaired, Restorer
 from loudar_jax.sampling.state import Info
 
@@ -66,14 +67,18 @@ class Engine:
         self.size = -(-batch_size // len(devices)) * len(devices)
         self._mesh = Mesh(np.array(devices), ("rows",))
         self._frames = spec.segment.frames
-        self._cold_start = None
-        if prior.operator and starts_warm(prior):
-            self._cold_start = jax.device_get(prior.operator.init(jax.random.key(0), jnp.zeros((1, 1))))
         self._min_level = 10 ** ((spec.level.rms_db - MAX_RAISE_DB) / 10)
-        codec = prior.codec.with_precision(resolve_precision(spec.precision))
+        precision = resolve_precision(spec.precision)
         self._codec, self._restorer, self._seed, self._strength = jax.device_put(
-            (codec, prior.restorer, np.uint32(seed), np.float32(strength)), NamedSharding(self._mesh, PartitionSpec())
+            (prior.codec.with_precision(precision), prior.restorer, np.uint32(seed), np.float32(strength)),
+            NamedSharding(self._mesh, PartitionSpec()),
         )
+        # The sizes of a codec with weights are not all in the spec, and its programs take minutes to run.
+        self._name = f"{spec} {precision}" if prior.is_stock and prior.codec.is_cheap else None
+        self._programs: dict[Hashable, Callable[..., Any]] = {}
+        self._cold_start = None
+        if starts_warm(prior):
+            self._cold_start = jax.device_get(self._program(_first_fit, self._restorer)(self._restorer))
 
     def submit(self, rows: Sequence[Row]) -> Callable[[], list[Result]]:
         """Start on up to `size` rows, waiting only for new warm starts. Call the result to wait for the rows."""
@@ -91,15 +96,29 @@ class Engine:
     def _restore(self, batch: Batch) -> Result:
         """Each stage is a program of its own, so that a new channel count does not compile the sampler again."""
         codec, restorer, seed, mesh = self._codec, self._restorer, self._seed, self._mesh
-        z_y = _over_rows(_encode, mesh)(codec, (batch.repaired, batch.min_level))
-        z0, params, trace = _over_rows(_estimate, mesh, together=True)(
-            (restorer, seed), (z_y, batch.valid, batch.number, batch.operator_params)
-        )
-        restored = _over_rows(_decode, mesh)(
-            (codec, restorer, seed, self._strength),
-            (batch.audio, Repaired(batch.repaired, batch.drawn, z_y), z0, batch.number),
-        )
-        return Result(restored, params, trace)
+
+        def estimating(z_y: Any) -> tuple[Any, Any]:
+            return (restorer, seed), (z_y, batch.valid, batch.number, batch.operator_params)
+
+        def decoding(z_y: Any, z0: Any) -> tuple[Any, Any]:
+            rows = batch.audio, Repaired(batch.repaired, batch.drawn, z_y), z0, batch.number
+            return (codec, restorer, seed, self._strength), rows
+
+        encoding = codec, (batch.repaired, batch.min_level)
+        latents = jax.ShapeDtypeStruct((*batch.valid.shape, codec.channels), np.float32, sharding=batch.valid.sharding)
+        # The largest first: it compiles while the others are traced.
+        estimate = self._program(_over_rows(_estimate, mesh, together=True), *estimating(latents))
+        decode = self._program(_over_rows(_decode, mesh), *decoding(latents, latents))
+        z_y = self._program(_over_rows(_encode, mesh), *encoding)(*encoding)
+        z0, params, trace = estimate(*estimating(z_y))
+        return Result(decode(*decoding(z_y, z0)), params, trace)
+
+    def _program(self, function: Any, *arguments: Any) -> Callable[..., Any]:
+        key = function, *(leaf.shape for leaf in jax.tree.leaves(arguments))
+        if key not in self._programs:
+            name = self._name and f"{function.__name__} {self._name}"
+            self._programs[key] = start_compiling(function, arguments, name)
+        return self._programs[key]
 
     def _pack(self, rows: Sequence[Row]) -> Batch:
         filled = [rows[min(slot, len(rows) - 1)] for slot in range(self.size)]
@@ -147,8 +166,14 @@ def _over_rows(function: Callable[[Any, Any], Any], mesh: Mesh, together: bool =
             return jax.vmap(function, in_axes=(None, 0))(shared, rows)
         return jax.lax.map(lambda row: function(shared, row), rows)
 
+    on_device.__name__ = function.__name__
     whole, split = PartitionSpec(), PartitionSpec("rows")
     return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False))
+
+
+@jax.jit
+def _first_fit(restorer: Restorer) -> Any:
+    return restorer.operator and restorer.operator.init(jax.random.key(0), jnp.zeros((1, 1)))
 
 
 def _keys(seed: Array, number: Array) -> Array:

@@ -5,7 +5,6 @@ It is heard after a reminder of the take's loudest moment instead, and never com
 """
 
 import numpy as np
-from scipy import ndimage
 
 from loudar_jax.audio.level import HOP_SECONDS, loudest_window
 from loudar_jax.restoration.recording import Recording, hop_powers
@@ -16,7 +15,7 @@ _CLEAR_HOPS = 2  # on each side, so that a soft consonant beside a note is no pa
 
 
 def _ceiling(recording: Recording) -> float:
-    return loudest_window(recording.powers) * 10 ** (-PAUSE_DB / 10)
+    return recording.loudest_power * 10 ** (-PAUSE_DB / 10)
 
 
 def _is_pause(recording: Recording, start: int, stop: int) -> bool:
@@ -54,7 +53,8 @@ def no_louder(recording: Recording, before: np.ndarray, after: np.ndarray) -> np
     """`after`, turned down to the level of `before` wherever that is a pause. Both are (samples, channels)."""
     hop = round(HOP_SECONDS * recording.rate)
     was, now = (hop_powers(audio, hop).sum(axis=0) for audio in (before, after))
-    raised = (ndimage.maximum_filter1d(was, 2 * _CLEAR_HOPS + 1) < _ceiling(recording)) & (now > was) & (was > 0)
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(was, _CLEAR_HOPS), 2 * _CLEAR_HOPS + 1).max(axis=1)
+    raised = (around < _ceiling(recording)) & (now > was) & (was > 0)
     if not raised.any():
         return after
     gains = np.sqrt(np.where(raised, was / np.maximum(now, 1e-300), 1))

@@ -2,9 +2,12 @@
 
 import itertools
 import numbers
+import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import msgspec
@@ -15,6 +18,7 @@ from loudar_jax.priors.prior import Prior
 from loudar_jax.repair.echo import Lag
 from loudar_jax.repair.peaks import Peaks
 from loudar_jax.restoration.batch_size import default_batch_size
+from loudar_jax.restoration.choosing import PriorSource, as_priors, choose_prior
 from loudar_jax.restoration.engine import Engine, Result, Row
 from loudar_jax.restoration.pauses import plan_around_pauses, reminder
 from loudar_jax.restoration.pieces import Piece
@@ -25,6 +29,7 @@ from loudar_jax.sampling.state import Info
 
 MAX_BATCH_SIZE = 4096
 MAX_SEGMENT_FRAMES = 8192
+MOST_THREADS = 8
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Options:
     seed: int = 0
     strength: float = 1.0
     batch_size: int | None = None  # segments at once, over all local devices. It does not change the result.
+    rivals: tuple[Prior, ...] = ()  # one that suits a recording better takes the prior's place
 
     def __post_init__(self) -> None:
         if not isinstance(self.seed, numbers.Integral) or not 0 <= self.seed < 2**32:
@@ -47,11 +53,21 @@ class Options:
             rule = f"context ≥ 0, fade ≥ 1 and context + 3·fade + 2 ≤ frames ≤ {MAX_SEGMENT_FRAMES}"
             raise UsageError(f"segment: expected {rule}, got frames {frames}, context {context} and fade {fade}.")
 
+    def chosen_for(self, recording: Recording) -> tuple["Options", str]:
+        """With one prior alone; and a remark, if even that one does not suit."""
+        prior, remark = choose_prior(recording, (self.prior, *self.rivals))
+        return replace(self, prior=prior, rivals=()), remark
+
     def layout(self, rate: int) -> Layout:
         """The prior's segments, in samples at a recording's own rate."""
         codec, spec = self.prior.codec, self.prior.typed
         sizes = codec.samples_for(spec.segment.frames), spec.segment.context * codec.hop, spec.segment.fade * codec.hop
         return Layout(*(size * rate // spec.sample_rate for size in (*sizes, codec.slack)))
+
+
+def make_options(source: PriorSource, seed: int, strength: float, batch_size: int | None) -> Options:
+    prior, *rivals = as_priors(source)
+    return Options(prior, seed, strength, batch_size, tuple(rivals))
 
 
 class SegmentFit(NamedTuple):
@@ -67,6 +83,8 @@ class Restoration:
     """One recording's result. Use up `blocks` before asking for the next: it computes, and raises, as it goes."""
 
     recording: Recording
+    options: Options
+    remark: str = ""
     blocks: Iterator[np.ndarray] = field(init=False)
     fits: list[SegmentFit] = field(default_factory=list)
     error: LoudarError | None = None
@@ -74,26 +92,42 @@ class Restoration:
 
 
 _Step = tuple[Restoration, Piece | None]  # no piece where reading failed
+_Planned = tuple[Restoration, Callable[[], Piece] | None]
 
 
 def restore_recordings(
     recordings: Iterable[Recording], options: Options, advance: Callable[[Recording, float], None]
 ) -> Iterator[Restoration]:
     """The whole way of the audio, as a stream. Results come in order; `advance` gets the share of one that is done."""
-    # Read, cut into segments, and repair the peaks and echoes of each.
-    pieces = (step for recording in recordings for step in _read(Restoration(recording), options))
-    # In batches: encode, estimate, decode.
-    computed = _compute(pieces, options)
-    for restoration, its_pieces in itertools.groupby(computed, key=lambda done: done[0]):
-        # Back to the recording's rate and level, and joined. The caller writes the blocks as they come.
-        segments = _finish(its_pieces, options.strength, advance)
-        restoration.blocks = join(segments, coherent=options.prior.codec.keeps_phase)
-        yield restoration
-        restoration.abandoned = True
+    restorations = (Restoration(recording, *options.chosen_for(recording)) for recording in recordings)
+    for prior, alike in itertools.groupby(restorations, key=lambda restoration: restoration.options.prior):
+        # Read, cut into segments, and repair the peaks and echoes of each.
+        pieces = _in_threads(step for restoration in alike for step in _read(restoration))
+        # In batches: encode, estimate, decode.
+        computed = _compute(pieces, replace(options, prior=prior))
+        for restoration, its_pieces in itertools.groupby(computed, key=lambda done: done[0]):
+            # Back to the recording's rate and level, and joined. The caller writes the blocks as they come.
+            segments = _finish(its_pieces, options.strength, advance)
+            restoration.blocks = join(segments, coherent=prior.codec.keeps_phase)
+            yield restoration
+            restoration.abandoned = True
 
 
-def _read(restoration: Restoration, options: Options) -> Iterator[_Step]:
-    recording = restoration.recording
+def _in_threads(steps: Iterable[_Planned]) -> Iterator[_Step]:
+    """The repairs are NumPy, and one thread of them would keep an accelerator waiting."""
+    threads = min(os.cpu_count() or 1, MOST_THREADS)
+    with ThreadPoolExecutor(threads) as pool:
+        started: deque[tuple[Restoration, Future[Piece] | None]] = deque()
+        for step in itertools.chain(steps, [None]):
+            if step:
+                started.append((step[0], step[1] and pool.submit(step[1])))
+            while started and (step is None or len(started) >= threads):
+                restoration, piece = started.popleft()
+                yield restoration, piece and piece.result()
+
+
+def _read(restoration: Restoration) -> Iterator[_Planned]:
+    recording, options = restoration.recording, restoration.options
     layout = options.layout(recording.rate)
     segments, pauses = zip(*plan_around_pauses(recording, layout), strict=True)
     try:
@@ -104,7 +138,7 @@ def _read(restoration: Restoration, options: Options) -> Iterator[_Step]:
             if is_pause:
                 lead, audio = reminder(recording, layout.context), audio[layout.context - layout.length :]
                 segment = segment._replace(start=segment.stop - len(audio))
-            yield restoration, Piece(recording, segment, audio, options.prior, warm_start, lead)
+            yield restoration, partial(Piece, recording, segment, audio, options.prior, warm_start, lead)
             if restoration.abandoned:
                 return
     except LoudarError as error:

@@ -17,6 +17,7 @@ from loudar_jax.training.presets import PRESETS, RESTORING, personal
 _PARTS = {"network": "architecture", "codec": "name"}  # the sections that name a part, and the key that does
 _CHOICES = {
     "kind": tuple(KINDS),
+    "card.suits": ("", "voice", "guitar"),
     "storage": ("float32", "float16"),
     "optimizer.name": ("muon", "adamw"),
     "optimizer.schedule": ("linear", "cosine", "constant"),

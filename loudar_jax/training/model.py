@@ -50,6 +50,7 @@ def spec_of(config: ConfigDict, base: Prior | None = None) -> Settings:
     else:
         spec = copy.deepcopy(base.spec)
         spec["networks"]["network"]["frames"] = config.network.frames
+    spec["suits"] = config.card.suits  # not the base's, which may be tuned to any instrument
     return adjusted(spec, {section: config[section].to_dict() for section in RESTORING if config[section]})
 
 

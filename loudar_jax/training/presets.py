@@ -66,7 +66,7 @@ def personal() -> ConfigDict:
             "compute": {"precision": "auto", "remat": False, "accumulate": 1, "fsdp": 1},
             "checkpoint": {"folder": "", "every": 250, "keep": 2},
             "log": {"every": 25, "validate_every": 250, "validation_examples": 32, "tensorboard": False},
-            "card": {"title": "", "summary": "", "data": "", "credits": [], "licence": "", "limits": []},
+            "card": {"title": "", "summary": "", "data": "", "credits": [], "licence": "", "limits": [], "suits": ""},
             **{section: {} for section in RESTORING},
         }
     )

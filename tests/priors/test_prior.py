@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import loudar_jax as lj
+from loudar_jax.priors.finding import BUNDLED
 from loudar_jax.priors.folder import write_folder
 from loudar_jax.priors.kinds import KINDS
-from loudar_jax.priors.loading import BUNDLED
 from loudar_jax.priors.parsing import parse, to_settings
 from loudar_jax.settings import flatten
 from tests.tiny_priors import tiny_prior

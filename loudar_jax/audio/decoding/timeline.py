@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 TOLERANCE_SECONDS = 0.015  # under one packet of AAC or Opus, and well over the rounding of a time stamp
 _JITTER_SECONDS, _PATIENCE_SECONDS = 0.05, 1.0  # Live recorders' stamps jitter. A real gap shifts all that follow it.
@@ -19,6 +18,8 @@ class Edit(NamedTuple):
 
 def find_edits(times: Sequence[float], sizes: Sequence[int], rate: int, longest_gap: float = np.inf) -> list[Edit]:
     """The gaps and overlaps among packets, from their times in seconds (NaN if unknown) and sizes in samples."""
+    from scipy.ndimage import maximum_filter1d, minimum_filter1d  # slow to import, and WAV or FLAC needs none
+
     known = np.isfinite(times)
     starts = (np.cumsum(sizes) - sizes)[known]
     if len(starts) < 2:

@@ -11,11 +11,11 @@ import jax
 from loudar_jax.audio.info import AudioInfo
 from loudar_jax.audio.reading import probe
 from loudar_jax.errors import LoudarError
-from loudar_jax.restoration.arrays import PriorSource, as_prior
+from loudar_jax.restoration.choosing import PriorSource
 from loudar_jax.restoration.files.jobs import Outcome, Run
 from loudar_jax.restoration.files.shares import Shard, check_shard, take_share
 from loudar_jax.restoration.files.targets import Plan, Target, identity, plan_targets
-from loudar_jax.restoration.pipeline import Options, restore_recordings
+from loudar_jax.restoration.pipeline import make_options, restore_recordings
 from loudar_jax.storage.locations import Location, Place, scratch_folder
 from loudar_jax.storage.probes import check_writable
 from loudar_jax.storage.urls import Url
@@ -53,7 +53,7 @@ def restore_files(
         mine = take_share(mine, partial(_seconds, plan), share)
     if bucket := next((t.output for t in mine if isinstance(t.output, Url) and not t.error), None):
         check_writable(bucket.parent)  # or every file would be restored, and then lost
-    options, sizes = Options(as_prior(prior), seed, strength, batch_size), {t: _size(plan, t) for t in mine}
+    options, sizes = make_options(prior, seed, strength, batch_size), {t: _size(plan, t) for t in mine}
     with scratch_folder() as scratch:
         run = Run(options, sizes, pages, overwrite, scratch, progress, on_outcome)
         for restoration in restore_recordings(run.recordings(), run.options, run.advance):

@@ -45,7 +45,9 @@ class _Job(NamedTuple):
     audio_finished: bool  # only the report is missing
 
 
-def _notes(job: _Job, gain: float) -> Iterator[str]:
+def _notes(job: _Job, gain: float, remark: str) -> Iterator[str]:
+    if remark:
+        yield remark
     if job.info.truncated:
         yield f"{job.target.source}: is shorter than its header says. Restored the {job.info.seconds:.1f} s it holds."
     yield from (f"{job.target.source}: {note}" for note in job.info.notes)
@@ -100,12 +102,12 @@ class Run:
                 from loudar_jax.restoration.report.page import write_report  # matplotlib is slow to import
 
                 html, source, output = map(staging.local, (page, job.target.source, job.target.output))
-                write_report(html, source, output, restoration, self.options, job.info.comment, gain)
+                write_report(html, source, output, restoration, job.info.comment, gain)
                 staging.send(page)
         except LoudarError as error:
             self._settle(job.target, staging, error=staging.renamed(error))
         else:
-            self._settle(job.target, staging, notes=tuple(_notes(job, gain)), report=page)
+            self._settle(job.target, staging, notes=tuple(_notes(job, gain, restoration.remark)), report=page)
         del self._jobs[restoration.recording]
 
     def _prepare(self, target: Target, staging: Staging) -> _Job | None:
@@ -126,7 +128,7 @@ class Run:
     @cached_property
     def _fingerprint(self) -> str:
         """Once a run, as it hashes every weight and traces any part of the user's."""
-        return self.options.prior.fingerprint
+        return " ".join(prior.fingerprint for prior in (self.options.prior, *self.options.rivals))
 
     def _is_finished(self, path: Location, stamp: Stamp, staging: Staging) -> bool:
         """Raises if something else is in the way."""

@@ -3,7 +3,6 @@
 The tag is renamed into place together with the audio: no record can claim a file that is not whole.
 """
 
-import functools
 import hashlib
 import re
 from pathlib import Path
@@ -12,11 +11,10 @@ from typing import NamedTuple
 from loudar_jax.audio.metadata.carrying import read_metadata
 from loudar_jax.audio.reading import probe
 from loudar_jax.errors import LoudarError
+from loudar_jax.restoration.source import code_digest
 
 _PREFIX = "Restored by loudar-jax, stamp v"
 _STAMP = re.compile(re.escape(_PREFIX) + r"\d+ ([0-9a-f]{32})(?: code ([0-9a-f]{12}))?")
-_PACKAGE = Path(__file__).parents[2]
-_NO_PART_IN_RESTORING = ("cli", "effects", "evaluation", "training")
 
 
 class Stamp(NamedTuple):
@@ -25,16 +23,6 @@ class Stamp(NamedTuple):
 
     def __str__(self) -> str:
         return f"{_PREFIX}2 {self.made_from} code {self.code}"
-
-
-@functools.cache
-def code_digest(package: Path = _PACKAGE) -> str:
-    """Of the source itself, since an install from git keeps one version number through many changes."""
-    digest = hashlib.sha256()
-    for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("[!.]*.py")):
-        if name.partition("/")[0] not in _NO_PART_IN_RESTORING:
-            digest.update(name.encode() + b"\0" + (package / name).read_bytes().replace(b"\r\n", b"\n"))
-    return digest.hexdigest()[:12]
 
 
 def make_stamp(source: Path, fingerprint: str, seed: int, strength: float) -> Stamp:

@@ -33,20 +33,31 @@ class Plan(NamedTuple):
     headers: dict[Url, Header]  # of the inputs that are in a bucket
 
 
-def plan_targets(inputs: Sequence[Place], out: Place | None) -> Plan:
-    """The same in every process of a cluster. Raises only where the call as a whole is wrong."""
-    sources = list({source.absolute(): source for source in map(locate, inputs)}.values())
+def check_call(inputs: Sequence[Place], out: Place | None) -> Target | None:
+    """Raises where the call as a whole is wrong. Gives the one target, if `out` names a file."""
+    sources = _sources(inputs)
     if not sources:
         raise UsageError("No input was given. Name an audio file or a folder.")
-    where = None if out is None else locate(out)
     several = len(sources) > 1 or is_folder(sources[0])
-    if where and _names_file(where, str(out), several):
-        if several:
-            raise UsageError(f"{out}: one file cannot hold several recordings. Give -o a folder, as in -o restored/.")
-        choose_encoding(Path(str(out)))
-        if identity(where) and identity(where) == identity(sources[0]):
-            raise UsageError(f"{out}: is the input, which is never overwritten. Give -o another name.")
-        return Plan([Target(sources[0], where)], [], {})
+    if out is None or not _names_file(where := locate(out), str(out), several):
+        return None
+    if several:
+        raise UsageError(f"{out}: one file cannot hold several recordings. Give -o a folder, as in -o restored/.")
+    choose_encoding(Path(str(out)))
+    if identity(where) and identity(where) == identity(sources[0]):
+        raise UsageError(f"{out}: is the input, which is never overwritten. Give -o another name.")
+    return Target(sources[0], where)
+
+
+def _sources(inputs: Sequence[Place]) -> list[Location]:
+    return list({source.absolute(): source for source in map(locate, inputs)}.values())
+
+
+def plan_targets(inputs: Sequence[Place], out: Place | None) -> Plan:
+    """The same in every process of a cluster."""
+    if target := check_call(inputs, out):
+        return Plan([target], [], {})
+    sources, where = _sources(inputs), None if out is None else locate(out)
     plans = [_expand(source, where, alone=len(sources) == 1) for source in sources]
     targets = _without_clashes(_with_videos_apart([target for plan in plans for target in plan.targets]))
     headers = {url: header for plan in plans for url, header in plan.headers.items()}

@@ -36,11 +36,10 @@ dl div { display: flex; justify-content: space-between; gap: 1rem; break-inside:
 """
 
 
-def write_report(
-    page: Path, source: Path, output: Path, result: Restoration, options: Options, stamp: str, gain: float
-) -> None:
+def write_report(page: Path, source: Path, output: Path, result: Restoration, stamp: str, gain: float) -> None:
     """`gain` is the one at which the output was written."""
-    info, prior = probe(source), options.prior
+    info, options = probe(source), result.options
+    prior = options.prior
     length = min(info.frames, EXCERPT_SECONDS * info.rate)
     start = int(np.clip(result.recording.loudest_at - length // 2, 0, info.frames - length))
     before, after = (fit_length(read_audio(path, start, length)[0], length) for path in (source, output))

@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import atomic_file
-from loudar_jax.priors.loading import bucket_copies
+from loudar_jax.priors.finding import bucket_copies
 from loudar_jax.storage.locations import TRANSFERS, Location
 from loudar_jax.storage.urls import Url
 from loudar_jax.training.cluster.agreement import gather, together

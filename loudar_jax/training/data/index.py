@@ -12,7 +12,7 @@ import jax
 from ml_collections import ConfigDict
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.priors.loading import bucket_copies
+from loudar_jax.priors.finding import bucket_copies
 from loudar_jax.storage.locations import Location, copy_name, read_if_there, write_text
 from loudar_jax.storage.urls import BucketError, Url
 from loudar_jax.training.cluster.agreement import require_same, share

@@ -10,8 +10,8 @@ from ml_collections import ConfigDict
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.effects.chains import check_chain
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.priors.finding import bucket_copies
 from loudar_jax.priors.kinds import KINDS
-from loudar_jax.priors.loading import bucket_copies
 from loudar_jax.priors.parsing import parse
 from loudar_jax.restorers.restorer import Restorer
 from loudar_jax.storage.locations import Location, expanded, on_disk

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.priors.folder import SPEC_FILE
+from loudar_jax.priors.finding import SPEC_FILE
 from loudar_jax.storage.locations import (
     Location,
     is_hidden,

@@ -13,9 +13,10 @@ from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import UsageError
 from loudar_jax.files import write_text
 from loudar_jax.priors.codecs import build_codec, save_codec
+from loudar_jax.priors.finding import bucket_copies, find_prior
 from loudar_jax.priors.folder import write_folder
 from loudar_jax.priors.kinds import KINDS
-from loudar_jax.priors.loading import bucket_copies, find_prior, load_prior
+from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.parsing import parse
 from loudar_jax.settings import Settings
 from loudar_jax.storage.locations import Location, Place, locate, on_disk

@@ -1,0 +1,60 @@
+"""Which prior suits a recording, and what to tell the user when none does."""
+
+import os
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from safetensors.numpy import load_file
+
+from loudar_jax.audio.resampling import resample
+from loudar_jax.codecs.mel import RATE
+from loudar_jax.errors import UsageError
+from loudar_jax.models.listener import SOUNDS, levels_of, logits
+from loudar_jax.priors.finding import BUNDLED, bundled_names, means_auto
+from loudar_jax.priors.loading import load_prior
+from loudar_jax.priors.prior import Prior
+from loudar_jax.restoration.recording import Recording
+
+PriorSource = Prior | str | os.PathLike[str] | Sequence[Prior]
+
+LISTENER = BUNDLED / "listener.safetensors"
+UNLIKELY = 0.25  # under this chance that the prior suits, the user is told
+LEAST_SECONDS = 1.5  # too little to be sure of
+_NAMES = {"voice": "a voice", "guitar": "a guitar", "mix": "a full mix", "drums": "drums"}
+
+
+def as_priors(source: PriorSource) -> tuple[Prior, ...]:
+    if isinstance(source, Prior):
+        return (source,)
+    if isinstance(source, str) or not isinstance(source, Sequence):
+        return tuple(map(load_prior, bundled_names())) if means_auto(source) else (load_prior(source),)
+    if not source or not all(isinstance(each, Prior) and (len(source) == 1 or each.typed.suits) for each in source):
+        raise UsageError("prior: to choose among several, give loaded priors whose prior.json says what each `suits`.")
+    return tuple(source)
+
+
+def choose_prior(recording: Recording, priors: Sequence[Prior]) -> tuple[Prior, str]:
+    """The likeliest, and a remark on it, which is empty if it suits."""
+    if not priors[0].typed.suits or not recording.passages:
+        return priors[0], ""
+    chances = listen(recording)
+    prior = max(priors, key=lambda each: chances[each.typed.suits])
+    suits, heard = prior.typed.suits, max(SOUNDS, key=chances.__getitem__)
+    if chances[suits] >= UNLIKELY or recording.samples < LEAST_SECONDS * recording.rate:
+        return prior, ""
+    remedy = f"Try --prior {heard}." if heard in bundled_names() else "Expect harm; give it one part alone."
+    return prior, f"{recording.name}: sounds like {_NAMES[heard]}, but this prior is for one {suits}. {remedy}"
+
+
+def listen(recording: Recording) -> dict[str, float]:
+    """The chance of each of `SOUNDS`."""
+    scores = [logits(_weights(), levels_of(resample(each, recording.rate, RATE))) for each in recording.passages]
+    mean = np.average(scores, axis=0, weights=[len(each) for each in recording.passages])
+    odds = np.exp(mean - mean.max())
+    return dict(zip(SOUNDS, (odds / odds.sum()).tolist(), strict=True))
+
+
+@cache
+def _weights() -> dict[str, np.ndarray]:
+    return {name: weight.astype(np.float32) for name, weight in load_file(LISTENER).items()}
