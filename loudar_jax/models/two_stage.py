@@ -5,14 +5,17 @@ from typing import Any, ClassVar, NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from loudar_jax.codecs import mel
 from loudar_jax.models.finisher import Finisher
 from loudar_jax.models.judge import Judge
+from loudar_jax.numerics import einsum
 
 _codec = mel.MelCodec()
 DB = mel.DB_PER_UNIT
+_NEARBY_BANDS = np.maximum(1 - np.abs(np.subtract.outer(*[np.arange(mel.BANDS, dtype=np.float32)] * 2)) / 8, 0)
 
 
 class TwoStage(nn.Module):
@@ -97,13 +100,27 @@ def _likeness(a: Array, b: Array) -> Array:
 
 
 def _mel_error_db(estimate: Array, z0: Array) -> Array:
-    """Absolute error, so that a doubtful bin is left alone, with little weight on the overall gain or on faint bins."""
+    """Absolute error, so that a doubtful bin is left alone, with little weight on the overall gain or on faint bins.
+
+    A take's own tone can only be guessed. Under a wrong guess every error in a band has one sign, and teaches nothing
+    of tails or noise. So much of the error is measured after an equaliser has been matched too.
+    """
     peak = jnp.maximum(z0.max(), 1.5)  # a pause is judged against the take, whose peak is near 3
-    loud, body = z0 > peak - mel.LOUD_RANGE, z0 > peak - 40 / DB
+    loud, body, floor = z0 > peak - mel.LOUD_RANGE, z0 > peak - 40 / DB, peak - mel.AUDIBLE_RANGE
     gain = jnp.sum((estimate - z0) * loud) / (loud.sum() + 30)
-    floor = peak - mel.AUDIBLE_RANGE
-    # What lies at the latent's own floor does not move with the gain.
-    levelled = estimate - gain * jnp.clip(2 * (jnp.maximum(z0, jax.lax.stop_gradient(estimate)) - floor) + 1, 0, 1)
-    error = jnp.abs(jax.nn.leaky_relu(levelled - floor, 0.1) - jax.nn.leaky_relu(z0 - floor, 0.1))
-    audible = jnp.sum(z0 > floor) + 0.05 * z0.size
-    return DB * (0.62 * error.sum() / audible + 0.38 * jnp.sum(error * body) / (body.sum() + 100) + 0.1 * jnp.abs(gain))
+    # The bins that stand out in their band tell its tone. The others hold tails and noise.
+    telling = (z0 > floor) & (z0 > z0.max(axis=0, keepdims=True) - 20 / DB)
+    sums = jnp.stack([jnp.sum((estimate - z0 - gain) * telling, axis=0), telling.sum(axis=0)])
+    excess, count = einsum("km,mn->kn", sums, jnp.asarray(_NEARBY_BANDS))
+
+    def error_after(offset: Array) -> Array:
+        # What lies at the latent's own floor does not move with the gain.
+        moving = jnp.clip(2 * (jnp.maximum(z0, jax.lax.stop_gradient(estimate)) - floor) + 1, 0, 1)
+        levelled = estimate - offset * moving
+        error = jnp.abs(jax.nn.leaky_relu(levelled - floor, 0.1) - jax.nn.leaky_relu(z0 - floor, 0.1))
+        audible = jnp.sum(z0 > floor) + 0.05 * z0.size
+        return 0.62 * error.sum() / audible + 0.38 * jnp.sum(error * body) / (body.sum() + 100)
+
+    return DB * (
+        0.4 * error_after(gain) + 0.6 * error_after(gain + excess[None] / (count[None] + 30)) + 0.05 * jnp.abs(gain)
+    )

@@ -74,7 +74,7 @@ RECIPES: dict[str, Settings] = {
 # What `--fast` changes in the sampler of a diffusion prior.
 FAST: dict[str, Settings] = {
     "mel": {"steps": 6, "inner_steps": 8, "readout_steps": 2},
-    "paper": {"steps": 40, "sigma_max": 2.0, "sigma_min": 0.02, "zeta": 0.5, "start": "recording"},
+    "paper": {"steps": 40, "sigma_max": 4.0, "sigma_min": 0.02, "start": "recording"},
 }
 
 _HYBRID: Settings = {"mode": "both"}

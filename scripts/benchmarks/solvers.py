@@ -3,6 +3,7 @@
 
 synthetic   the paper's operator, on synthetic latents
 why         what makes blind EM lose to a frozen operator there
+fast        `--fast` beside the paper's 300 steps there
 yardstick   a prior's own operator, on the clips in --yardstick: dry/, and a subfolder for each condition
 """
 
@@ -24,6 +25,7 @@ import synthetic_latents as synthetic
 from jax.tree_util import Partial
 
 import loudar_jax as lj
+from loudar_jax.priors.recipes import FAST
 
 # Each solver's weight on the recording, and three values of it. A fourth is tried if the best is at an end.
 KNOBS = {
@@ -167,9 +169,17 @@ def explain(denoise: Partial, count: int) -> None:
         print(f"| {name} | {synthetic.rms(fit.z0 - clips.z0):.3f} | {slope:.2f} | {mismatch:.2f} |", flush=True)
 
 
+def compare_fast(denoise: Partial, count: int) -> None:
+    clips = synthetic.draw_clips(1, count)
+    variants = {"The paper's 300 steps": {}, "Its settings in as few steps": {"steps": FAST["paper"]["steps"]}}
+    print("| LOUDAR | Error |\n|---|---|")
+    for name, settings in (variants | {"`--fast`": FAST["paper"]}).items():
+        print(f"| {name} | {synthetic.rms(synthetic.restorer(denoise, clips, **settings)().z0 - clips.z0):.3f} |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("tables", nargs="+", choices=["synthetic", "why", "yardstick"])
+    parser.add_argument("tables", nargs="+", choices=["synthetic", "why", "fast", "yardstick"])
     parser.add_argument("--yardstick", type=Path, metavar="FOLDER")
     parser.add_argument("--prior", default="voice")
     parser.add_argument("--train-steps", type=int, default=1000, help="of the synthetic latents' DiT")
@@ -184,6 +194,8 @@ def main() -> None:
             compare(synthetic_task(denoise(), arguments.clips))
         elif table == "why":
             explain(denoise(), arguments.clips)
+        elif table == "fast":
+            compare_fast(denoise(), arguments.clips)
         else:
             compare(yardstick_task(arguments.yardstick, lj.load_prior(arguments.prior), -(-arguments.clips // 2)))
         print()
