@@ -1,18 +1,16 @@
 """Every choice that depends on the hardware. The networks multiply through this module alone."""
 
-import string
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from numpy._core._multiarray_umath import __cpu_features__
 
 from loudar_jax.errors import UsageError
+from loudar_jax.products import axes_of, lower_products, plain_product, product
 
 PRECISIONS = ("auto", "float32", "bfloat16")
 # Below these sizes, Winograd's extra passes over memory cost more than the multiplications that they save.
@@ -35,69 +33,72 @@ def resolve_precision(precision: str) -> str:
     return "bfloat16" if fast else "float32"
 
 
+@cache
+def sparing_memory() -> dict[str, Any]:
+    """Options for the outermost `jit` of a large program. Left alone, XLA orders a CPU's work for concurrency."""
+    options: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:  # not every release has the option
+        return {}
+    return options
+
+
 def einsum(spec: str, a: Array, b: Array, precision: str = "float32") -> Array:
     """A product of two arrays, accumulated and returned in float32. `spec` names every axis."""
     if resolve_precision(precision) == "bfloat16":
-        return _narrow.bind(a.astype(jnp.float32), b.astype(jnp.float32), spec=spec)
+        return product(spec, a.astype(jnp.float32), b.astype(jnp.float32), narrow=True)
     # Without HIGHEST, TPUs and recent GPUs round float32 operands.
     return jnp.einsum(spec, a, b, precision=jax.lax.Precision.HIGHEST)
 
 
-def attention_product(spec: str, a: Array, b: Array, precision: str = "float32") -> Array:
-    """One of attention's two products. They are so small that a CPU loses more by narrowing them than it gains."""
-    if resolve_precision(precision) == "float32":
-        return einsum(spec, a, b)
-    return _by_platform(partial(einsum, spec), partial(einsum, spec, precision=precision), a, b)
-
-
 def project(x: Array, kernel: Array, precision: str = "float32") -> Array:
     """`x @ kernel`."""
-    return einsum("ti,io->to", x, kernel, precision)
+    return product("ti,io->to", x, kernel, narrow=resolve_precision(precision) == "bfloat16")
 
 
-# JAX's own derivative of a bfloat16 product leaves the cotangent in float32, so that the backward pass gains nothing,
-# and a custom_vjp would rule out jax.jvp. As a primitive, the product is its own tangent, transpose and batch.
-_narrow = Primitive("bfloat16_einsum")
+def _product_on_cpu(a: Array, b: Array, *, spec: str, narrow: bool) -> Array:
+    """XLA's fast CPU kernels take a left operand only if its summed axis is the last, as it is not in a gradient."""
+    left, right, out = axes_of(spec)
+    shared = [axis for axis in out if axis in left and axis in right]
+    rows, columns = ([axis for axis in out if axis not in other] for other in (right, left))
+    summed = [axis for axis in left if axis not in out]
+    if narrow or not summed or left[-1] in summed:
+        return plain_product(a, b, spec=spec, narrow=narrow)
+    if a.size > 2 * b.size and right[-1] not in summed:  # Copy the smaller.
+        return _product_on_cpu(b, a, spec=f"{right},{left}->{out}", narrow=narrow)
+    order, others = "".join(shared + rows + summed), "".join(shared + summed + columns)
+    # The barrier keeps the compiler from folding the copy back into the product.
+    a = jax.lax.optimization_barrier(a.transpose([left.index(axis) for axis in order]))
+    b = b.transpose([right.index(axis) for axis in others])
+    axes = list(range(a.ndim))
+    numbers = (axes[-len(summed) :], axes[len(shared) : len(shared) + len(summed)]), (axes[: len(shared)],) * 2
+    result = jax.lax.dot_general(a, b, numbers, jax.lax.Precision.HIGHEST)
+    return result.transpose([(shared + rows + columns).index(axis) for axis in out])
 
 
-def _narrow_product(a: Array, b: Array, *, spec: str) -> Array:
-    return jnp.einsum(spec, a.astype(jnp.bfloat16), b.astype(jnp.bfloat16), preferred_element_type=jnp.float32)
+lower_products(_product_on_cpu, "cpu")
 
 
-def _narrow_shape(a: Any, b: Any, *, spec: str) -> Any:
-    left, right, out = spec.replace("->", ",").split(",")
-    sizes = dict(zip(left + right, a.shape + b.shape, strict=True))
-    return jax.core.ShapedArray(tuple(sizes[axis] for axis in out), jnp.float32)
+def attend(q: Array, k: Array, v: Array, precision: str = "float32") -> Array:
+    """Softmax attention over (..., tokens, depth), with `q` already scaled.
 
+    Dividing after the second product, and not before it, saves passes over the scores, forwards and backwards.
+    """
+    heads = "abcd"[: q.ndim - 2]
 
-def _narrow_tangent(primals: tuple[Array, Array], tangents: tuple[Any, Any], *, spec: str) -> tuple[Array, Array]:
-    a, b = (x.astype(jnp.bfloat16) for x in primals)  # once, so that the backward pass keeps the narrow copies
-    pairs = (tangents[0], b), (a, tangents[1])
-    terms = [_narrow.bind(*pair, spec=spec) for pair in pairs if ad.Zero not in map(type, pair)]
-    return _narrow.bind(a, b, spec=spec), reduce(jnp.add, terms)
+    def attention(q: Array, k: Array, v: Array, narrow: bool) -> Array:
+        scores = product(f"{heads}qx,{heads}kx->{heads}qk", q, k, narrow)
+        weights = jnp.exp(scores - jax.lax.stop_gradient(scores).max(axis=-1, keepdims=True))
+        mixed = product(f"{heads}qk,{heads}kx->{heads}qx", weights, v, narrow)
+        return mixed / weights.sum(axis=-1, keepdims=True)
 
-
-def _narrow_transpose(cotangent: Any, a: Any, b: Any, *, spec: str) -> tuple[Array | None, Array | None]:
-    left, right, out = spec.replace("->", ",").split(",")
-    cotangent = ad.instantiate_zeros(cotangent)
-    if ad.is_undefined_primal(a):
-        return _narrow.bind(cotangent, b, spec=f"{out},{right}->{left}").astype(a.aval.dtype), None
-    return None, _narrow.bind(a, cotangent, spec=f"{left},{out}->{right}").astype(b.aval.dtype)
-
-
-def _narrow_batch(operands: tuple[Array, Array], axes: tuple[int | None, ...], *, spec: str) -> tuple[Array, int]:
-    *inputs, out = spec.replace("->", ",").split(",")
-    new = next(letter for letter in string.ascii_uppercase if letter not in spec)
-    left, right = (x if axis is None else x[:axis] + new + x[axis:] for x, axis in zip(inputs, axes, strict=True))
-    return _narrow.bind(*operands, spec=f"{left},{right}->{new}{out}"), 0
-
-
-_narrow.def_impl(_narrow_product)
-_narrow.def_abstract_eval(_narrow_shape)
-ad.primitive_jvps[_narrow] = _narrow_tangent
-ad.primitive_transposes[_narrow] = _narrow_transpose
-batching.primitive_batchers[_narrow] = _narrow_batch
-mlir.register_lowering(_narrow, mlir.lower_fun(_narrow_product, multiple_results=False))
+    if resolve_precision(precision) == "float32":
+        return attention(q, k, v, narrow=False)
+    # The products are so small that a CPU loses more by narrowing them than it gains.
+    return _by_platform(partial(attention, narrow=False), partial(attention, narrow=True), q, k, v)
 
 
 def convolve(
@@ -120,6 +121,21 @@ def convolve_3x3(x: Array, kernel: Array, precision: str, winograd: Callable[[Ar
     if min(kernel.shape[2:]) >= WINOGRAD_MIN_CHANNELS and x.shape[1] >= WINOGRAD_MIN_BINS:
         return _by_platform(winograd, direct, x, kernel)
     return direct(x, kernel)
+
+
+def convolve_trainably(x: Array, kernel: Array) -> Array:
+    """3 × 3, in float32. Inside a loop, XLA's CPU compiler has only a very slow form of a convolution's gradient."""
+
+    def as_product(x: Array, kernel: Array) -> Array:
+        rows, columns, _ = x.shape
+        padded = jnp.pad(x, ((1, 1), (1, 1), (0, 0)))
+        beside = jnp.concatenate([padded[:, k : k + columns] for k in range(3)], axis=2)
+        taps = kernel.transpose(1, 2, 0, 3).reshape(beside.shape[2], -1)
+        y = project(beside.reshape(-1, len(taps)), taps).reshape(rows + 2, columns, -1)
+        above, level, below = jnp.split(y, 3, axis=2)
+        return above[:-2] + level[1:-1] + below[2:]
+
+    return _by_platform(as_product, convolve, x, kernel)
 
 
 def pin(x: Array) -> Array:

@@ -3,13 +3,12 @@
 from typing import ClassVar
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from loudar_jax.numerics import attention_product, pin, project
+from loudar_jax.numerics import attend, pin, project
 
 TIME_FREQUENCIES = 128
 
@@ -50,8 +49,7 @@ class Block(nn.Module):
 
         qkv = Linear(3 * width, self.precision, name="qkv")(_norm("attention_norm")(h))
         q, k, v = qkv.reshape(tokens, 3, self.heads, -1).transpose(1, 2, 0, 3)
-        scores = attention_product("hqd,hkd->hqk", rotate(q) * q.shape[-1] ** -0.5, rotate(k), self.precision)
-        attended = attention_product("hqk,hkd->hqd", jax.nn.softmax(scores), v, self.precision)
+        attended = attend(rotate(q) * q.shape[-1] ** -0.5, rotate(k), v, self.precision)
         attended = attended.transpose(1, 0, 2).reshape(tokens, width)
         h += Linear(width, self.precision, starts_at_zero=True, name="attention_out")(attended)
 

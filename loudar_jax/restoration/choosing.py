@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 from safetensors.numpy import load_file
@@ -29,9 +30,10 @@ def as_priors(source: PriorSource) -> tuple[Prior, ...]:
         return (source,)
     if isinstance(source, str) or not isinstance(source, Sequence):
         return tuple(map(load_prior, bundled_names())) if means_auto(source) else (load_prior(source),)
-    if not source or not all(isinstance(each, Prior) and (len(source) == 1 or each.typed.suits) for each in source):
+    priors: list[Any] = list(source)
+    if not priors or not all(isinstance(each, Prior) and (len(priors) == 1 or each.typed.suits) for each in priors):
         raise UsageError("prior: to choose among several, give loaded priors whose prior.json says what each `suits`.")
-    return tuple(source)
+    return tuple(priors)
 
 
 def choose_prior(recording: Recording, priors: Sequence[Prior]) -> tuple[Prior, str]:

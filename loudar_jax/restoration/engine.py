@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.numerics import resolve_precision
+from loudar_jax.numerics import resolve_precision, sparing_memory
 from loudar_jax.operators.operator import PhysicalOperator
 from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.programs import start_compiling
@@ -117,6 +117,8 @@ class Engine:
         key = function, *(leaf.shape for leaf in jax.tree.leaves(arguments))
         if key not in self._programs:
             name = self._name and f"{function.__name__} {self._name}"
+            if not self._codec.is_cheap:
+                function = _sparing(function)
             self._programs[key] = start_compiling(function, arguments, name)
         return self._programs[key]
 
@@ -169,6 +171,11 @@ def _over_rows(function: Callable[[Any, Any], Any], mesh: Mesh, together: bool =
     on_device.__name__ = function.__name__
     whole, split = PartitionSpec(), PartitionSpec("rows")
     return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False))
+
+
+@cache
+def _sparing(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(function, compiler_options=sparing_memory())
 
 
 @jax.jit

@@ -123,7 +123,7 @@ def _in_threads(steps: Iterable[_Planned]) -> Iterator[_Step]:
                 started.append((step[0], step[1] and pool.submit(step[1])))
             while started and (step is None or len(started) >= threads):
                 restoration, piece = started.popleft()
-                yield restoration, piece and piece.result()
+                yield restoration, piece.result() if piece else None
 
 
 def _read(restoration: Restoration) -> Iterator[_Planned]:

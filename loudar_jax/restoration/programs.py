@@ -47,7 +47,7 @@ def start_compiling(function: Any, arguments: tuple[Any, ...], name: str | None)
     path = _folder / _file_name(name, shapes)
     if path not in _compiled:
         if (traced := _read(path)) is None:
-            traced = export.export(jax.jit(lambda *flat: function(*structure.unflatten(flat))))(*shapes)
+            traced = export.export(jax.jit(lambda *flat: function(*jax.tree.unflatten(structure, flat))))(*shapes)
             # By way of its bytes, or the next run's program would differ, and be compiled again.
             traced = export.deserialize(_write(path, traced.serialize()))
         _compiled[path] = _compilers.submit(jax.jit(traced.call).lower(*shapes).compile)

@@ -17,7 +17,7 @@ from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
-from loudar_jax.numerics import einsum
+from loudar_jax.numerics import einsum, sparing_memory
 from loudar_jax.priors.convert.m2l_names import released_names
 from loudar_jax.priors.convert.m2l_release import SIZE_NAMES
 from loudar_jax.priors.convert.stable_audio import released_name
@@ -44,16 +44,21 @@ def noise(*shape: int) -> np.ndarray:
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-    function, arguments = jax.jit(function), jax.device_put(arguments)
+    function, arguments = jax.jit(function, compiler_options=sparing_memory()), jax.device_put(arguments)
     return lambda: jax.block_until_ready(function(*arguments))
 
 
 def shared_params(setup: Setup, name: str, shapes: Any, name_of: Callable[[str], str]) -> Any:
-    rng = np.random.default_rng(0)
-    params = jax.tree.map(lambda leaf: 0.03 * rng.standard_normal(leaf.shape, np.float32), shapes)
-    tensors = {name_of(path): value.T.copy() for path, value in flatten_dict(params, sep="/").items()}
+    """Drawn twice, so that the peer's copy does not count as our memory."""
+
+    def drawn(keep: Callable[[np.ndarray], Any]) -> Any:
+        rng = np.random.default_rng(0)
+        return jax.tree.map(lambda leaf: keep(0.03 * rng.standard_normal(leaf.shape, np.float32)), shapes)
+
+    tensors = {name_of(path): value for path, value in flatten_dict(drawn(lambda x: x.T.copy()), sep="/").items()}
     save_file(tensors, setup["folder"] / f"{name}.safetensors")
-    return jax.device_put(params)
+    del tensors
+    return drawn(jax.device_put)
 
 
 def denoisers(setup: Setup) -> dict[str, Partial]:
@@ -114,15 +119,16 @@ def clip(setup: Setup) -> Variants:
 
 
 def train(setup: Setup) -> Variants:
-    params = denoisers({**setup, "precisions": ["float32"]})["float32"].args[0]
     batch = jax.device_put(noise(setup["train_batch"], 1, setup["frames"], 64))
+    state = None  # one for all the variants, as the peer has
 
     def stepper(precision: str, parts: int) -> Callable[[], None]:
+        nonlocal state
         settings = {f"network.{name}": setup[name] for name in ("width", "depth", "heads", "frames")}
         settings |= {"batch": len(batch), "compute.precision": precision, "compute.accumulate": parts}
         config = load_config("paper", settings)
         trainer = Trainer(make_model(spec_of(config), config.compute), config, make_mesh(config, jax.devices()[:1]))
-        state = trainer.init(params)
+        state = state or trainer.init(denoisers({**setup, "precisions": ["float32"]})["float32"].args[0])
 
         def run() -> None:
             nonlocal state

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from loudar_jax.codecs.m2l.convolution import FeatureMap, convolve, convolve_upsampled
 from loudar_jax.codecs.m2l.sizes import norm_groups
-from loudar_jax.numerics import attention_product, einsum
+from loudar_jax.numerics import attend, einsum
 
 HEADS = 4
 
@@ -75,8 +75,7 @@ class FrequencyAttention(nn.Module):
         time, bins, width = x.shape
         qkv = Linear(3 * width, self.precision, name="qkv")(GroupNorm(name="norm")(x))
         q, k, v = qkv.reshape(time, bins, 3, HEADS, -1).transpose(2, 0, 3, 1, 4)
-        scores = attention_product("thqd,thkd->thqk", q * q.shape[-1] ** -0.5, k, precision=self.precision)
-        mixed = attention_product("thqk,thkd->thqd", nn.softmax(scores), v, precision=self.precision)
+        mixed = attend(q * q.shape[-1] ** -0.5, k, v, self.precision)
         return x + Linear(width, self.precision, name="out")(mixed.transpose(0, 2, 1, 3).reshape(x.shape))
 
 
