@@ -10,7 +10,7 @@ from jax import Array
 
 from loudar_jax.codecs import mel
 from loudar_jax.models.finisher import Finisher
-from loudar_jax.models.judge import Judge
+from loudar_jax.models.unet import UNet
 from loudar_jax.numerics import einsum
 
 _codec = mel.MelCodec()
@@ -22,18 +22,18 @@ class TwoStage(nn.Module):
     """The sizes are those of the judge's transformer."""
 
     channels: int = mel.BANDS
-    width: int = 256
-    depth: int = 3
-    heads: int = 4
+    width: int = 128
+    depth: int = 4
+    heads: int = 2
     precision: str = "float32"
     remat: bool = False
 
-    edge_layers: ClassVar = ("project_in", "answer_in", "project_out", "gate")
+    edge_layers: ClassVar = UNet.edge_layers
     is_spectral: ClassVar = True
 
     def setup(self) -> None:
-        self.judge = Judge(self.width, self.depth, self.heads, self.precision, self.remat)
-        self.finisher = Finisher(self.width * 3 // 16, self.precision)
+        self.judge = UNet(self.channels, self.width, self.depth, self.heads, self.precision, self.remat, (1, 3, 3))
+        self.finisher = Finisher(self.width * 3 // 8, self.precision)
 
     @nn.nowrap
     def blank_inputs(self) -> tuple[Array, ...]:
@@ -41,7 +41,7 @@ class TwoStage(nn.Module):
         return audio, audio, z, z
 
     def change(self, z_y: Array, blind: Array) -> Array:
-        return self.judge(z_y, blind)
+        return self.judge(z_y, 0.0, blind)
 
     def write(self, audio: Array, drawn: Array, z_y: Array, change: Array) -> Array:
         """`audio` is the repaired recording, (samples, channels), and `drawn` what the repair of its peaks added."""

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from loudar_jax.codecs.mel import LOG_SCALE
 from loudar_jax.models.cells import Cells, dense, fold, unfold
 from loudar_jax.models.dit import Block, Linear
-from loudar_jax.numerics import convolve, einsum
+from loudar_jax.numerics import convolve_trainably, einsum, pin
 
 PATCH = 4  # bands to a cell at the finest level
 TAIL_FRAMES = (2, 8, 32)
@@ -24,7 +24,11 @@ def _averages(weights: np.ndarray) -> Array:
     return jnp.asarray(weights / weights.sum(axis=-1, keepdims=True), jnp.float32)
 
 
-def contrasts(z: Latent) -> list[Latent]:
+def _padded(z: Latent) -> Latent:
+    return jnp.pad(z, ((0, -len(z) % 4), (0, 0)), mode="edge")
+
+
+def _contrasts(z: Latent) -> list[Latent]:
     """Each bin against what a reverb tail, distortion or a noise floor would put there. These take long to learn."""
     frames, bands = z.shape
     power = jnp.exp(LOG_SCALE * z)
@@ -45,10 +49,10 @@ class Convolution(nn.Module):
 
     @nn.compact
     def __call__(self, x: Cells) -> Cells:
-        features = x.shape[-1]
+        features, x = x.shape[-1], pin(x)
         # Stored as a matrix, which is the shape that Muon takes.
         kernel = self.param("kernel", nn.initializers.lecun_normal(), (9 * features, features))
-        h = nn.relu(convolve(x, kernel.reshape(3, 3, features, features)))
+        h = nn.relu(convolve_trainably(x, kernel.reshape(3, 3, features, features)))
         if self.pooled:
             h *= 2 * nn.sigmoid(dense(h.mean(axis=0, keepdims=True), features, "steer"))
         return x + dense(h, features, "mix")
@@ -63,17 +67,20 @@ class UNet(nn.Module):
     heads: int = 2
     precision: str = "float32"
     remat: bool = False
+    convolutions: tuple[int, ...] = (1, 2, 2)  # at each level, on the way down and again on the way up
 
     edge_layers: ClassVar = ("project_in", "project_out", "weigh_cues", "gate")
     is_spectral: ClassVar = True  # it is a regressor on mel latents, and nothing else
 
     @nn.compact
-    def __call__(self, z: Latent, t: Float[Array, ""] | float, condition: None = None) -> Latent:
-        frames = len(z)
-        z = jnp.pad(z, ((0, -frames % 4), (0, 0)), mode="edge")
+    def __call__(self, z: Latent, t: Float[Array, ""] | float, condition: Latent | None = None) -> Latent:
+        """`condition` is the change that EM would make, or zeros where EM has not run."""
+        frames, z = len(z), _padded(z)
         sizes = self.width // 4, self.width * 3 // 8, self.width * 5 // 8
         spectrum = jnp.log(jnp.exp(LOG_SCALE * z).mean(axis=0, keepdims=True)) / LOG_SCALE
-        planes = [z, jnp.broadcast_to(spectrum, z.shape), *(2 * contrast for contrast in contrasts(z))]
+        planes = [z, jnp.broadcast_to(spectrum, z.shape), *(2 * contrast for contrast in _contrasts(z))]
+        if condition is not None:
+            planes += [2 * _padded(condition), jnp.tanh(8 * _padded(condition))]
         cues = jnp.concatenate([plane.reshape(len(z), -1, PATCH) for plane in planes], axis=2)
 
         h = dense(cues, sizes[0], "project_in")
@@ -82,7 +89,7 @@ class UNet(nn.Module):
         for level, size in enumerate(sizes):
             if level:
                 h = dense(fold(h), size, f"block_down_{level}")
-            for index in range(2 if level else 1):
+            for index in range(self.convolutions[level]):
                 h = Convolution(pooled=index == 1, name=f"block_encode_{level}_{index}")(h)
             skips.append(h)
 
@@ -97,7 +104,7 @@ class UNet(nn.Module):
             if level < len(sizes) - 1:
                 coarse = unfold(dense(h, 4 * sizes[level], f"block_up_{level}"))
                 h = skips[level] * (1 + jnp.tanh(coarse[..., ::-1])) + coarse
-            for index in range(2 if level else 1):
+            for index in range(self.convolutions[level]):
                 h = Convolution(pooled=level > 0 and index == 0, name=f"block_decode_{level}_{index}")(h)
 
         # A gain, and a weight on each cue: fine detail then need not pass through the features.
