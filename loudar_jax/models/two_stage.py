@@ -15,6 +15,7 @@ from loudar_jax.numerics import einsum
 
 _codec = mel.MelCodec()
 DB = mel.DB_PER_UNIT
+HOLE_WEIGHT = 1.4  # a lost consonant or harmonic is worse than noise that is left on one
 _NEARBY_BANDS = np.maximum(1 - np.abs(np.subtract.outer(*[np.arange(mel.BANDS, dtype=np.float32)] * 2)) / 8, 0)
 
 
@@ -103,7 +104,7 @@ def _mel_error_db(estimate: Array, z0: Array) -> Array:
     """Absolute error, so that a doubtful bin is left alone, with little weight on the overall gain or on faint bins.
 
     A take's own tone can only be guessed. Under a wrong guess every error in a band has one sign, and teaches nothing
-    of tails or noise. So much of the error is measured after an equaliser has been matched too.
+    of tails or noise. So part of the error is measured after an equaliser has been matched too.
     """
     peak = jnp.maximum(z0.max(), 1.5)  # a pause is judged against the take, whose peak is near 3
     loud, body, floor = z0 > peak - mel.LOUD_RANGE, z0 > peak - 40 / DB, peak - mel.AUDIBLE_RANGE
@@ -119,8 +120,9 @@ def _mel_error_db(estimate: Array, z0: Array) -> Array:
         levelled = estimate - offset * moving
         error = jnp.abs(jax.nn.leaky_relu(levelled - floor, 0.1) - jax.nn.leaky_relu(z0 - floor, 0.1))
         audible = jnp.sum(z0 > floor) + 0.05 * z0.size
-        return 0.62 * error.sum() / audible + 0.38 * jnp.sum(error * body) / (body.sum() + 100)
+        in_body = error * body * jnp.where(levelled < z0, HOLE_WEIGHT, 1)
+        return 0.62 * error.sum() / audible + 0.38 * in_body.sum() / (body.sum() + 100)
 
     return DB * (
-        0.4 * error_after(gain) + 0.6 * error_after(gain + excess[None] / (count[None] + 30)) + 0.05 * jnp.abs(gain)
+        0.7 * error_after(gain) + 0.3 * error_after(gain + excess[None] / (count[None] + 30)) + 0.05 * jnp.abs(gain)
     )

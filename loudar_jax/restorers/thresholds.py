@@ -1,6 +1,7 @@
 """How a hybrid with a one-stage network joins it to EM, by hand-set rules. Priors of format 1 need these.
 
-Each of the two changes even a dry take a little, and so each is believed only as far as its change stands out.
+Each of the two changes even a dry take a little, and so each is believed only as far as its change stands out. EM, for
+one, shortens the release of dry notes.
 """
 
 from collections.abc import Callable

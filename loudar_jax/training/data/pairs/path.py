@@ -149,7 +149,7 @@ class Path:
 
     def amplifier(self) -> None:
         """A capture of a real one, or else the synthetic one."""
-        if not self.material.captures:
+        if not self.material.captures or self.rng.random() < 0.35:
             self.effect("amp", 1)
         elif self.chance(1, "amp"):
             # A DI's loudest 400 ms are at one here. Interfaces are set for about −20 dBFS.
