@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import os
 import platform
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
@@ -11,7 +12,7 @@ import jax
 from loudar_jax.priors.downloads import cache_folder
 
 MOST_CPU_DEVICES = 8  # each holds a segment in memory
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -2, -3, -4, -8  # from glibc's malloc.h
 
 
 def prepare_process() -> None:
@@ -35,9 +36,19 @@ def use_every_core() -> None:
 
 def keep_freed_memory() -> None:
     """glibc gives large blocks back to the kernel at once, and each step then waits for the same pages again."""
+    _set_allocator({_M_TRIM_THRESHOLD: 2**28, _M_TOP_PAD: 2**26, _M_MMAP_THRESHOLD: 2**25})
+
+
+def reuse_training_memory() -> None:
+    """On a CPU, a training step's temporaries are one block, larger than any heap but the main one can keep."""
+    if not any(map(find_spec, ("libtpu", "jax_plugins"))):  # One heap would slow a large host's loading threads.
+        _set_allocator({_M_ARENA_MAX: 1, _M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: 2**31 - 1})
+
+
+def _set_allocator(options: dict[int, int]) -> None:
     if platform.libc_ver()[0] == "glibc":
-        for option, size in (_M_TRIM_THRESHOLD, 2**28), (_M_TOP_PAD, 2**26), (_M_MMAP_THRESHOLD, 2**25):
-            ctypes.CDLL(None).mallopt(option, size)
+        for option, value in options.items():
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def use_compile_cache() -> None:

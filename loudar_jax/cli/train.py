@@ -48,7 +48,7 @@ def train(
     if slice_name and not dry:
         raise UsageError("--slice: names the hardware for an estimate. Add --dry-run, or leave it out.")
 
-    from loudar_jax.cli.start_up import keep_freed_memory, use_compile_cache
+    from loudar_jax.cli.start_up import keep_freed_memory, reuse_training_memory, use_compile_cache
     from loudar_jax.training.cluster.stopping import Stopped
     from loudar_jax.training.events import Events
     from loudar_jax.training.planning.dry_run import dry_run
@@ -58,6 +58,7 @@ def train(
     overrides = parse_overrides(assignments or []) | ({} if steps is None else {"steps": steps})
     use_compile_cache()
     keep_freed_memory()
+    reuse_training_memory()
     load_plugins(plugins or [])
     with ExitStack() as open_bar:
         bars: dict[str, Callable[[float, float], None]] = {}

@@ -13,6 +13,7 @@ from flax.traverse_util import flatten_dict
 from jax.tree_util import Partial
 from safetensors.numpy import save_file
 
+from loudar_jax.cli.start_up import keep_freed_memory, reuse_training_memory
 from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
 from loudar_jax.models.dit import DiT
@@ -80,6 +81,8 @@ def matmul(setup: Setup) -> Variants:
 
 
 def step(setup: Setup) -> Variants:
+    keep_freed_memory()  # as the command does
+
     def run(keys: jax.Array, z_y: jax.Array, denoise: Partial) -> jax.Array:
         restore = partial(restore_latent, denoise=denoise, steps=STEPS_A_RUN)
         return (jax.vmap(restore)(keys, z_y) if len(z_y) > 1 else restore(keys[0], z_y[0])).z0  # as the engine does
@@ -119,6 +122,7 @@ def clip(setup: Setup) -> Variants:
 
 
 def train(setup: Setup) -> Variants:
+    reuse_training_memory()  # as the command does
     batch = jax.device_put(noise(setup["train_batch"], 1, setup["frames"], 64))
     state = None  # one for all the variants, as the peer has
 
