@@ -16,14 +16,15 @@ def get_config() -> ConfigDict:
     config.network.update(width=192, depth=4, heads=3, frames=128)
     config.data.update(include=["/train", "/notes"], performer=r"^[^/]+/([^/]+)/", notes=["/notes"], balance=1.0)
     # Other tunings and tempos; pickups and tone controls differ more than microphones do.
-    config.augment.update(speed=[0.8, 1.25], tilt_db=4.0, ripple_db=3.0, noise_share=0.3)
+    config.augment.update(speed=[0.65, 1.25], mellow_share=0.55, tilt_db=4.0, ripple_db=3.0, noise_share=0.3)
     config.pairs.instrument = "guitar"
-    config.split.validation = 0  # Too few players to spare one; the test players are in another folder.
+    config.split.validation_names = ["gulmini"]
     config.optimizer.warmup = 100
     config.ema.decay = 0.995
     config.log.validate_every = 700
     config.card.update(
         title="guitar",
+        suits="guitar",
         summary="The bundled prior of direct-input (DI) electric guitar.",
         data="Public DI performances, and single sampled notes that training strings into synthetic riffs and chords.",
         credits=[

@@ -1,9 +1,7 @@
-"""The bundled `guitar` prior: a supervised network beside the diffusion prior of guitar.py, in two rounds.
+"""The bundled `guitar` prior: a supervised network beside the diffusion prior of guitar.py.
 
-loudar train GUITAR -o FIRST --from PRIOR --config configs/guitar_hybrid.py --steps 2400
-loudar train GUITAR -o HYBRID --from FIRST --config configs/guitar_hybrid.py --set seed=1
-
-The bundled weights' first round had duller clean examples, and no microphone in its amplifier, so a rerun will differ.
+Run it from the folder that holds guitar/, captures/, ir/ and noise/:
+loudar train guitar -o HYBRID --from PRIOR --config configs/guitar_hybrid.py
 """
 
 from pathlib import Path
@@ -15,21 +13,33 @@ from loudar_jax import load_config
 
 def get_config() -> ConfigDict:
     config = load_config(Path(__file__).with_name("guitar.py"))
-    config.update(kind="hybrid", storage="float16", steps=2800, batch=8)
-    config.network.update(architecture="unet", width=128, depth=2, heads=2, frames=192)
-    config.pairs.update(exclude=["echo"], untouched=0.1, declipped=0.6)
-    config.data.reuse = 3
-    config.augment.update(gain_db=[-6.0, 0.0], lowpass_share=0.05, tilt_db=3.0, ripple_db=2.0)
-    config.optimizer.update(learning_rate=2e-3, weight_decay=0.05)
-    config.compute.accumulate = 1
-    config.log.validate_every = 1400
+    config.update(kind="hybrid", storage="float16", steps=1900, batch=12)
+    config.network.update(architecture="two_stage", width=128, depth=4, heads=2, frames=192)
+    config.pairs.update(exclude=["echo"], untouched=0.1, declipped=0.85, answered=0.15, finished=0.5)
+    config.pairs.update(captures=["captures"], noises=["noise"], held_out=["Bad_Cat*", "Orange_ORS*", "Soldano*"])
+    config.pairs.rooms = [f"ir/train/{name}" for name in ("conner", "conner_plate_spring", "fisher_spring")]
+    config.pairs.cabinets = ["ir/train/cabinet_conner", "ir/train/cabinet_jester"]
+    config.data.reuse = 4
+    config.augment.update(noise_share=0.0, lowpass_share=0.05, tilt_db=3.0, ripple_db=2.0)
+    config.optimizer.update(learning_rate=1.5e-3, weight_decay=0.05, schedule="linear")
+    config.compute.accumulate = 12  # one at a time, so that most examples skip writing the audio
+    config.repair.update(curve=True)
+    config.sampler.update(steps=16, inner_steps=6, readout_steps=6, churn=6.4)
+    config.log.update(validate_every=500, validation_examples=48)
     config.card.update(
         summary="The bundled restorer of electric guitar, towards the direct-input (DI) signal.",
+        credits=[
+            *config.card.credits,
+            "Neural Amp Modeler captures by Lum, from VoLum (MIT, the licence of the repository that holds them)",
+            "Conner's Impulse Response Library (MIT)",
+            "Cabinets by Jester Dyne Productions, and a spring by derickgtwk (CC0)",
+            "Noises by Freesound contributors, as collected in Tumult (CC0)",
+        ],
         limits=[
             "One electric guitar at a time: it has heard no acoustic guitar, bass or mix.",
             "It has heard about ten minutes of real playing, so unusual techniques and pickups fit it less well.",
-            "Its network has heard synthetic amplifiers and cabinets only.",
-            "It filters the recording, so the result has less of an amplifier's tone but is not a DI for reamping.",
+            "Its network has heard captures of ten real amplifiers, but only simulated pedals.",
+            "The result has less of an amplifier's tone, but is not a DI for reamping.",
             "It can take a lightly driven amplifier with a dark cabinet for a dull guitar, and leave it alone.",
         ],
     )

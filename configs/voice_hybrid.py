@@ -1,9 +1,7 @@
 """The bundled `voice` prior: a supervised network beside the diffusion prior of voice.py.
 
-loudar train VOICE_TRAIN -o HYBRID --from PRIOR --config configs/voice_hybrid.py
-
-The bundled weights then had a second round, from HYBRID, with
---steps 5600 --set seed=1 --set optimizer.learning_rate=1.5e-3
+Run it from the folder that holds voice/, ir/ and noise/:
+loudar train voice/train -o HYBRID --from PRIOR --config configs/voice_hybrid.py
 """
 
 from pathlib import Path
@@ -15,20 +13,31 @@ from loudar_jax import load_config
 
 def get_config() -> ConfigDict:
     config = load_config(Path(__file__).with_name("voice.py"))
-    config.update(kind="hybrid", storage="float16", steps=6500, batch=8)
-    config.network.update(architecture="unet", width=128, depth=2, heads=2, frames=192)
-    config.pairs.update(exclude=["echo"], untouched=0.14, declipped=0.6)
-    config.data.update(reuse=3, balance=0.6)
-    config.augment.update(speed=[0.75, 1.8], tilt_db=4.0, ripple_db=2.5, gain_db=[-6.0, 0.0])
-    config.optimizer.update(learning_rate=2e-3, weight_decay=0.05)
-    config.compute.accumulate = 1
-    config.log.validate_every = 1000
+    config.update(kind="hybrid", storage="float16", steps=3100, batch=12)
+    config.network.update(architecture="two_stage", width=128, depth=4, heads=2, frames=192)
+    config.pairs.update(
+        exclude=["echo"], untouched=0.14, declipped=0.85, answered=0.5, finished=0.375, noises=["noise"]
+    )
+    config.pairs.rooms = [f"ir/train/{name}" for name in ("conner", "conner_plate_spring", "kajahdus", "fisher_spring")]
+    config.pairs.held_out = ["KONSA_*", "Ancient_*", "Conner_Plate_I_*"]
+    config.data.reuse = 4
+    config.augment.update(noise_share=0.0, lowpass_share=0.1, tilt_db=3.0)  # the scenes add noise floors of their own
+    config.optimizer.update(learning_rate=1.5e-3, weight_decay=0.05, schedule="linear")
+    config.compute.accumulate = 12  # one at a time, so that most examples skip writing the audio
+    config.repair.update(curve=True)
+    config.sampler.update(steps=16, inner_steps=6, readout_steps=6, churn=6.4)
+    config.log.update(validate_every=500, validation_examples=48)
     config.card.update(
         summary="The bundled restorer of singing and speech.",
+        credits=[
+            *config.card.credits,
+            "Conner's Impulse Response Library (MIT)",
+            "Room and spring responses by lehtoroni and derickgtwk (CC0)",
+            "Noises by Freesound contributors, as collected in Tumult (CC0)",
+        ],
         limits=[
             "One voice at a time: it has heard no choirs, instruments or mixes.",
-            "It has heard few singers and fewer women, so unusual voices and styles fit it less well.",
-            "Its network has heard synthetic effects only, and no real studio production.",
+            "Its network has heard measured rooms and noises, but only simulated studio chains.",
             "It takes off a small part of subtle processing, and now and then makes such a take worse.",
             "Treble that it regenerates after a telephone codec is a guess, and duller than the singer's own.",
             "It leaves some hiss after bit-crushing, and cannot bring back a breath that was rounded to silence.",

@@ -58,8 +58,9 @@ def restore(
     """
     overrides = parse_overrides(assignments or [])
     batch_size = overrides.pop("batch_size", None)
+    share = _share(shard, inputs)
     _refuse_early(inputs, out, profile)
-    share, source = _share(shard, inputs), prior if means_auto(prior) else find_prior(prior)
+    source = prior if means_auto(prior) else find_prior(prior)
 
     import jax
 

@@ -52,11 +52,14 @@ def reminder(recording: Recording, samples: int) -> np.ndarray:
 def no_louder(recording: Recording, before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """`after`, turned down to the level of `before` wherever that is a pause. Both are (samples, channels)."""
     hop = round(HOP_SECONDS * recording.rate)
-    was, now = (hop_powers(audio, hop).sum(axis=0) for audio in (before, after))
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(was, _CLEAR_HOPS), 2 * _CLEAR_HOPS + 1).max(axis=1)
-    raised = (around < _ceiling(recording)) & (now > was) & (was > 0)
+    offset, starts = before.mean(axis=0), np.arange(0, len(before), hop)
+    moving = np.pad(hop_powers(before, hop).sum(axis=0), _CLEAR_HOPS)
+    around = np.lib.stride_tricks.sliding_window_view(moving, 2 * _CLEAR_HOPS + 1).max(axis=1)
+    # About the whole stretch's mean, or rumble that is slower than a hop could rise unseen.
+    was, now = (np.add.reduceat(np.square(x - offset, dtype=np.float64).sum(axis=1), starts) for x in (before, after))
+    raised = (around < _ceiling(recording)) & (now > was) & (moving[_CLEAR_HOPS:-_CLEAR_HOPS] > 0)
     if not raised.any():
         return after
     gains = np.sqrt(np.where(raised, was / np.maximum(now, 1e-300), 1))
-    curve, offset = np.interp(np.arange(len(after)) / hop - 0.5, np.arange(len(gains)), gains), before.mean(axis=0)
+    curve = np.interp(np.arange(len(after)) / hop - 0.5, np.arange(len(gains)), gains)
     return (after + (curve[:, None] - 1) * (after - offset)).astype(np.float32)

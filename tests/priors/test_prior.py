@@ -163,7 +163,7 @@ def test_an_unknown_name_lists_the_bundled_ones():
 
 @pytest.mark.parametrize("name", ["voice", "guitar"])
 def test_a_bundled_prior_is_small_and_has_its_card(name, tmp_path):
-    assert sum(path.stat().st_size for path in (BUNDLED / name).iterdir()) <= 12e6
+    assert sum(path.stat().st_size for path in (BUNDLED / name).iterdir()) <= 20e6
     card = (BUNDLED / name / "README.md").read_text(encoding="utf-8")
     assert all(f"## {title}" in card for title in ("Data", "Credits", "Licence", "Limits"))
     assert "Not stated" not in card
