@@ -39,6 +39,7 @@ def get_config() -> ConfigDict:
             "One voice at a time: it has heard no choirs, instruments or mixes.",
             "Its network has heard measured rooms and noises, but only simulated studio chains.",
             "It takes off a small part of subtle processing, and now and then makes such a take worse.",
+            "In a loud or very reverberant place, it can cut holes in the voice.",
             "Treble that it regenerates after a telephone codec is a guess, and duller than the singer's own.",
             "It leaves some hiss after bit-crushing, and cannot bring back a breath that was rounded to silence.",
         ],
