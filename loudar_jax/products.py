@@ -20,7 +20,16 @@ _product = Primitive("product")
 
 def product(spec: str, a: Array, b: Array, narrow: bool) -> Array:
     """`spec` names every axis, each in two places or more. A `narrow` one has bfloat16 operands, summed in float32."""
-    return _product.bind(jnp.asarray(a), jnp.asarray(b), spec=spec, narrow=narrow)
+    a, b = jnp.asarray(a), jnp.asarray(b)
+    form = plain_product if _has_mesh_axes(a) or _has_mesh_axes(b) else _product.bind
+    return form(a, b, spec=spec, narrow=narrow)
+
+
+def _has_mesh_axes(x: Array) -> bool:
+    """In its type, as under `shard_map` or an explicit mesh. Only JAX's own product has the rules for those."""
+    type_: Any = jax.typeof(x)
+    varying = type_.manual_axis_type.varying if hasattr(type_, "manual_axis_type") else type_.vma
+    return bool(varying) or any(type_.sharding.spec)
 
 
 def axes_of(spec: str) -> list[str]:

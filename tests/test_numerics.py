@@ -45,3 +45,9 @@ def test_attention_is_softmax_attention_even_with_large_scores():
 
 def test_the_trainable_convolution_is_a_convolution():
     assert_same_with_gradients(numerics.convolve_trainably, numerics.convolve, noise(0, 6, 5, 3), noise(1, 3, 3, 3, 4))
+
+
+def test_a_projection_is_differentiated_under_shard_map():
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), "rows")
+    ours = jax.shard_map(numerics.project, mesh=mesh, in_specs=(jax.P("rows"), jax.P()), out_specs=jax.P("rows"))
+    assert_same_with_gradients(ours, jnp.matmul, noise(0, 4, 3), noise(1, 3, 5))

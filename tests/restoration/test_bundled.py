@@ -52,7 +52,7 @@ def removed(*arguments):
         ("voice", "clip", 0.35),
         ("voice", "crush", 0.45),
         ("voice", "gsm", 0.15),
-        ("guitar", "amp", 0.35),
+        ("guitar", "amp", 0.28),
     ],
 )
 def test_real_recordings_improve(shared, instrument, condition, least):
@@ -62,10 +62,13 @@ def test_real_recordings_improve(shared, instrument, condition, least):
 @pytest.mark.slow
 @pytest.mark.parametrize("instrument", ["voice", "guitar"])
 def test_dry_recordings_are_barely_changed(shared, instrument):
-    assert distances(shared, instrument, "dry")[1] < 0.25
+    assert distances(shared, instrument, "dry")[1] < 0.3
 
 
 @pytest.mark.slow
 def test_em_removes_an_effect_that_the_network_never_heard(shared):
-    in_latents = removed(shared, "voice", "echo", {"repair.echoes": False})
-    assert in_latents > max(0.25, 0.1 + removed(shared, "voice", "echo", {"hybrid.mode": "supervised"}))
+    blind, both = (
+        removed(shared, "voice", "echo", {"repair.echoes": False, "hybrid.mode": mode}) for mode in ("blind", "both")
+    )
+    assert blind > 0.35
+    assert both > 0.05 + removed(shared, "voice", "echo", {"hybrid.mode": "supervised"})

@@ -98,7 +98,11 @@ jax.jit(control)(jax.device_put(np.ones(4), rows))
     variables = {"JAX_NUM_CPU_DEVICES": "4", "XLA_FLAGS": f"--xla_dump_to={tmp_path} --xla_dump_hlo_as_text"}
     subprocess.run([sys.executable, "-c", program], env=os.environ | variables, cwd=ROOT, check=True)
     texts = {path.name: path.read_text() for path in tmp_path.glob("*after_optimizations.txt")}
-    sharded = [name for name, text in texts.items() if "on_device" in name and "num_partitions=4" in text]
+    sharded = [
+        name
+        for name, text in texts.items()
+        if re.search("_(encode|estimate|decode)", name) and "num_partitions=4" in text
+    ]
     assert len(sharded) >= 3  # encoding, the sampler and decoding
     talking = [name for name, text in texts.items() if re.search(COLLECTIVE, text)]
     assert ["control" in name for name in talking] == [True]
