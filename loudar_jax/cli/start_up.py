@@ -12,13 +12,8 @@ import jax
 from loudar_jax.priors.downloads import cache_folder
 
 MOST_CPU_DEVICES = 8  # each holds a segment in memory
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = (
-    -1,
-    -2,
-    -3,
-    -4,
-    -8,
-)  # from glibc's malloc.h
+# From glibc's malloc.h.
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -2, -3, -4, -8
 
 
 def prepare_process() -> None:

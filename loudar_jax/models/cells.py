@@ -42,7 +42,6 @@ class Taps(nn.Module):
     """A convolution with three taps along one axis."""
 
     axis: int
-    reach: int
     precision: str
     starts_at_zero: bool = False
 
@@ -56,24 +55,23 @@ class Taps(nn.Module):
         )
         kernel = self.param("kernel", init, (3 * features, features))
         if features >= WIDE:
-            gathered = jnp.concatenate(neighbours(x, self.axis, self.reach), axis=2)
+            gathered = jnp.concatenate(neighbours(x, self.axis), axis=2)
             return project(gathered.reshape(-1, 3 * features), kernel, self.precision).reshape(x.shape)
         products = [project(x.reshape(-1, features), tap).reshape(x.shape) for tap in jnp.split(kernel, 3)]
-        return reduce(jnp.add, (neighbours(product, self.axis, self.reach)[k] for k, product in enumerate(products)))
+        return reduce(jnp.add, (neighbours(product, self.axis)[k] for k, product in enumerate(products)))
 
 
 class Mix(nn.Module):
     """A residual convolution along time, then frequency. An effect lasts the whole clip, whose mean can steer it."""
 
     precision: str
-    reach: int = 1  # frames between the taps
     steered: bool = False
 
     @nn.compact
     def __call__(self, x: Cells) -> Cells:
         features, x = x.shape[-1], pin(x)
-        h = Taps(0, self.reach, self.precision, name="time")(x)
+        h = Taps(0, self.precision, name="time")(x)
         h = nn.relu(h + self.param("bias", nn.initializers.zeros, (1, 1, features)))
         if self.steered:
             h *= 2 * nn.sigmoid(dense(h.mean(axis=0, keepdims=True), features, "steer"))
-        return x + Taps(1, 1, self.precision, starts_at_zero=True, name="frequency")(h)
+        return x + Taps(1, self.precision, starts_at_zero=True, name="frequency")(h)
