@@ -16,7 +16,8 @@ STEPS, MOMENTUM = 50, 0.9
 FIRST_NOISE, LAST_NOISE = 0.25, 0.002  # relative to the plateau
 # A sparse spectrum has holes where the breath was, the more so the less is known. Some of the recording fills them.
 TRUST, DOUBT = 0.92, 0.2
-_BINS = 4096  # between zero and the peak
+_BINS, _COARSE_BINS = 4096, 32  # between zero and the peak
+_FOOT = 0.8  # of a hump, over its middle
 _WIDTHS = (1, 2, 4, 8, 16, 32, 64, 128, 200, 300, 400)  # in bins. Resampling or a lossy codec roughens a plateau.
 
 
@@ -42,6 +43,17 @@ def find_plateau(mono: np.ndarray) -> Plateau:
         excess = counts.max() / (max(lower.max(), np.diff(above[end:]).max()) + 4) if above[-1] > above[end] else 0.0
         found.append(Plateau(excess, top * (1 - (end + gap * (width > 8)) / _BINS)))
     return max(found)
+
+
+def find_hump(mono: np.ndarray) -> Plateau:
+    """A plateau that a codec or a filter has spread out, on the positive side. A steady note has such a hump too."""
+    if (top := float(mono.max())) <= 0:
+        return Plateau(0.0, np.inf)
+    counts = np.bincount((mono[mono > 0] * (_COARSE_BINS / top)).astype(int), minlength=_COARSE_BINS + 1)
+    counts = np.convolve(counts, [1, 2, 1], "same")[1:_COARSE_BINS]
+    over_the_dip = counts / (np.minimum.accumulate(counts) + 40)
+    middle = _COARSE_BINS // 3 + int(over_the_dip[_COARSE_BINS // 3 :].argmax())
+    return Plateau(float(over_the_dip[middle]), _FOOT * top * (middle + 1.5) / _COARSE_BINS)
 
 
 def _smoothed(power: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from scipy import fft
 KNOTS = 12  # on each side of zero, closer together towards the peak
 FRAMES, WINDOW_SECONDS = 28, 0.046  # this many, spread over the louder two thirds, are enough for one curve
 ROUNDS, LEAST_PROGRESS = 20, 5e-4
+LEAST_EMPTYING = 0.05  # nats for each bin
 _STEPS = 1024  # of amplitude
 
 # The slope is a constant plus ramps that rise outwards, with positive weights: saturation only ever flattens peaks.
@@ -62,8 +63,23 @@ def _m_step(weights: np.ndarray, gram: np.ndarray, counts: np.ndarray) -> np.nda
     return weights
 
 
+def _window(rate: int) -> int:
+    return int(2 ** round(np.log2(rate * WINDOW_SECONDS)))
+
+
+def inverts_cleanly(mono: np.ndarray, curve: Curve, rate: int) -> bool:
+    """Whether it leaves the spectrum emptier. An inverse that stretches a plateau's noise is likely, yet fills it."""
+    frames = _some_frames(mono, _window(rate))
+
+    def flatness(frames: np.ndarray) -> float:
+        power = np.abs(fft.rfft(frames * np.hanning(frames.shape[1]))[:, 2:]) ** 2 + 1e-30
+        return float(np.mean(0.5 * np.log(power / power.mean(axis=1, keepdims=True) + 1e-9)))
+
+    return flatness(np.interp(frames, curve.wet, curve.dry)) < flatness(frames) - LEAST_EMPTYING
+
+
 def fit_curve(mono: np.ndarray, rate: int) -> Curve:
-    window = 2 ** round(np.log2(rate * WINDOW_SECONDS))
+    window = _window(rate)
     if len(mono) < 8 * window or not mono.min() < 0 < mono.max():
         return straight(mono)
     scale = float(np.abs(mono).max())

@@ -8,12 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loudar_jax.repair.clipping import Plateau, find_plateau, redraw
-from loudar_jax.repair.curve import Curve, fit_curve, straight
+from loudar_jax.repair.clipping import Plateau, find_hump, find_plateau, redraw
+from loudar_jax.repair.curve import Curve, fit_curve, inverts_cleanly, straight
 
-SURE_EXCESS, LEAST_EXCESS = 15.0, 4.0  # between these, a plateau may be the flat end of a smooth curve
-LEAST_EVIDENCE = 0.1  # dry takes stay under 0.03
+# Under the first, a plateau may be the flat end of a smooth curve. Over the second, it outweighs a doubtful curve.
+SURE_EXCESS, CLEAR_EXCESS, LEAST_EXCESS = 100.0, 15.0, 4.0
+CLEAR_HUMP, LEAST_HUMP = 1.4, 1.2  # on one side, and then on the other
+LEAST_GROWTH = 1.08  # of redrawn peaks. Those of dry takes stay under 1
+LEAST_EVIDENCE = 0.15  # real dry takes stay under 0.03, and a synthesised sawtooth voice near 0.1
 STEEPEST = 12.0  # where the inverse's slope is this many times its mean, it would amplify only noise
+RIM = 0.95  # of the peak
+_USUAL_CUTOFFS = (6.0, 12.0, 24.0)
 _CUTOFFS = np.geomspace(2, 100, 10)  # hertz
 _LEAK_HERTZ = 0.1
 
@@ -38,36 +43,78 @@ class _Finding(NamedTuple):
 def restore_peaks(mono: np.ndarray, rate: int, clipping: bool = True, curve: bool = True) -> Peaks:
     """Gives `mono` itself back where it finds neither fault."""
     found = plain = _examine(mono, rate, curve)
-    if curve and plain.excess < SURE_EXCESS and (cutoff := _coupling_cutoff(mono, rate)):
-        other = _examine(_uncoupler(mono, rate)(cutoff), rate, curve)
-        likelier = other.curve.evidence > max(LEAST_EVIDENCE, plain.curve.evidence + LEAST_EVIDENCE / 2)
-        found = other if likelier or other.excess > max(10, 2 * plain.excess) else plain
+    if curve and plain.excess < SURE_EXCESS:
+        found = _behind_a_capacitor(plain, rate)
     bent = found.curve.evidence >= LEAST_EVIDENCE
-    wet, dry, _ = found.curve if bent else straight(found.audio)
-    if bent:
-        top, bottom = _steep_from(wet, dry), _steep_from(-wet[::-1], -dry[::-1])
+    clean = bent and inverts_cleanly(found.audio, found.curve, rate)
+    if clean or (bent and found.excess < CLEAR_EXCESS):
+        peaks = _straightened(found, rate, clean, mono.std())
     else:
-        top, bottom = _edges(found.sides) if clipping else (np.inf, np.inf)
-        if min(top, bottom) == np.inf:
-            return Peaks(mono, None, 0.0)
-    over, under = found.audio > top, found.audio < -bottom
-    audio = np.interp(np.clip(found.audio, -bottom, top), wet, dry).astype(np.float32)
+        peaks = _declipped(found, rate) if clipping else None
+    if peaks is None:
+        return Peaks(mono, None, 0.0)
+    return peaks if found is plain else peaks._replace(audio=_without_drift(peaks.audio, rate))
+
+
+def _straightened(found: _Finding, rate: int, clean: bool, level: float) -> Peaks:
+    """A curve's gain cannot be known, so the result has the recording's `level`."""
+    wet, dry, evidence = found.curve
+    limits = _invertible_to(wet, dry, clean), _invertible_to(-wet[::-1], -dry[::-1], clean)
+    peaks = _inverted(found.audio, rate, found.curve, *limits)
+    assert peaks.curve
+    gain = float(level / peaks.audio.std())
+    return peaks._replace(audio=gain * peaks.audio, curve=Curve(peaks.curve.wet, gain * peaks.curve.dry, evidence))
+
+
+def _declipped(found: _Finding, rate: int) -> Peaks | None:
+    """A hump alone proves nothing. But redrawing makes a steady note's peaks lower, and only clipped ones higher."""
+    audio, line = found.audio, straight(found.audio)
+    humps = find_hump(audio), find_hump(-audio)
+    if found.excess < 2 * LEAST_EXCESS and max(humps).excess > CLEAR_HUMP:
+        top, bottom = (hump.edge if hump.excess > LEAST_HUMP else np.inf for hump in humps)
+        peaks, beyond = _inverted(audio, rate, line, top, bottom), (audio > top) | (audio < -bottom)
+        if np.linalg.norm(peaks.audio[beyond]) > LEAST_GROWTH * np.linalg.norm(audio[beyond]):
+            return peaks
+    top, bottom = _edges(found.sides)
+    return _inverted(audio, rate, line, top, bottom) if min(top, bottom) < np.inf else None
+
+
+def _inverted(mono: np.ndarray, rate: int, curve: Curve, top: float, bottom: float) -> Peaks:
+    """Through the curve's inverse from −`bottom` to `top`, and redrawn beyond."""
+    over, under = mono > top, mono < -bottom
+    audio = np.interp(np.clip(mono, -bottom, top), curve.wet, curve.dry).astype(np.float32)
     if over.any() or under.any():
         audio = redraw(audio, rate, over, under)
-    if found is not plain:  # undoing a high pass lets the waveform drift
-        from scipy import signal
+    kept = np.clip(curve.wet, -bottom, top)
+    shown = Curve(kept, np.interp(kept, curve.wet, curve.dry), curve.evidence)
+    return Peaks(audio, shown, float(np.mean(over | under)), (bool(under.any()), bool(over.any())))
 
-        audio = signal.sosfiltfilt(signal.butter(2, 20, "highpass", fs=rate, output="sos"), audio).astype(np.float32)
-    # A curve's gain cannot be known, whereas clipping left the quiet samples as they were.
-    gain = float(mono.std() / audio.std()) if bent else 1.0
-    kept = np.clip(wet, -bottom, top)
-    shown = Curve(kept, gain * np.interp(kept, wet, dry), found.curve.evidence)
-    return Peaks(gain * audio, shown, float(np.mean(over | under)), (bool(under.any()), bool(over.any())))
+
+def _without_drift(audio: np.ndarray, rate: int) -> np.ndarray:
+    """Undoing a high pass lets the waveform drift."""
+    from scipy import signal
+
+    return signal.sosfiltfilt(signal.butter(2, 20, "highpass", fs=rate, output="sos"), audio).astype(np.float32)
 
 
 def _examine(mono: np.ndarray, rate: int, curve: bool) -> _Finding:
     found = _Finding(mono, straight(mono), (find_plateau(mono), find_plateau(-mono)))
     return found._replace(curve=fit_curve(mono, rate)) if curve and found.excess < SURE_EXCESS else found
+
+
+def _behind_a_capacitor(plain: _Finding, rate: int) -> _Finding:
+    """The finding with a high pass undone first, if that is likelier. Only distorted audio is worth several fits."""
+    cutoffs = [_coupling_cutoff(plain.audio, rate), *_USUAL_CUTOFFS * (plain.curve.evidence >= LEAST_EVIDENCE)]
+    if not any(cutoffs):
+        return plain
+    uncoupled = _uncoupler(plain.audio, rate)
+    others = [_examine(uncoupled(cutoff), rate, True) for cutoff in cutoffs if cutoff]
+    flattest, likeliest = max(others, key=lambda one: one.excess), max(others, key=lambda one: one.curve.evidence)
+    if flattest.excess >= SURE_EXCESS:
+        return flattest
+    if likeliest.curve.evidence > max(LEAST_EVIDENCE, plain.curve.evidence + LEAST_EVIDENCE / 3):
+        return likeliest
+    return flattest if flattest.excess > max(10, 2 * plain.excess) else plain
 
 
 def _edges(sides: tuple[Plateau, Plateau]) -> tuple[float, float]:
@@ -77,9 +124,10 @@ def _edges(sides: tuple[Plateau, Plateau]) -> tuple[float, float]:
     return top, bottom
 
 
-def _steep_from(wet: np.ndarray, dry: np.ndarray) -> float:
+def _invertible_to(wet: np.ndarray, dry: np.ndarray, clean: bool) -> float:
+    """A clean inverse is believed as far as the rim at least, and any other as far as the rim at most."""
     steep = (np.diff(dry) * wet[1:] > STEEPEST * dry[1:] * np.diff(wet)) & (wet[:-1] > 0.3 * wet[-1])
-    return float(wet[:-1][steep].min(initial=np.inf))
+    return float((max if clean else min)(wet[:-1][steep].min(initial=np.inf), RIM * wet[-1]))
 
 
 def _uncoupler(mono: np.ndarray, rate: int) -> Callable[[float], np.ndarray]:
