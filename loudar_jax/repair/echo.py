@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import soxr
-from scipy import linalg
 
 from loudar_jax.codecs.interpolation import triangles
 from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
@@ -138,6 +137,8 @@ def _predict(wet: np.ndarray, delayed: np.ndarray, weights: np.ndarray) -> np.nd
 
 def _followed(lag: np.ndarray, predicted: np.ndarray, dry: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """A Gauss–Newton step on the delay at each frame, under a penalty on its second differences."""
+    from scipy import linalg  # few takes get here
+
     slope = 2 * ((dry * predicted.conj()).imag * weights) @ _RADIANS
     curvature = 2 * (_power(predicted) * weights) @ _RADIANS**2 + 1e-3
     bands = STIFFNESS * np.repeat([[1.0], [-4.0], [6.0]], len(lag), axis=1)

@@ -4,6 +4,7 @@ It works at the recording's own rate, since resampling hides a plateau. It is Nu
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -145,6 +146,7 @@ def _coupling_cutoff(mono: np.ndarray, rate: int) -> float:
     loudest = seconds[spread.argmax()]
     uncoupled = _uncoupler(loudest, rate)
 
+    @cache
     def scatter(cutoff: float) -> float:
         audio = uncoupled(cutoff)[::2] if cutoff else loudest[::2]
         if audio.std() > 1.5 * spread.max():  # it has become rumble
@@ -157,6 +159,6 @@ def _coupling_cutoff(mono: np.ndarray, rate: int) -> float:
     best = _CUTOFFS[np.argmin(scatters)]
     if min(scatters) >= 1.1 * scatter(0):
         return 0.0
-    from scipy import optimize
-
-    return float(optimize.minimize_scalar(scatter, bounds=(best / 1.55, best * 1.55), options={"maxiter": 10}).x)
+    for step in 1.25, 1.11, 1.05, 1.025, 1.012:  # scipy.optimize takes longer to import than a short clip to restore
+        best = min(best / step, best, best * step, key=scatter)
+    return float(best)
