@@ -14,7 +14,7 @@ from loudar_jax.training.data.scanning import mono_blocks
 _GAP_SECONDS = (0.05, 0.4)
 _TILED_GAP_SECONDS = 0.2
 _FADE_SECONDS = 0.004
-_NOTE_SECONDS = (0.1, 2.0)
+_PACE_SECONDS = (0.12, 4.0)  # an excerpt's typical note, from runs to one that rings out
 _STRUM_SECONDS = 0.02
 _DAMPING_SECONDS = 0.03
 # Semitones from the sampled note: single notes, fifths, and major and minor chords.
@@ -63,13 +63,14 @@ class Planner:
         """One performer's audio: a stretch of a long span, short spans strung together, or notes played as a riff."""
         performer = pick(rng, self._shares)
         plan: Plan = []
-        at = 0.0
+        at = pace = 0.0
         while at < seconds:
             span = self._spans[performer][pick(rng, self._ends[performer])]
             if matches(span.recording.name, self._notes):
-                pieces = _strum(rng, span, at)
-                at += pieces[0].seconds + (rng.uniform(*_GAP_SECONDS) if rng.random() < 0.25 else -_DAMPING_SECONDS / 2)
-                at = max(at, pieces[0].at + _DAMPING_SECONDS)
+                pace = pace or float(np.exp(rng.uniform(*np.log(_PACE_SECONDS))))
+                # The first note is often cut short, or a long one would always begin with the excerpt.
+                pieces = _strum(rng, span, at, pace * 2 ** rng.uniform(-1, 1) if plan else rng.uniform(0.1, 2))
+                at += max(_until_next_note(rng, pieces[0].seconds), _DAMPING_SECONDS)
             else:
                 slack = span.seconds - seconds if span.seconds >= seconds else span.seconds
                 offset = 0.0 if plan else rng.uniform(0, slack)
@@ -83,9 +84,17 @@ def pick(rng: np.random.Generator, cumulative: np.ndarray) -> int:
     return int(np.searchsorted(cumulative, rng.random() * cumulative[-1]))
 
 
-def _strum(rng: np.random.Generator, note: Span, at: float) -> Plan:
+def _until_next_note(rng: np.random.Generator, held: float) -> float:
+    """After a rest, while this one rings on, or as it is damped."""
+    choice = rng.random()
+    if choice < 0.25:
+        return held + rng.uniform(*_GAP_SECONDS)
+    return held * rng.uniform(0.2, 0.7) if choice < 0.4 else held - _DAMPING_SECONDS / 2
+
+
+def _strum(rng: np.random.Generator, note: Span, at: float, seconds: float) -> Plan:
     speeds = 2.0 ** (np.array(_VOICINGS[rng.integers(len(_VOICINGS))]) / 12)
-    held = min(np.exp(rng.uniform(*np.log(_NOTE_SECONDS))), note.seconds / speeds.max())
+    held = min(seconds, note.seconds / speeds.max())
     delay, gain = rng.uniform(0, _STRUM_SECONDS), rng.uniform(0.5, 1) / np.sqrt(len(speeds))
     return [
         Placement(note.recording, note.start, held, at + string * delay, speed, gain, _DAMPING_SECONDS)

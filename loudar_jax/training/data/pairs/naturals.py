@@ -6,10 +6,10 @@ from scipy import ndimage
 from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
 from loudar_jax.effects import ambience, space
 from loudar_jax.effects.dynamics import loud_level
-from loudar_jax.effects.filters import Audio, amplitude, butterworth, random_spectra, run_sections
+from loudar_jax.effects.filters import Audio, amplitude, biquad, butterworth, random_spectra, run_sections
 from loudar_jax.settings import Settings
 from loudar_jax.training.data.pairs.material import Material
-from loudar_jax.training.data.pairs.path import background
+from loudar_jax.training.data.pairs.path import background, between
 
 _BOOTH = {
     "bass_ratio": 1.2,
@@ -26,13 +26,16 @@ def as_recorded(dry: Audio, rate: int, rng: np.random.Generator, material: Mater
     level = loud_level(dry, rate)
     if voice and rng.random() < 0.04:
         dry = _whispered(dry, rng)
+    if voice and rng.random() < 0.45:  # a studio's condenser microphone is brighter than most of a corpus
+        air = biquad(rate, "high_shelf", between(rng, 3500, 10_000), 0.6, rng.uniform(0, 11))
+        dry = ambience.unit_rms(run_sections(dry, [air])) * dry.std()
     if rng.random() < 0.3:  # phrasing, and moving about the microphone
         dry = dry * np.exp(0.35 * ambience.wander(rng, len(dry), int(rng.integers(1, 8))))
     if rng.random() < 0.15:
         dry = dry * _rest(len(dry), rate, rng)
-    if voice and rng.random() < 0.25:
-        booth: Settings = {"decay_s": rng.uniform(0.1, 0.45), "predelay_ms": rng.uniform(2, 10), **_BOOTH}
-        dry = space.room(dry, rate, level_db=rng.uniform(-28, -15), seed=int(rng.integers(2**31)), **booth)
+    if voice and rng.random() < 0.35:
+        booth: Settings = {"decay_s": rng.uniform(0.1, 0.5), "predelay_ms": rng.uniform(2, 10), **_BOOTH}
+        dry = space.room(dry, rate, level_db=rng.uniform(-28, -14), seed=int(rng.integers(2**31)), **booth)
     if voice and rng.random() < 0.25:  # spill from headphones, or through a wall
         edge = butterworth(rate, "high_pass", rng.uniform(100, 900)) + butterworth(
             rate, "low_pass", rng.uniform(1500, 9000)

@@ -77,6 +77,13 @@ class Path:
         if self.chance(probability, "eq"):
             self.audio = coloured(self.audio, self.rate, self.rng, self.rng.uniform(0.2, 1) * most_db)
 
+    def brighten(self, probability: float, most_db: float) -> None:
+        """A broad tilt. A close microphone gives a warmth that engineers take off, and that distant ones never get."""
+        if self.chance(probability, "eq"):
+            gain_db = most_db * self.rng.random() * (0.4 + 0.6 * self.strength)
+            shelf = biquad(self.rate, "high_shelf", between(self.rng, 350, 6000), 0.5, gain_db)
+            self.audio = run_sections(self.audio, [shelf])
+
     def band(self, type: str, probability: float, low_hz: float, high_hz: float) -> None:
         if self.chance(probability, "eq"):
             order = int(self.rng.choice([2, 2, 4]))
@@ -133,7 +140,7 @@ class Path:
         else:
             sound = ambience.band(rng, samples, self.rate)
         if self.material.rooms:
-            sound = convolve(sound, self._tail()[1])
+            sound = convolve(sound, self._tail()[1]) + sound * max(0, rng.uniform(-1, 2))
         return ambience.unit_rms(coloured(sound, self.rate, rng, 4))
 
     def overload(self, lightest_db: float, heaviest_db: float) -> None:
@@ -149,6 +156,7 @@ class Path:
 
     def amplifier(self) -> None:
         """A capture of a real one, or else the synthetic one."""
+        self.overloaded = True
         if not self.material.captures or self.rng.random() < 0.35:
             self.effect("amp", 1)
         elif self.chance(1, "amp"):

@@ -23,6 +23,7 @@ def studio(path: Path) -> None:
     path.effect("deess", 0.3)
     path.effect("saturate", 0.18, 0.6)
     path.effect("eq", 0.3, 0.5)
+    path.brighten(0.75, 10)
     path.effect("double", 0.1)
     path.effect("echo", 0.3, 0.7)
     path.send(0.65)
@@ -30,13 +31,16 @@ def studio(path: Path) -> None:
 
 
 def place(path: Path) -> None:
-    if path.chance(0.25):  # through a public-address system
-        path.effect("compress", 0.4)
+    if path.chance(0.35):  # through a public-address system
+        path.effect("compress", 0.5)
+        path.brighten(0.8, 16)
+        path.send(0.3)
         path.colour(1, 7)
         path.band("high_pass", 0.5, 80, 400)
     path.room(0.93)
     path.noise(0.35, 15, 45)
-    path.noise(0.45, -1, 24, company=0.7)
+    path.noise(0.58, -1, 22, company=0.7)
+    path.brighten(0.3, 10)
     path.colour(0.55, 6)
     path.band("high_pass", 0.25, 50, 300)
     path.effect("compress", 0.2, 0.6)
@@ -102,6 +106,6 @@ def chain(instrument: str) -> Callable[[Path], None]:
 
 
 SCENES: dict[str, list[tuple[float, Callable[[Path], None]]]] = {
-    "voice": [(0.25, studio), (0.27, place), (0.09, noisy), (0.07, overloaded), (0.12, damaged), (0.2, chain("voice"))],
+    "voice": [(0.25, studio), (0.28, place), (0.09, noisy), (0.06, overloaded), (0.12, damaged), (0.2, chain("voice"))],
     "guitar": [(0.4, rig), (0.22, pedal), (0.2, distorted), (0.13, chain("guitar")), (0.03, place), (0.02, noisy)],
 }
