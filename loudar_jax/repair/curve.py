@@ -8,12 +8,12 @@ convex: the inverse is linear in its weights, and its log slope is the Jacobian.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 KNOTS = 12  # on each side of zero, closer together towards the peak
 FRAMES, WINDOW_SECONDS = 28, 0.046  # this many, spread over the louder two thirds, are enough for one curve
 ROUNDS, LEAST_PROGRESS = 20, 5e-4
-LEAST_EMPTYING = 0.05  # nats for each bin
+LEAST_EMPTYING, MOST_FILLING = 0.05, 0.25  # nats for each bin
 _STEPS = 1024  # of amplitude
 
 # The slope is a constant plus ramps that rise outwards, with positive weights: saturation only ever flattens peaks.
@@ -68,14 +68,20 @@ def _window(rate: int) -> int:
 
 
 def inverts_cleanly(mono: np.ndarray, curve: Curve, rate: int) -> bool:
-    """Whether it leaves the spectrum emptier. An inverse that stretches a plateau's noise is likely, yet fills it."""
+    """Whether the inverse leaves the spectrum emptier as a whole, and not much fuller between the low harmonics.
+
+    One that stretches the noise on a plateau, or the tilt of a filtered one, is likely too, yet does neither.
+    """
     frames = _some_frames(mono, _window(rate))
 
-    def flatness(frames: np.ndarray) -> float:
+    def fullness(frames: np.ndarray) -> np.ndarray:
         power = np.abs(fft.rfft(frames * np.hanning(frames.shape[1]))[:, 2:]) ** 2 + 1e-30
-        return float(np.mean(0.5 * np.log(power / power.mean(axis=1, keepdims=True) + 1e-9)))
+        low = power[:, :200]
+        shares = power / power.mean(axis=1, keepdims=True), low / ndimage.convolve1d(low, np.full(21, 1 / 21), axis=1)
+        return np.array([0.5 * np.log(share + 1e-9).mean() for share in shares])
 
-    return flatness(np.interp(frames, curve.wet, curve.dry)) < flatness(frames) - LEAST_EMPTYING
+    whole, between = fullness(np.interp(frames, curve.wet, curve.dry)) - fullness(frames)
+    return bool(whole < -LEAST_EMPTYING and between < MOST_FILLING)
 
 
 def fit_curve(mono: np.ndarray, rate: int) -> Curve:
