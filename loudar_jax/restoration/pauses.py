@@ -4,6 +4,8 @@ Alone, such a segment would be judged as if its noise were the performance, and 
 It is heard after a reminder of the take's loudest moment instead, and never comes back louder.
 """
 
+import math
+
 import numpy as np
 
 from loudar_jax.audio.level import HOP_SECONDS, loudest_window
@@ -11,6 +13,7 @@ from loudar_jax.restoration.recording import Recording, hop_powers
 from loudar_jax.restoration.segments import Layout, Segment, plan_segments
 
 PAUSE_DB = 25.0  # under the take's level
+_REMINDER_SHARE = 0.6  # of the context
 _CLEAR_HOPS = 2  # on each side, so that a soft consonant beside a note is no pause
 
 
@@ -43,10 +46,11 @@ def plan_around_pauses(recording: Recording, layout: Layout) -> list[tuple[Segme
 
 
 def reminder(recording: Recording, samples: int) -> np.ndarray:
-    """The loudest moment, fading in and out."""
-    audio = recording.loudest[-samples:]
+    """The loudest moment, fading in and out, then a gap. Without that, the noise that follows is taken for its tail."""
+    audio = recording.loudest[-math.ceil(_REMINDER_SHARE * samples) :]
     offset, edge = audio.mean(axis=0), np.minimum(np.arange(len(audio)), np.arange(len(audio))[::-1])
-    return ((audio - offset) * np.minimum(edge / (0.1 * len(audio)), 1)[:, None] ** 2).astype(np.float32)
+    faded = (audio - offset) * np.minimum(edge / (0.1 * len(audio)), 1)[:, None] ** 2
+    return np.pad(faded, ((0, samples - len(faded)), (0, 0))).astype(np.float32)
 
 
 def no_louder(recording: Recording, before: np.ndarray, after: np.ndarray) -> np.ndarray:
