@@ -24,6 +24,7 @@ LOUD_RANGE, AUDIBLE_RANGE = 2.3, 4.6  # under a latent's peak: 30 dB and 60 dB
 NOMINAL_LEVEL = 10 ** (-18 / 10)  # mean square of audio decoded without a reference
 LEVEL_FRAMES = 25  # 400 ms
 MAX_BOOST_DB = 18  # past this, a band that the recording lacks holds only noise to amplify
+_LOWEST_NOTE_HERTZ = 75
 SHORTFALL = 4  # a band is regenerated only where the filter leaves it this many times too weak
 GRIFFIN_LIM_STEPS, GRIFFIN_LIM_MOMENTUM = 48, 0.9
 
@@ -66,7 +67,9 @@ def _overtones(signals: Array, band_power: Array) -> Array:
     """Spectra of that power. Rectifying carries a note's harmonics upwards, and keeps a consonant noise."""
     source = _spectra(jnp.abs(signals))
     available = _band_power(source)
-    return source * per_bin(jnp.sqrt(band_power / (available + 1e-12 * available.max() + 1e-30)))
+    gains = per_bin(jnp.sqrt(band_power / (available + 1e-12 * available.max() + 1e-30)))
+    # Under any note, rectifying gives only the envelope, which would come out as rumble.
+    return source * gains * (_BIN_HERTZ > _LOWEST_NOTE_HERTZ)[None, None]
 
 
 class MelCodec(Codec):

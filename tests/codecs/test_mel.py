@@ -66,3 +66,13 @@ def test_a_dull_recording_gains_no_treble_from_a_small_change():
     dull = without_treble(PHRASE)
     louder = band_filter(dull, np.full(encode(dull).shape, np.log(2) / LOG_SCALE))
     np.testing.assert_allclose(louder, np.sqrt(2) * dull, atol=1e-4)
+
+
+def test_regenerating_the_bass_adds_no_rumble():
+    time = np.arange(24_000) / 48_000
+    note = np.float32(np.sin(2 * np.pi * 400 * time) * np.sin(2 * np.pi * time) ** 2)
+    codec = MelCodec()
+    change = np.zeros(codec.encode(note).shape, np.float32)
+    change[:, :4] = 4
+    power = np.abs(np.fft.rfft(codec.filter(note, change))) ** 2
+    assert power[np.fft.rfftfreq(len(note), 1 / 48_000) < 30].sum() < 1e-3 * power.sum()
