@@ -48,6 +48,7 @@ def restore_peaks(mono: np.ndarray, rate: int, clipping: bool = True, curve: boo
         found = _behind_a_capacitor(plain, rate)
     bent = found.curve.evidence >= LEAST_EVIDENCE
     clean = bent and inverts_cleanly(found.audio, found.curve, rate)
+    peaks: Peaks | None
     if clean or (bent and found.excess < CLEAR_EXCESS):
         peaks = _straightened(found, rate, clean, mono.std())
     else:
