@@ -75,3 +75,18 @@ class Mix(nn.Module):
         if self.steered:
             h *= 2 * nn.sigmoid(dense(h.mean(axis=0, keepdims=True), features, "steer"))
         return x + Taps(1, self.precision, starts_at_zero=True, name="frequency")(h)
+
+
+class Across(nn.Module):
+    """A residual gated layer over all the cells of a frame at once."""
+
+    hidden: int
+    precision: str
+
+    @nn.compact
+    def __call__(self, x: Cells) -> Cells:
+        x = pin(x)
+        rows = nn.RMSNorm(name="norm")(x.reshape(len(x), -1))
+        value, gate = jnp.split(Linear(2 * self.hidden, self.precision, name="expand")(rows), 2, axis=1)
+        contract = Linear(rows.shape[1], self.precision, starts_at_zero=True, name="contract")
+        return x + contract(3 * value * nn.silu(gate)).reshape(x.shape)

@@ -1,5 +1,6 @@
 """A hybrid's supervised network: the judge on the mel latent, then the finisher on the spectrum. And its loss."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
@@ -15,7 +16,7 @@ from loudar_jax.numerics import einsum
 
 _codec = mel.MelCodec()
 DB = mel.DB_PER_UNIT
-HOLE_WEIGHT = 1.4  # a lost consonant or harmonic is worse than noise that is left on one
+HOLE_DB = 10  # a hole of this depth counts twice: a lost note is worse than noise that is left on one
 _NEARBY_BANDS = np.maximum(1 - np.abs(np.subtract.outer(*[np.arange(mel.BANDS, dtype=np.float32)] * 2)) / 8, 0)
 
 
@@ -33,7 +34,8 @@ class TwoStage(nn.Module):
     is_spectral: ClassVar = True
 
     def setup(self) -> None:
-        self.judge = UNet(self.channels, self.width, self.depth, self.heads, self.precision, self.remat, (1, 3, 3))
+        sizes = self.channels, self.width, self.depth, self.heads
+        self.judge = UNet(*sizes, self.precision, self.remat, convolutions=(1, 3, 3), harmonic=True)
         self.finisher = Finisher(self.width * 3 // 8, self.precision)
 
     @nn.nowrap
@@ -75,15 +77,27 @@ def pair_loss(network: nn.Module, params: Any, pair: Pair, finished: Array | boo
     wanted = jnp.maximum(_codec.to_latent(dry), z_y) + jnp.minimum(_deep_latent(dry) - _deep_latent(wet), 0)
     latent_db = _mel_error_db(z_y + change, wanted)
 
-    def of_audio() -> Array:
-        audio = jnp.asarray(network.apply({"params": params}, pair.wet, pair.drawn, z_y, change, method="write"))
+    def of_audio(finisher: Any, change: Array, latent_db: Array) -> Array:
+        variables = {"params": {"finisher": finisher}}
+        audio = jnp.asarray(network.apply(variables, pair.wet, pair.drawn, z_y, change, method="write"))
         audio_db = _mel_error_db(_deep_latent(_codec.band_power(audio)), _deep_latent(dry))
         before, after = _likeness(pair.wet, pair.dry), _likeness(audio, pair.dry)
         # Filters and rooms turn the phase for good. There the waveform's error would only ask for silence.
         gained_db = jnp.clip(2 * before - 0.4, 0, 1) * 10 * jnp.log10((1.003 - before) / (1.003 - after))
-        return _evened(0.8 * audio_db + 0.2 * latent_db) - 0.04 * gained_db
+        return _evened(0.8 * audio_db + 0.2 * latent_db) - 0.06 * gained_db
 
-    return jax.lax.cond(finished, of_audio, lambda: _evened(latent_db))
+    return _either(finished, of_audio, lambda *inputs: _evened(inputs[-1]), params["finisher"], change, latent_db)
+
+
+def _either(first: Array | bool, one: Callable[..., Array], other: Callable[..., Array], *inputs: Any) -> Array:
+    """A `cond` between scalar functions, whose gradient is taken inside it.
+
+    Taken from outside, the cheap branch would fill every intermediate value of the dear one with zeros.
+    """
+    fixed = jax.lax.stop_gradient(inputs)
+    branches = (jax.value_and_grad(branch, range(len(inputs))) for branch in (one, other))
+    value, slopes = jax.lax.cond(first, *branches, *fixed)
+    return value + sum(jax.tree.leaves(jax.tree.map(lambda s, x, x0: jnp.sum(s * (x - x0)), slopes, inputs, fixed)))
 
 
 def _evened(error_db: Array) -> Array:
@@ -114,15 +128,15 @@ def _mel_error_db(estimate: Array, z0: Array) -> Array:
     sums = jnp.stack([jnp.sum((estimate - z0 - gain) * telling, axis=0), telling.sum(axis=0)])
     excess, count = einsum("km,mn->kn", sums, jnp.asarray(_NEARBY_BANDS))
 
-    def error_after(offset: Array) -> Array:
+    def error_after(offset: Array, hole_db: float) -> Array:
         # What lies at the latent's own floor does not move with the gain.
         moving = jnp.clip(2 * (jnp.maximum(z0, jax.lax.stop_gradient(estimate)) - floor) + 1, 0, 1)
         levelled = estimate - offset * moving
         error = jnp.abs(jax.nn.leaky_relu(levelled - floor, 0.1) - jax.nn.leaky_relu(z0 - floor, 0.1))
         audible = jnp.sum(z0 > floor) + 0.05 * z0.size
-        in_body = error * body * jnp.where(levelled < z0, HOLE_WEIGHT, 1)
+        in_body = error * body * (1 + jnp.where(levelled < z0, error * DB / hole_db, 0))
         return 0.62 * error.sum() / audible + 0.38 * in_body.sum() / (body.sum() + 100)
 
-    return DB * (
-        0.7 * error_after(gain) + 0.3 * error_after(gain + excess[None] / (count[None] + 30)) + 0.05 * jnp.abs(gain)
-    )
+    # A dull tone is no hole.
+    levelled, equalised = error_after(gain, np.inf), error_after(gain + excess[None] / (count[None] + 30), HOLE_DB)
+    return DB * (0.55 * levelled + 0.45 * equalised + 0.05 * jnp.abs(gain))

@@ -1,16 +1,19 @@
 """A small U-Net over time and mel bands. Convolving along frequency lets it serve pitches that it never heard."""
 
+from functools import reduce
 from typing import ClassVar
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from loudar_jax.codecs.mel import LOG_SCALE
-from loudar_jax.models.cells import Cells, dense, fold, unfold
+from loudar_jax.models.cells import Across, Cells, dense, fold, unfold
 from loudar_jax.models.dit import Block, Linear
+from loudar_jax.models.harmonics import likely_comb, ripple
 from loudar_jax.numerics import convolve_trainably, einsum, pin
 
 PATCH = 4  # bands to a cell at the finest level
@@ -26,6 +29,16 @@ def _averages(weights: np.ndarray) -> Array:
 
 def _padded(z: Latent) -> Latent:
     return jnp.pad(z, ((0, -len(z) % 4), (0, 0)), mode="edge")
+
+
+def _as_cells(planes: list[Latent]) -> Cells:
+    return jnp.concatenate([plane.reshape(len(plane), -1, PATCH) for plane in planes], axis=2)
+
+
+def _weighed(h: Cells, cues: Cells, name: str) -> Cells:
+    """The cues, summed with weights that `h` chooses: fine detail then need not pass through the features."""
+    weighted = dense(h, cues.shape[2], name, starts_at_zero=True) * cues
+    return 0.3 * reduce(jnp.add, jnp.split(weighted, cues.shape[2] // PATCH, axis=2))
 
 
 def _contrasts(z: Latent) -> list[Latent]:
@@ -68,8 +81,9 @@ class UNet(nn.Module):
     precision: str = "float32"
     remat: bool = False
     convolutions: tuple[int, ...] = (1, 2, 2)  # at each level, on the way down and again on the way up
+    harmonic: bool = False  # whether it has the cues and layers that span a whole harmonic series
 
-    edge_layers: ClassVar = ("project_in", "project_out", "weigh_cues", "gate")
+    edge_layers: ClassVar = ("project_in", "project_out", "weigh_cues", "gate", "project_combs", "weigh_combs")
     is_spectral: ClassVar = True  # it is a regressor on mel latents, and nothing else
 
     @nn.compact
@@ -78,19 +92,25 @@ class UNet(nn.Module):
         frames, z = len(z), _padded(z)
         sizes = self.width // 4, self.width * 3 // 8, self.width * 5 // 8
         spectrum = jnp.log(jnp.exp(LOG_SCALE * z).mean(axis=0, keepdims=True)) / LOG_SCALE
-        planes = [z, jnp.broadcast_to(spectrum, z.shape), *(2 * contrast for contrast in _contrasts(z))]
+        contrasts = _contrasts(z)
+        planes = [z, jnp.broadcast_to(spectrum, z.shape), *(2 * contrast for contrast in contrasts)]
         if condition is not None:
             planes += [2 * _padded(condition), jnp.tanh(8 * _padded(condition))]
-        cues = jnp.concatenate([plane.reshape(len(z), -1, PATCH) for plane in planes], axis=2)
+        cues = _as_cells(planes)
 
         h = dense(cues, sizes[0], "project_in")
         h += self.param("band_embedding", nn.initializers.normal(0.3), (1, *h.shape[1:]))
+        if self.harmonic:  # The second comb is of what rises above the tails: the note that is sounding now.
+            combs = [likely_comb(z), likely_comb(z - 1.5 * nn.relu(contrasts[1]))]
+            h += 2 * dense(_as_cells(combs), sizes[0], "project_combs", starts_at_zero=True)
         skips = []
         for level, size in enumerate(sizes):
             if level:
                 h = dense(fold(h), size, f"block_down_{level}")
             for index in range(self.convolutions[level]):
                 h = Convolution(pooled=index == 1, name=f"block_encode_{level}_{index}")(h)
+            if self.harmonic and level == 1:
+                h = Across(3 * self.width // 2, self.precision, name="block_encode_across")(h)
             skips.append(h)
 
         tokens = Linear(self.width, self.precision, name="block_gather")(h.reshape(len(h), -1))
@@ -104,13 +124,15 @@ class UNet(nn.Module):
             if level < len(sizes) - 1:
                 coarse = unfold(dense(h, 4 * sizes[level], f"block_up_{level}"))
                 h = skips[level] * (1 + jnp.tanh(coarse[..., ::-1])) + coarse
+            if self.harmonic and level == 1:
+                h = Across(3 * self.width // 2, self.precision, name="block_decode_across")(h)
             for index in range(self.convolutions[level]):
                 h = Convolution(pooled=level > 0 and index == 0, name=f"block_decode_{level}_{index}")(h)
 
-        # A gain, and a weight on each cue: fine detail then need not pass through the features.
-        gains = dense(h, PATCH, "project_out", starts_at_zero=True)
-        weighted = dense(h, cues.shape[2], "weigh_cues", starts_at_zero=True) * cues
-        change = gains + 0.3 * sum(jnp.split(weighted, cues.shape[2] // PATCH, axis=2))
+        change = dense(h, PATCH, "project_out", starts_at_zero=True) + _weighed(h, cues, "weigh_cues")
+        if self.harmonic:  # The pitch is plainer once most of the change is made.
+            draft = jax.lax.stop_gradient(z + 0.7 * change.reshape(z.shape))
+            change += _weighed(h, _as_cells([*combs, likely_comb(draft), ripple(draft)]), "weigh_combs")
         # One gate for the clip makes it easy to leave a dry one alone. If it could shut, early training would shut it.
         logit = Linear(1, "float32", True, True, name="gate")(tokens.mean(axis=0, keepdims=True))
         gate = 0.55 + 0.45 * nn.soft_sign(0.5 + 0.3 * logit)

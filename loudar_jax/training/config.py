@@ -24,7 +24,7 @@ _CHOICES = {
     "compute.precision": ("auto", "float32", "bfloat16"),
 }
 _COUNTS = (
-    "steps batch network.width network.depth network.heads data.reuse data.workers cache.copies "
+    "steps batch network.width network.depth network.heads data.reuse data.stride data.workers cache.copies "
     "compute.accumulate checkpoint.every checkpoint.keep log.every log.validate_every log.validation_examples"
 )
 _AMOUNTS = (

@@ -33,6 +33,7 @@ def personal() -> ConfigDict:
                 "longest_pause": 1.0,
                 "augment": True,
                 "reuse": 4,
+                "stride": 4,
                 "workers": 1,
             },
             "split": {"validation": -1, "test": 0, "validation_names": [], "test_names": [], "seed": 0},

@@ -100,7 +100,9 @@ def _train_stage(setup: Setup, earlier: list[Result], trace: Trace) -> Result:
         trainer = Trainer(model, config, mesh)
         state = checkpoints.restore(start, trainer.template) if start else trainer.init(weights.get(name))
         validation = Validation(trainer, checking, held_out=bool(split.validation))
-        rows_at = make_batches(training, config.seed, local_rows(mesh, config.batch), config.data.reuse)
+        rows_at = make_batches(
+            training, config.seed, local_rows(mesh, config.batch), config.data.reuse, config.data.stride
+        )
         assemble = make_assembler(mesh, config.batch)
         loop = Loop(
             trainer, lambda step: assemble(rows_at(step)), validation, checkpoints, metrics, events, trace, is_last

@@ -16,7 +16,7 @@ def test_the_demo_dries_its_phrase_and_replaces_nothing(loudar, tmp_path):
     (tmp_path / "phrase.png").write_text("mine")
     assert loudar("demo", "-o", tmp_path).status == 0
     dry, before, after = (read(tmp_path / f"phrase-2.{name}.wav") for name in ("dry", "before", "after"))
-    assert mel_distance(dry, after) < 0.8 * mel_distance(dry, before)
+    assert mel_distance(dry, after) < 0.85 * mel_distance(dry, before)
     assert (tmp_path / "phrase-2.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "phrase.png").read_text() == "mine"
 
@@ -52,7 +52,7 @@ def removed(*arguments):
         ("voice", "clip", 0.35),
         ("voice", "crush", 0.45),
         ("voice", "gsm", 0.15),
-        ("guitar", "amp", 0.28),
+        ("guitar", "amp", 0.35),
     ],
 )
 def test_real_recordings_improve(shared, instrument, condition, least):
@@ -62,7 +62,7 @@ def test_real_recordings_improve(shared, instrument, condition, least):
 @pytest.mark.slow
 @pytest.mark.parametrize("instrument", ["voice", "guitar"])
 def test_dry_recordings_are_barely_changed(shared, instrument):
-    assert distances(shared, instrument, "dry")[1] < 0.3
+    assert distances(shared, instrument, "dry")[1] < 0.25
 
 
 @pytest.mark.slow

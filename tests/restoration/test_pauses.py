@@ -46,7 +46,7 @@ def test_an_opening_pause_is_neither_louder_nor_stepped(noise_db):
     noise = np.random.default_rng(0).normal(size=12 * RATE) * phrase.std() * 10 ** (noise_db / 20)
     pause = change_db(np.r_[np.zeros(10 * RATE), phrase] + noise)[:15]
     assert pause.max() < 0.05
-    assert np.abs(np.diff(pause)).max() < 3
+    assert np.abs(np.diff(pause)).max() < 2.5
 
 
 def test_a_real_pause(shared):

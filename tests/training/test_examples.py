@@ -109,11 +109,11 @@ def test_a_batch_depends_only_on_the_seed_and_the_step(tmp_path):
     assert not np.array_equal(batch, make_batches(alone, 8, range(4), reuse=2)(5))
 
 
-@pytest.mark.parametrize("reuse", [1, 2, 4, 8])
-def test_each_draw_is_loaded_once_and_used_as_often_as_asked(reuse):
+@pytest.mark.parametrize(("reuse", "stride"), [(1, 4), (2, 4), (4, 4), (8, 4), (3, 20)])
+def test_each_draw_is_loaded_once_and_used_as_often_as_asked(reuse, stride):
     loads = []
-    batch_at = make_batches(loads.append, 0, [0], reuse)
-    uses = Counter(batch_at(step) or draw_of(step, reuse) for step in range(1000))
+    batch_at = make_batches(loads.append, 0, [0], reuse, stride)
+    uses = Counter(batch_at(step) or draw_of(step, reuse, stride) for step in range(1000))
     assert len(loads) == len(uses)
     assert {uses[draw] for draw in range(40, 100)} == {reuse}
 

@@ -15,25 +15,26 @@ Source = Callable[[Sequence[np.random.Generator]], Any]
 T = TypeVar("T")
 
 TRAINING, VALIDATION, CACHE = range(3)
-_REUSE_STRIDE = 4
 _STEPS_AHEAD = 16  # several times `data.reuse`, since new draws come in bursts
 
 
-def draw_of(step: int, reuse: int) -> int:
+def draw_of(step: int, reuse: int, stride: int = 4) -> int:
     """Which draw of examples a step trains on. Every `reuse`-th step gets a new one; the rest go back to older ones."""
     newest, age = divmod(step, reuse)
-    return newest + (reuse - 1 - age) * _REUSE_STRIDE
+    return newest + (reuse - 1 - age) * stride
 
 
-def make_batches(source: Source, seed: int, rows: Sequence[int], reuse: int = 1) -> Callable[[int], Any]:
+def make_batches(
+    source: Source, seed: int, rows: Sequence[int], reuse: int = 1, stride: int = 4
+) -> Callable[[int], Any]:
     """A function from the step to these rows of its batch. No row depends on which others are loaded with it."""
 
     # A draw comes round again within this many steps.
-    @functools.lru_cache(maxsize=reuse * _REUSE_STRIDE + 2 if reuse > 1 else 0)
+    @functools.lru_cache(maxsize=reuse * stride + 2 if reuse > 1 else 0)
     def load(draw: int) -> Any:
         return source([np.random.default_rng([seed, TRAINING, draw, row]) for row in rows])
 
-    return lambda step: load(draw_of(step, reuse))
+    return lambda step: load(draw_of(step, reuse, stride))
 
 
 @contextlib.contextmanager

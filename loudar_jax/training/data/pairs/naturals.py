@@ -1,7 +1,7 @@
-"""What real dry takes have, and a restorer must leave alone: whispers, fades, rests, a little room, spill and noise."""
+"""What real dry takes have, and a restorer must leave alone: whispers, fades, rests, damped notes, room and noise."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
 from loudar_jax.effects import ambience, space
@@ -29,6 +29,8 @@ def as_recorded(dry: Audio, rate: int, rng: np.random.Generator, material: Mater
     if voice and rng.random() < 0.45:  # a studio's condenser microphone is brighter than most of a corpus
         air = biquad(rate, "high_shelf", between(rng, 3500, 10_000), 0.6, rng.uniform(0, 11))
         dry = ambience.unit_rms(run_sections(dry, [air])) * dry.std()
+    if not voice and rng.random() < 0.4:
+        dry = _choked(dry, rate, rng)
     if rng.random() < 0.3:  # phrasing, and moving about the microphone
         dry = dry * np.exp(0.35 * ambience.wander(rng, len(dry), int(rng.integers(1, 8))))
     if rng.random() < 0.15:
@@ -60,6 +62,22 @@ def _rest(samples: int, rate: int, rng: np.random.Generator) -> Audio:
     start, seconds = rng.uniform(-1, samples / rate), rng.uniform(0.4, 3.5)
     corners = np.cumsum([start, rng.uniform(0.03, 0.2), seconds, rng.uniform(0.01, 0.06)]) * rate
     return np.interp(np.arange(samples), corners, [1, 0, 0, 1]).astype(np.float32) ** 2
+
+
+def _choked(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
+    """Some notes are damped early and some barely played. An amplifier brings what is left of them up to the rest."""
+    hop = rate // 200
+    edges = np.diff(dry[: len(dry) // hop * hop].reshape(-1, hop), axis=1)
+    energy = np.log(ndimage.maximum_filter1d(np.mean(edges**2, axis=1), 3, origin=1) + 1e-9)
+    onsets = signal.find_peaks(energy[2:] - energy[:-2], height=1.0, distance=20)[0]
+    depth, held = np.zeros(len(energy), np.float32), between(rng, 12, 60)
+    for start, stop in zip(onsets, [*onsets[1:], len(energy)], strict=False):
+        if (choice := rng.random()) < 0.65:
+            depth[start + round(held * rng.uniform(0.7, 1.4)) * (choice < 0.4) : max(stop - 2, 0)] = rng.uniform(0.3, 1)
+    depth = np.interp(np.arange(len(dry)) / hop, np.arange(len(depth)), ndimage.uniform_filter1d(depth, 4))
+    dull = run_sections(dry, butterworth(rate, "low_pass", between(rng, 400, 8000)))
+    choked = (dry + (dull - dry) * np.minimum(3 * depth, 1)) * 10 ** (-2.4 * depth)
+    return (choked * min(np.abs(dry).max() / (np.abs(choked).max() + 1e-9), 4)).astype(np.float32)
 
 
 def _whispered(dry: Audio, rng: np.random.Generator) -> Audio:

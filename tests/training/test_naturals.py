@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+from loudar_jax.training.data.pairs.naturals import _choked
+
+RATE = 48_000
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_choking_damps_some_notes_and_keeps_the_attack_of_others(seed):
+    time = np.arange(RATE // 2) / RATE
+    note = sum(np.sin(2 * np.pi * 200 * k * time) / k for k in range(1, 9)) * np.exp(-5 * time)
+    dry = np.float32(np.tile(note, 16))
+    choked = _choked(dry, RATE, np.random.default_rng(seed))
+    before, after = (audio.reshape(16, 10, -1).std(axis=2) for audio in (dry, choked))
+    gain_db = 20 * np.log10(after / before)
+    assert choked.dtype == np.float32
+    assert gain_db.max() < 1
+    assert ((gain_db[:, 0] > -2) & (gain_db[:, 8] < -12)).any()
+
+
+def test_choking_leaves_silence_silent():
+    assert not _choked(np.zeros(RATE, np.float32), RATE, np.random.default_rng(0)).any()
