@@ -44,7 +44,7 @@ def restore(
     overwrite: Overwrite = False,
     assignments: Assignments = None,
     plugins: Plugins = None,
-    fast: Annotated[bool, typer.Option("--fast", help="Several times the speed, for a little less removed.")] = False,
+    fast: Annotated[bool, typer.Option("--fast", help="Less time, for a little less removed.")] = False,
     shard: Annotated[
         str | None, typer.Option(metavar="I/N", help="Take the I-th of N shares, from 0. A Slurm array finds its own.")
     ] = None,
