@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from loudar_jax.codecs import mel
+from loudar_jax.codecs.interpolation import nearness
 from loudar_jax.numerics import project
 
 _PITCHES = np.geomspace(65, 1100, 196)  # hertz, an eighth of a tone apart
@@ -19,8 +20,7 @@ _SHARPNESS = 4
 
 @cache
 def _to_ripple() -> np.ndarray:
-    gap = np.abs(np.subtract.outer(*[np.arange(mel.BANDS)] * 2))
-    nearby = np.maximum(_ENVELOPE_BANDS - gap, 0)
+    nearby = nearness(mel.BANDS, _ENVELOPE_BANDS)
     return (np.eye(mel.BANDS) - nearby / nearby.sum(axis=0)).astype(np.float32)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from loudar_jax.codecs import mel
+from loudar_jax.codecs.interpolation import nearness
 from loudar_jax.models.finisher import Finisher
 from loudar_jax.models.unet import UNet
 from loudar_jax.numerics import einsum
@@ -17,7 +18,7 @@ from loudar_jax.numerics import einsum
 _codec = mel.MelCodec()
 DB = mel.DB_PER_UNIT
 HOLE_DB = 10  # a hole of this depth counts twice: a lost note is worse than noise that is left on one
-_NEARBY_BANDS = np.maximum(1 - np.abs(np.subtract.outer(*[np.arange(mel.BANDS, dtype=np.float32)] * 2)) / 8, 0)
+_NEARBY_BANDS = nearness(mel.BANDS, 8).astype(np.float32) / 8
 
 
 class TwoStage(nn.Module):

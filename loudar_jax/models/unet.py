@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from loudar_jax.codecs.interpolation import nearness
 from loudar_jax.codecs.mel import LOG_SCALE
 from loudar_jax.models.cells import Across, Cells, dense, fold, unfold
 from loudar_jax.models.dit import Block, Linear
@@ -48,8 +49,7 @@ def _contrasts(z: Latent) -> list[Latent]:
     lag = np.arange(frames)[:, None] - np.arange(frames)[None]
     decays = np.stack([np.where(lag > 0, np.exp(-np.minimum(np.abs(lag) / n, 30)), 0) for n in TAIL_FRAMES])
     tails = einsum("kts,sm->ktm", _averages(decays + 1e-3 * (lag == 0)[None]), power)
-    gap = np.abs(np.arange(bands)[:, None] - np.arange(bands)[None])
-    beside = einsum("tn,mn->tm", power, _averages(np.maximum(NEIGHBOURS + 1 - gap, 0)))
+    beside = einsum("tn,mn->tm", power, _averages(nearness(bands, NEIGHBOURS + 1)))
     levels = [jnp.log(level) / LOG_SCALE for level in (*tails, beside)]
     before, after = jnp.concatenate([z[:1], z[:-1]]), jnp.concatenate([z[1:], z[-1:]])
     return [*(jnp.tanh(level - z) for level in (*levels, before, after)), jnp.exp(z.min(axis=0, keepdims=True) - z)]

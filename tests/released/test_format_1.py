@@ -10,6 +10,7 @@ import pytest
 from safetensors.numpy import load_file
 
 import loudar_jax as lj
+from tests.released.specs import holds
 
 FROZEN = Path(__file__).with_name("format_1")
 
@@ -25,9 +26,6 @@ def test_a_prior_gives_the_estimate_that_it_gave_then(kind):
 
 @pytest.mark.parametrize("kind", ["diffusion", "hybrid", "conditional", "regressor"])
 def test_every_stored_setting_is_in_the_spec(kind):
-    def holds(spec, stored):
-        return all(holds(spec[k], v) if isinstance(v, dict) else spec[k] == v for k, v in stored.items())
-
     assert holds(lj.load_prior(FROZEN / kind).spec, json.loads((FROZEN / kind / "prior.json").read_text()))
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import loudar_jax as lj
+from tests.released.specs import holds
 
 FROZEN = Path(__file__).with_name("format_2")
 
@@ -19,9 +20,6 @@ def test_a_two_stage_prior_writes_the_audio_that_it_wrote_then():
 
 
 def test_every_stored_setting_is_in_the_spec():
-    def holds(spec, stored):
-        return all(holds(spec[k], v) if isinstance(v, dict) else spec[k] == v for k, v in stored.items())
-
     stored = json.loads((FROZEN / "hybrid" / "prior.json").read_text())
     assert stored["format_version"] == 2
     assert holds(lj.load_prior(FROZEN / "hybrid").spec, stored)
