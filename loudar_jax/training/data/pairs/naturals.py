@@ -1,15 +1,15 @@
-"""What real dry takes have, and a restorer must leave alone: whispers, fades, rests, damped notes, room and noise."""
+"""What real dry takes have, and a restorer must leave alone: breaths, fades, rests, damped notes, room and noise."""
 
 import numpy as np
 from scipy import ndimage, signal
 
 from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
 from loudar_jax.effects import ambience, space
-from loudar_jax.effects.dynamics import loud_level
+from loudar_jax.effects.dynamics import compress, loud_level
 from loudar_jax.effects.filters import Audio, amplitude, biquad, butterworth, random_spectra, run_sections
 from loudar_jax.settings import Settings
 from loudar_jax.training.data.pairs.material import Material
-from loudar_jax.training.data.pairs.path import background, between
+from loudar_jax.training.data.pairs.path import background, between, coloured
 
 _BOOTH = {
     "bass_ratio": 1.2,
@@ -26,6 +26,12 @@ def as_recorded(dry: Audio, rate: int, rng: np.random.Generator, material: Mater
     level = loud_level(dry, rate)
     if voice and rng.random() < 0.04:
         dry = _whispered(dry, rng)
+    if voice and rng.random() < 0.4:  # a singer who keeps an even level, or is tracked through a compressor
+        dry = compress(dry, rate, rng.uniform(-22, -6), between(rng, 1.3, 3), between(rng, 5, 60), 200.0, 1.0)
+    if voice and rng.random() < 0.65:
+        dry = _articulated(dry, rate, rng)
+    if voice and rng.random() < 0.35:  # a microphone's low cut
+        dry = run_sections(dry, butterworth(rate, "high_pass", between(rng, 40, 110), int(rng.choice([2, 4]))))
     if voice and rng.random() < 0.45:  # a studio's condenser microphone is brighter than most of a corpus
         air = biquad(rate, "high_shelf", between(rng, 3500, 10_000), 0.6, rng.uniform(0, 11))
         dry = ambience.unit_rms(run_sections(dry, [air])) * dry.std()
@@ -62,6 +68,30 @@ def _rest(samples: int, rate: int, rng: np.random.Generator) -> Audio:
     start, seconds = rng.uniform(-1, samples / rate), rng.uniform(0.4, 3.5)
     corners = np.cumsum([start, rng.uniform(0.03, 0.2), seconds, rng.uniform(0.01, 0.06)]) * rate
     return np.interp(np.arange(samples), corners, [1, 0, 0, 1]).astype(np.float32) ** 2
+
+
+def _articulated(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
+    """Breaths and consonants before some notes. A close microphone has them loud, and trimmed vowels have none."""
+    hop, level, dry = rate // 100, loud_level(dry, rate), dry.copy()
+    power = np.mean(dry[: len(dry) // hop * hop].reshape(-1, hop) ** 2, axis=1)
+    decibels = 10 * np.log10(ndimage.uniform_filter1d(power, 3).clip(0) / level**2 + 1e-4)
+    onsets = signal.find_peaks(decibels[4:] - decibels[:-4], height=6, distance=25)[0] + 2
+    breath_db, consonant_db = rng.uniform(-32, -14), rng.uniform(-26, -8)
+    for onset in onsets[rng.random(len(onsets)) < 0.6]:
+        if decibels[max(onset - 25, 0) : onset].mean() < -28 and rng.random() < 0.6:
+            seconds, gap, gain_db = rng.uniform(0.15, 0.55), rng.uniform(0.02, 0.12), breath_db
+            low, high = between(rng, 200, 1200), between(rng, 2500, 10_000)
+        else:
+            seconds, gap, gain_db = between(rng, 0.02, 0.22), rng.uniform(0, 0.02), consonant_db
+            low, high = between(rng, 1200, 7000), between(rng, 8000, 17_000)
+        stop = onset * hop - round(gap * rate)
+        if (start := stop - round(seconds * rate)) >= 0:
+            edges = butterworth(rate, "high_pass", low) + butterworth(rate, "low_pass", high)
+            air = coloured(run_sections(rng.standard_normal(stop - start, np.float32), edges), rate, rng, 6)
+            swell = np.sin(np.pi * np.linspace(0, 1, stop - start) ** between(rng, 0.5, 2)).clip(0) ** 0.8
+            dry[start:stop] *= 1 - np.minimum(2 * swell, 1)
+            dry[start:stop] += ambience.unit_rms(air) * swell * level * amplitude(gain_db + rng.normal(0, 3))
+    return dry
 
 
 def _choked(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
