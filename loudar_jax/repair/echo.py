@@ -17,6 +17,7 @@ from loudar_jax.repair.lags import SHORTEST, steady_lag, wandering_lags
 
 HOP, TAPS = 512, 4
 ROUNDS, LEAST_PROGRESS = 24, 1e-3  # of EM, for each tap added
+PATIENCE = 20  # a tap is given up once this many rounds at its last pace would not make it win
 KNOTS = 20  # of a tap's frequency response
 FLOOR = 1e-6  # of the variance, relative to the loudest bin's mean
 LOUDEST_ECHO = 0.75  # of its source's power
@@ -48,18 +49,18 @@ def cancel_echoes(mono: np.ndarray) -> Echoes:
     while len(fit.lags) < TAPS:
         rest = problem.whitened(fit.dry) if fit.lags else white
         lag = steady_lag(rest, white, [float(np.mean(each)) for each in fit.lags])
-        options = [problem.with_tap(fit, lag)] if lag else []
+        best = problem.with_tap(fit, lag, rival=fit) if lag else fit
         for path in () if fit.lags else wandering_lags(white):
-            options.append(problem.with_tap(fit, np.interp(np.arange(len(fit.dry)) * HOP, *path)))
-        best = min([fit, *options], key=lambda each: each.surprise + LEAST_GAIN * _freedom(each))
+            best = problem.with_tap(fit, np.interp(np.arange(len(fit.dry)) * HOP, *path), rival=best)
         if best is fit:
             break
         fit = best
     return Echoes(mono - scale * problem.audio(problem.wet - fit.dry), fit.lags) if fit.lags else Echoes(mono, [])
 
 
-def _freedom(fit: _Fit) -> int:
-    return sum(1 if isinstance(lag, int) else 8 for lag in fit.lags)
+def _price(lags: list[Lag]) -> float:
+    """What the taps must gain, to pay for their freedom."""
+    return LEAST_GAIN * sum(1 if isinstance(lag, int) else 8 for lag in lags)
 
 
 class _Problem:
@@ -81,23 +82,26 @@ class _Problem:
     def surprise(self, dry: np.ndarray) -> float:
         return float(np.log(self.variance(dry)).sum(dtype=float) / self.audible)
 
-    def with_tap(self, fit: _Fit, lag: Lag) -> _Fit:
-        """`fit` itself, if the new tap is no echo."""
+    def with_tap(self, fit: _Fit, lag: Lag, rival: _Fit) -> _Fit:
+        """Or else `rival`, if the new tap is no echo, or explains less."""
         lags, dry, wanders = [*fit.lags, lag], fit.dry, not isinstance(lag, int)
         sources = [_delayed(self.signal, each) for each in lags]
-        surprises = [fit.surprise]
+        surprises, goal = [fit.surprise], rival.surprise + _price(rival.lags) - _price(lags)
         while len(surprises) < 10 or (len(surprises) <= ROUNDS and surprises[-3] - surprises[-1] > 2 * LEAST_PROGRESS):
             # At first the echo is unknown, and a rest in which its own echo is missing must not veto the tap.
             doubt = 0.5 ** len(surprises) * 0.2 * _power(sources[-1])
             echo, weights = self.audio(self.wet - dry), 1 / (self.variance(dry) + doubt * (len(surprises) < 8))
             predicted = _predict(self.wet, np.stack([*sources, *(_delayed(echo, each) for each in lags)]), weights)
             surprises.append(self.surprise(dry := self.wet - predicted))
+            pace = min(surprises[-2], surprises[0]) - surprises[-1]
+            if len(surprises) > 2 and surprises[-1] - PATIENCE * pace > goal:
+                return rival
             if wanders:
                 lags[-1] = _followed(np.asarray(lags[-1]), predicted, dry, 1 / self.variance(dry))
                 sources[-1] = _delayed(self.signal, lags[-1])
         # A copy as loud as its source is a loop or a synthesiser's steady tone, and belongs to the music.
         quieter = _power(fit.dry - dry).sum() < LOUDEST_ECHO * _power(sources[-1]).sum()
-        return _Fit(dry, lags, surprises[-1]) if quieter else fit
+        return _Fit(dry, lags, surprises[-1]) if quieter and surprises[-1] < goal else rival
 
 
 def _spectra(audio: np.ndarray) -> np.ndarray:

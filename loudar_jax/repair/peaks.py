@@ -74,8 +74,13 @@ def _declipped(found: _Finding, rate: int) -> Peaks | None:
     humps = find_hump(audio), find_hump(-audio)
     if found.excess < 2 * LEAST_EXCESS and max(humps).excess > CLEAR_HUMP:
         top, bottom = (hump.edge if hump.excess > LEAST_HUMP else np.inf for hump in humps)
-        peaks, beyond = _inverted(audio, rate, line, top, bottom), (audio > top) | (audio < -bottom)
-        if np.linalg.norm(peaks.audio[beyond]) > LEAST_GROWTH * np.linalg.norm(audio[beyond]):
+        beyond = (audio > top) | (audio < -bottom)
+        worst = max((slice(start, start + rate) for start in range(0, len(audio), rate)), key=lambda s: beyond[s].sum())
+        for part in worst, slice(None):  # one second rules most takes out
+            peaks, where = _inverted(audio[part], rate, line, top, bottom), beyond[part]
+            if np.linalg.norm(peaks.audio[where]) <= LEAST_GROWTH * np.linalg.norm(audio[part][where]):
+                break
+        else:
             return peaks
     top, bottom = _edges(found.sides)
     return _inverted(audio, rate, line, top, bottom) if min(top, bottom) < np.inf else None
