@@ -1,11 +1,12 @@
 """`loudar restore`."""
 
+import gc
 import signal
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -62,13 +63,14 @@ def restore(
     _refuse_early(inputs, out, profile)
     source = prior if means_auto(prior) else find_prior(prior)
 
-    import jax
+    with _importing():
+        import jax
 
-    from loudar_jax.cli.start_up import prepare_process
-    from loudar_jax.distributed import join_cluster
-    from loudar_jax.profiling import Trace
-    from loudar_jax.restoration.choosing import as_priors
-    from loudar_jax.restoration.files.folders import restore_files
+        from loudar_jax.cli.start_up import prepare_process
+        from loudar_jax.distributed import join_cluster
+        from loudar_jax.profiling import Trace
+        from loudar_jax.restoration.choosing import as_priors
+        from loudar_jax.restoration.files.folders import restore_files
 
     prepare_process()
     join_cluster(wait_at_exit=_WEEK)  # the processes work apart, and may finish hours apart
@@ -105,6 +107,17 @@ def restore(
     _summarise(outcomes, others)
     if any(outcome.error for outcome in outcomes):
         sys.exit(1)
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Modules are never garbage, yet searching them for it takes a second: while they load, and again at exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _refuse_early(inputs: list[str], out: str | None, profile: str | None) -> None:

@@ -1,10 +1,10 @@
 #!/usr/bin/env python3
 """Time `loudar restore`: its start-up, a second of audio, and how both grow with length. Run it on a quiet machine.
 
-    python scripts/benchmarks/restore.py [--prior voice] [--seconds 60 240]
+    python scripts/benchmarks/restore.py [--prior voice] [--seconds 60 240] [--takes FILE...]
 
 Start-up is the time on a 5 s clip, less 5 s of the long take, in units of `python -c "import jax.numpy"`. The audio is
-a synthetic phrase, repeated. Exits with 1 if a target is missed.
+a synthetic phrase, or the takes given, repeated. Exits with 1 if a target is missed.
 """
 
 import argparse
@@ -19,6 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from loudar_jax.audio.info import AudioInfo, Encoding
+from loudar_jax.audio.reading import read_audio
+from loudar_jax.audio.resampling import resample
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.audio.writing import write_stream
 
@@ -53,11 +55,11 @@ def timed(*arguments: object, status: int = 0) -> Run:
     return Run(time.perf_counter() - start, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
 
 
-def write_take(path: Path, seconds: int, channels: int, damaged: bool = False) -> Path:
-    phrases = np.stack([sung_phrase(6, RATE, seed) for seed in range(channels)], axis=1)
+def write_take(path: Path, mono: np.ndarray, seconds: int, channels: int, damaged: bool = False) -> Path:
+    phrases = np.stack([np.roll(mono, channel * RATE) for channel in range(channels)], axis=1)
     if damaged:  # so that both waveform repairs have work
         phrases = np.clip(phrases + 0.3 * np.roll(phrases, RATE // 3, axis=0), -phrases.std(), phrases.std())
-    blocks = (phrases[second % 6 * RATE :][:RATE] / 4 for second in range(seconds))
+    blocks = (phrases.take(np.arange(RATE) + second * RATE, axis=0, mode="wrap") / 4 for second in range(seconds))
     write_stream(path, blocks, AudioInfo(RATE, channels, seconds * RATE, Encoding("WAV", "PCM_24")))
     return path
 
@@ -67,11 +69,14 @@ def main() -> None:
     parser.add_argument("--prior", default="voice")
     parser.add_argument("--seconds", type=int, nargs=2, default=[60, 240], metavar=("SHORT", "LONG"))
     parser.add_argument("--channels", type=int, default=1)
+    parser.add_argument("--takes", type=Path, nargs="+", default=[], metavar="FILE", help="Recordings, to be joined.")
     arguments = parser.parse_args()
+    takes = [resample(audio.mean(axis=1), rate, RATE) for audio, rate in map(read_audio, arguments.takes)]
+    mono = np.concatenate(takes or [sung_phrase(6, RATE)])
     short, long = arguments.seconds
 
     def restore(seconds: int, *flags: str, damaged: bool = False) -> Run:
-        take = write_take(Path(folder, "take.wav"), seconds, arguments.channels, damaged)
+        take = write_take(Path(folder, "take.wav"), mono, seconds, arguments.channels, damaged)
         return timed("-m", "loudar_jax", "restore", take, "--prior", arguments.prior, "--overwrite", *flags)
 
     with tempfile.TemporaryDirectory() as folder:
