@@ -14,7 +14,7 @@ from loudar_jax.training.data.scanning import mono_blocks
 _GAP_SECONDS = (0.05, 0.4)
 _TILED_GAP_SECONDS = 0.2
 _FADE_SECONDS = 0.004
-_PACE_SECONDS = (0.12, 4.0)  # an excerpt's typical note, from runs to one that rings out
+_PACE_SECONDS = (0.12, 9.0)  # an excerpt's typical note, from runs to one that rings out
 _STRUM_SECONDS = 0.02
 _DAMPING_SECONDS = 0.03
 # Semitones from the sampled note: single notes, fifths, and major and minor chords.

@@ -107,5 +107,5 @@ def chain(instrument: str) -> Callable[[Path], None]:
 
 SCENES: dict[str, list[tuple[float, Callable[[Path], None]]]] = {
     "voice": [(0.25, studio), (0.28, place), (0.09, noisy), (0.06, overloaded), (0.12, damaged), (0.2, chain("voice"))],
-    "guitar": [(0.35, rig), (0.2, pedal), (0.22, distorted), (0.1, overloaded), (0.1, chain("guitar")), (0.03, place)],
+    "guitar": [(0.4, rig), (0.24, pedal), (0.2, distorted), (0.08, overloaded), (0.08, chain("guitar"))],
 }
