@@ -3,6 +3,7 @@
 It may import anything, but only when a command runs, so that `--help` needs no JAX.
 """
 
+import os
 import sys
 
 import typer
@@ -29,6 +30,8 @@ app.add_typer(listen.app, name="listen")
 
 
 def main(arguments: list[str] | None = None) -> None:
+    # NumPy's products here are small, and its idle threads would spin on the cores that JAX needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(arguments, prog_name="loudar")
     except LoudarError as error:
