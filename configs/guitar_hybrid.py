@@ -24,7 +24,7 @@ def get_config() -> ConfigDict:
     config.optimizer.update(learning_rate=9e-4, weight_decay=0.05, schedule="linear")
     config.compute.accumulate = 8  # one at a time, so that most examples skip writing the audio
     config.repair.update(curve=True)
-    config.sampler.update(steps=16, inner_steps=6, readout_steps=6, churn=6.4)
+    config.sampler.update(steps=12, inner_steps=6, readout_steps=5, churn=4.8)
     config.log.update(validate_every=500, validation_examples=48)
     config.card.update(
         summary="The bundled restorer of electric guitar, towards the direct-input (DI) signal.",

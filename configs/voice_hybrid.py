@@ -15,9 +15,7 @@ def get_config() -> ConfigDict:
     config = load_config(Path(__file__).with_name("voice.py"))
     config.update(kind="hybrid", storage="float16", steps=3300, batch=6)  # the last part: the card has the others
     config.network.update(architecture="two_stage", width=128, depth=4, heads=2, frames=384)
-    config.pairs.update(
-        exclude=["echo"], untouched=0.2, declipped=0.85, answered=0.2, finished=0.25, noises=["noise"]
-    )
+    config.pairs.update(exclude=["echo"], untouched=0.2, declipped=0.85, answered=0.2, finished=0.25, noises=["noise"])
     config.pairs.rooms = [f"ir/train/{name}" for name in ("conner", "conner_plate_spring", "kajahdus", "fisher_spring")]
     config.pairs.held_out = ["KONSA_*", "Ancient_*", "Conner_Plate_I_*"]
     config.data.update(reuse=4, stride=32)  # 3 GB of examples
@@ -26,7 +24,7 @@ def get_config() -> ConfigDict:
     config.optimizer.update(learning_rate=1e-3, weight_decay=0.05, schedule="linear")
     config.compute.accumulate = 6  # one at a time, so that most examples skip writing the audio
     config.repair.update(curve=True)
-    config.sampler.update(steps=16, inner_steps=6, readout_steps=6, churn=6.4)
+    config.sampler.update(steps=12, inner_steps=6, readout_steps=5, churn=4.8)
     config.log.update(validate_every=500, validation_examples=48)
     config.card.update(
         summary="The bundled restorer of singing and speech.",
@@ -39,7 +37,7 @@ def get_config() -> ConfigDict:
         limits=[
             "One voice at a time: it has heard no choirs, instruments or mixes.",
             "Its network has heard measured rooms and noises, but only simulated studio chains.",
-            "It takes off a small part of subtle processing, and can take a raw studio stem for a processed one.",
+            "It leaves most EQ and compression, and can take a breathy raw stem for a processed one.",
             "In a loud or very reverberant place, it can cut holes in the voice.",
             "Treble that it regenerates after a telephone codec is a guess, and duller than the singer's own.",
             "It leaves some hiss after bit-crushing, and cannot bring back a breath that was rounded to silence.",

@@ -5,6 +5,7 @@ import pytest
 import soundfile
 
 import loudar_jax as lj
+from loudar_jax.audio.resampling import resample
 from loudar_jax.evaluation.metrics import mel_distance
 
 
@@ -63,6 +64,14 @@ def test_real_recordings_improve(shared, instrument, condition, least):
 @pytest.mark.parametrize("instrument", ["voice", "guitar"])
 def test_dry_recordings_are_barely_changed(shared, instrument):
     assert distances(shared, instrument, "dry")[1] < 0.25
+
+
+@pytest.mark.slow
+def test_raw_studio_stems_are_barely_changed(shared):
+    stems = [soundfile.read(path) for path in sorted((shared / "yardstick/real/productions/dry").glob("*.flac"))]
+    pairs = zip(stems, lj.restore_many(stems, lj.load_prior("voice")), strict=True)
+    changes = [mel_distance(*(resample(x, rate, 48_000) for x in (dry, after))) for (dry, rate), after in pairs]
+    assert np.mean(changes) < 0.4
 
 
 @pytest.mark.slow

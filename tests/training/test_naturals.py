@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from loudar_jax.training.data.pairs.naturals import _choked
+from loudar_jax.training.data.pairs.naturals import _articulated, _choked
 
 RATE = 48_000
 
@@ -21,3 +21,11 @@ def test_choking_damps_some_notes_and_keeps_the_attack_of_others(seed):
 
 def test_choking_leaves_silence_silent():
     assert not _choked(np.zeros(RATE, np.float32), RATE, np.random.default_rng(0)).any()
+
+
+def test_breaths_and_consonants_come_before_notes_and_leave_them_alone():
+    rate, time = 48_000, np.arange(8 * 48_000) / 48_000
+    dry = (np.sin(2 * np.pi * 220 * time) * (time % 1 > 0.7)).astype(np.float32)
+    added = _articulated(dry, rate, np.random.default_rng(0)) - dry
+    assert not added[time % 1 > 0.72].any()
+    assert 0.005 < added[(time % 1 > 0.5) & (time % 1 < 0.7)].std() < 0.3
