@@ -17,7 +17,7 @@ def test_the_demo_dries_its_phrase_and_replaces_nothing(loudar, tmp_path):
     (tmp_path / "phrase.png").write_text("mine")
     assert loudar("demo", "-o", tmp_path).status == 0
     dry, before, after = (read(tmp_path / f"phrase-2.{name}.wav") for name in ("dry", "before", "after"))
-    assert mel_distance(dry, after) < 0.85 * mel_distance(dry, before)
+    assert mel_distance(dry, after) < 0.7 * mel_distance(dry, before)
     assert (tmp_path / "phrase-2.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "phrase.png").read_text() == "mine"
 
