@@ -29,7 +29,7 @@ SHORTFALL = 4  # a band is regenerated only where the filter leaves it this many
 GRIFFIN_LIM_STEPS, GRIFFIN_LIM_MOMENTUM = 48, 0.9
 
 _EDGES = np.geomspace(40 + 700, 20_000 + 700, BANDS + 2) - 700
-_BIN_HERTZ = np.fft.rfftfreq(WINDOW, 1 / RATE)
+BIN_HERTZ = np.fft.rfftfreq(WINDOW, 1 / RATE)
 _TO_MEAN_SQUARE = 2 / (WINDOW * WINDOW * 3 / 8)  # Parseval under a Hann window
 BAND_HERTZ = _EDGES[1:-1]
 
@@ -37,7 +37,7 @@ BAND_HERTZ = _EDGES[1:-1]
 @cache
 def bands_to_bins() -> np.ndarray:
     """Linear interpolation, (bands, bins). Its transpose is the mel bank, whose outer bands reach 0 Hz and Nyquist."""
-    return triangles(_BIN_HERTZ, BAND_HERTZ)
+    return triangles(BIN_HERTZ, BAND_HERTZ)
 
 
 def _channels_first(audio: ArrayLike) -> Array:
@@ -69,7 +69,7 @@ def _overtones(signals: Array, band_power: Array) -> Array:
     available = _band_power(source)
     gains = per_bin(jnp.sqrt(band_power / (available + 1e-12 * available.max() + 1e-30)))
     # Under any note, rectifying gives only the envelope, which would come out as rumble.
-    return source * gains * (_BIN_HERTZ > _LOWEST_NOTE_HERTZ)[None, None]
+    return source * gains * (BIN_HERTZ > _LOWEST_NOTE_HERTZ)[None, None]
 
 
 class MelCodec(Codec):

@@ -21,6 +21,11 @@ def dense(x: Cells, features: int, name: str, precision: str = "float32", starts
     return flat.reshape(*x.shape[:-1], features)
 
 
+def as_cells(planes: list[Array], patch: int) -> Cells:
+    """Planes of (frames, bins) side by side, with `patch` bins of each to a cell."""
+    return jnp.concatenate([plane.reshape(len(plane), -1, patch) for plane in planes], axis=2)
+
+
 def fold(x: Cells) -> Cells:
     """Halve both axes, into four times the features."""
     frames, cells, _ = x.shape

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from loudar_jax.codecs import mel
-from loudar_jax.models.cells import Mix, dense, neighbours
+from loudar_jax.models.cells import Mix, as_cells, dense, neighbours
 
 BINS = 192  # to 4.5 kHz. Above that, harmonics blur within a window, and the band gains do as well.
 PATCH = 8
@@ -51,7 +51,7 @@ class Finisher(nn.Module):
         """
         bins, frames = spectra.shape[2], len(z_y)
         spectra, drawn = spectra[..., :BINS], drawn[..., :BINS]
-        cues = jnp.concatenate([cue.reshape(frames, -1, PATCH) for cue in _cues(spectra, drawn, z_y, change)], axis=2)
+        cues = as_cells(_cues(spectra, drawn, z_y, change), PATCH)
         h = 2 * dense(cues, self.width, "project_in")
         h += self.param("band_embedding", nn.initializers.normal(0.3), (1, *h.shape[1:]))
         for index in range(2):

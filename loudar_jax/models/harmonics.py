@@ -27,7 +27,7 @@ def _to_ripple() -> np.ndarray:
 @cache
 def _combs() -> tuple[np.ndarray, np.ndarray]:
     """For each pitch, the ripple of its series, and a filter that looks for it and trusts the low partials most."""
-    pitch, hertz, bank = _PITCHES[:, None], np.fft.rfftfreq(mel.WINDOW, 1 / mel.RATE), mel.bands_to_bins()
+    pitch, hertz, bank = _PITCHES[:, None], mel.BIN_HERTZ, mel.bands_to_bins()
     off, spread = hertz - np.maximum(np.round(hertz / pitch), 1) * pitch, np.hypot(_LOBE_HERTZ, _DRIFT * hertz)
     power = (np.exp(-0.5 * (off / spread) ** 2) * _LOBE_HERTZ / spread) @ bank.T / bank.sum(axis=1)
     combs = np.log(power + 0.01) / mel.LOG_SCALE @ _to_ripple()

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from loudar_jax.codecs.interpolation import nearness
 from loudar_jax.codecs.mel import LOG_SCALE
-from loudar_jax.models.cells import Across, Cells, dense, fold, unfold
+from loudar_jax.models.cells import Across, Cells, as_cells, dense, fold, unfold
 from loudar_jax.models.dit import Block, Linear
 from loudar_jax.models.harmonics import likely_comb, ripple
 from loudar_jax.numerics import convolve_trainably, einsum, pin
@@ -30,10 +30,6 @@ def _averages(weights: np.ndarray) -> Array:
 
 def _padded(z: Latent) -> Latent:
     return jnp.pad(z, ((0, -len(z) % 4), (0, 0)), mode="edge")
-
-
-def _as_cells(planes: list[Latent]) -> Cells:
-    return jnp.concatenate([plane.reshape(len(plane), -1, PATCH) for plane in planes], axis=2)
 
 
 def _weighed(h: Cells, cues: Cells, name: str) -> Cells:
@@ -96,13 +92,13 @@ class UNet(nn.Module):
         planes = [z, jnp.broadcast_to(spectrum, z.shape), *(2 * contrast for contrast in contrasts)]
         if condition is not None:
             planes += [2 * _padded(condition), jnp.tanh(8 * _padded(condition))]
-        cues = _as_cells(planes)
+        cues = as_cells(planes, PATCH)
 
         h = dense(cues, sizes[0], "project_in")
         h += self.param("band_embedding", nn.initializers.normal(0.3), (1, *h.shape[1:]))
         if self.harmonic:  # The second comb is of what rises above the tails: the note that is sounding now.
             combs = [likely_comb(z), likely_comb(z - 1.5 * nn.relu(contrasts[1]))]
-            h += 2 * dense(_as_cells(combs), sizes[0], "project_combs", starts_at_zero=True)
+            h += 2 * dense(as_cells(combs, PATCH), sizes[0], "project_combs", starts_at_zero=True)
         skips = []
         for level, size in enumerate(sizes):
             if level:
@@ -132,7 +128,7 @@ class UNet(nn.Module):
         change = dense(h, PATCH, "project_out", starts_at_zero=True) + _weighed(h, cues, "weigh_cues")
         if self.harmonic:  # The pitch is plainer once most of the change is made.
             draft = jax.lax.stop_gradient(z + 0.7 * change.reshape(z.shape))
-            change += _weighed(h, _as_cells([*combs, likely_comb(draft), ripple(draft)]), "weigh_combs")
+            change += _weighed(h, as_cells([*combs, likely_comb(draft), ripple(draft)], PATCH), "weigh_combs")
         # One gate for the clip makes it easy to leave a dry one alone. If it could shut, early training would shut it.
         logit = Linear(1, "float32", True, True, name="gate")(tokens.mean(axis=0, keepdims=True))
         gate = 0.55 + 0.45 * nn.soft_sign(0.5 + 0.3 * logit)

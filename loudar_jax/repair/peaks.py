@@ -74,16 +74,19 @@ def _declipped(found: _Finding, rate: int) -> Peaks | None:
     humps = find_hump(audio), find_hump(-audio)
     if found.excess < 2 * LEAST_EXCESS and max(humps).excess > CLEAR_HUMP:
         top, bottom = (hump.edge if hump.excess > LEAST_HUMP else np.inf for hump in humps)
-        beyond = (audio > top) | (audio < -bottom)
-        worst = max((slice(start, start + rate) for start in range(0, len(audio), rate)), key=lambda s: beyond[s].sum())
-        for part in worst, slice(None):  # one second rules most takes out
-            peaks, where = _inverted(audio[part], rate, line, top, bottom), beyond[part]
-            if np.linalg.norm(peaks.audio[where]) <= LEAST_GROWTH * np.linalg.norm(audio[part][where]):
-                break
-        else:
+        seconds = np.split(audio, range(rate, len(audio), rate))
+        worst = max(seconds, key=lambda second: np.sum((second > top) | (second < -bottom)))
+        promising = len(seconds) == 1 or _grown(worst, rate, line, top, bottom)  # one second rules most takes out
+        if promising and (peaks := _grown(audio, rate, line, top, bottom)):
             return peaks
     top, bottom = _edges(found.sides)
     return _inverted(audio, rate, line, top, bottom) if min(top, bottom) < np.inf else None
+
+
+def _grown(mono: np.ndarray, rate: int, line: Curve, top: float, bottom: float) -> Peaks | None:
+    """The redrawn peaks, if they came out higher."""
+    peaks, beyond = _inverted(mono, rate, line, top, bottom), (mono > top) | (mono < -bottom)
+    return peaks if np.linalg.norm(peaks.audio[beyond]) > LEAST_GROWTH * np.linalg.norm(mono[beyond]) else None
 
 
 def _inverted(mono: np.ndarray, rate: int, curve: Curve, top: float, bottom: float) -> Peaks:
