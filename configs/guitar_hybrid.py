@@ -15,7 +15,8 @@ def get_config() -> ConfigDict:
     config = load_config(Path(__file__).with_name("guitar.py"))
     config.update(kind="hybrid", storage="float16", steps=2200, batch=8)  # the last part: the card has the others
     config.network.update(architecture="two_stage", width=128, depth=4, heads=2, frames=320)
-    config.pairs.update(exclude=["echo"], untouched=0.1, declipped=0.85, answered=0.1, finished=0.375)
+    config.network.selective = True
+    config.pairs.update(exclude=["echo", "double"], untouched=0.1, declipped=0.85, answered=0.02, finished=0.375)
     config.pairs.update(captures=["captures"], noises=["noise"], held_out=["Bad_Cat*", "Orange_ORS*", "Soldano*"])
     config.pairs.rooms = [f"ir/train/{name}" for name in ("conner", "conner_plate_spring", "fisher_spring")]
     config.pairs.cabinets = ["ir/train/cabinet_conner", "ir/train/cabinet_jester"]

@@ -15,13 +15,15 @@ def get_config() -> ConfigDict:
     config = load_config(Path(__file__).with_name("voice.py"))
     config.update(kind="hybrid", storage="float16", steps=3300, batch=6)  # the last part: the card has the others
     config.network.update(architecture="two_stage", width=128, depth=4, heads=2, frames=384)
-    config.pairs.update(exclude=["echo"], untouched=0.2, declipped=0.85, answered=0.2, finished=0.25, noises=["noise"])
+    config.network.selective = True
+    config.pairs.update(exclude=["echo", "double"], untouched=0.2, declipped=0.85, answered=0.02, finished=0.25)
+    config.pairs.noises = ["noise", "esc10"]
     config.pairs.rooms = [f"ir/train/{name}" for name in ("conner", "conner_plate_spring", "kajahdus", "fisher_spring")]
     config.pairs.held_out = ["KONSA_*", "Ancient_*", "Conner_Plate_I_*"]
-    config.data.update(reuse=4, stride=32)  # 3 GB of examples
+    config.data.update(reuse=4, stride=32, balance=0.75)  # 3 GB of examples
     # The scenes add noise floors of their own, and a network must hear bright voices to leave them alone.
     config.augment.update(noise_share=0.0, lowpass_share=0.1, tilt_db=3.0, treble_under_db=12.0)
-    config.optimizer.update(learning_rate=1e-3, weight_decay=0.05, schedule="linear")
+    config.optimizer.update(learning_rate=8e-4, weight_decay=0.05, schedule="linear")
     config.compute.accumulate = 6  # one at a time, so that most examples skip writing the audio
     config.repair.update(curve=True)
     config.sampler.update(steps=12, inner_steps=6, readout_steps=5, churn=4.8)

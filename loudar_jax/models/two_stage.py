@@ -11,6 +11,7 @@ from jax import Array
 
 from loudar_jax.codecs import mel
 from loudar_jax.codecs.interpolation import nearness
+from loudar_jax.effect_kinds import EFFECT_KINDS
 from loudar_jax.models.finisher import Finisher
 from loudar_jax.models.unet import UNet
 from loudar_jax.numerics import einsum
@@ -30,6 +31,7 @@ class TwoStage(nn.Module):
     heads: int = 2
     precision: str = "float32"
     remat: bool = False
+    selective: bool = False  # whether it can be told which kinds of effect to keep
 
     edge_layers: ClassVar = UNet.edge_layers
     is_spectral: ClassVar = True
@@ -44,8 +46,9 @@ class TwoStage(nn.Module):
         audio, z = jnp.zeros(_codec.samples_for(8)), jnp.zeros((8, mel.BANDS))
         return audio, audio, z, z
 
-    def change(self, z_y: Array, blind: Array) -> Array:
-        return self.judge(z_y, 0.0, blind)
+    def change(self, z_y: Array, blind: Array, kept: Array | None = None) -> Array:
+        kept = jnp.zeros(len(EFFECT_KINDS)) if kept is None else kept
+        return self.judge(z_y, 0.0, blind, kept if self.selective else None)
 
     def write(self, audio: Array, drawn: Array, z_y: Array, change: Array) -> Array:
         """`audio` is the repaired recording, (samples, channels), and `drawn` what the repair of its peaks added."""
@@ -64,6 +67,7 @@ class Pair(NamedTuple):
     wet: Any  # after any repair
     drawn: Any
     blind: Any  # EM's change of the latent, or zeros
+    kept: Any = None  # 1 for each kind of effect that `dry` still has
 
 
 def pair_loss(network: nn.Module, params: Any, pair: Pair, finished: Array | bool = True) -> Array:
@@ -73,7 +77,7 @@ def pair_loss(network: nn.Module, params: Any, pair: Pair, finished: Array | boo
     """
     dry, wet = _codec.band_power(pair.dry), _codec.band_power(pair.wet)
     z_y = _codec.to_latent(wet)
-    change = jnp.asarray(network.apply({"params": params}, z_y, pair.blind, method="change"))
+    change = jnp.asarray(network.apply({"params": params}, z_y, pair.blind, pair.kept, method="change"))
     # A cut may go under the latent's floor, since it is applied as a gain.
     wanted = jnp.maximum(_codec.to_latent(dry), z_y) + jnp.minimum(_deep_latent(dry) - _deep_latent(wet), 0)
     latent_db = _mel_error_db(z_y + change, wanted)

@@ -20,6 +20,7 @@ from loudar_jax.numerics import convolve_trainably, einsum, pin
 PATCH = 4  # bands to a cell at the finest level
 TAIL_FRAMES = (2, 8, 32)
 NEIGHBOURS = 5  # bands on each side: about the gap between harmonics
+KEPT_GAIN = 3.0  # these few weights start at zero in a trained network, and have far to go
 
 Latent = Float[Array, "frames bands"]
 
@@ -36,6 +37,15 @@ def _weighed(h: Cells, cues: Cells, name: str) -> Cells:
     """The cues, summed with weights that `h` chooses: fine detail then need not pass through the features."""
     weighted = dense(h, cues.shape[2], name, starts_at_zero=True) * cues
     return 0.3 * reduce(jnp.add, jnp.split(weighted, cues.shape[2] // PATCH, axis=2))
+
+
+def _told(h: Cells, kept: Array | None, name: str) -> Cells:
+    """Scaled and shifted by the kinds of effect to keep. With none to keep, it is as it was."""
+    if kept is None:
+        return h
+    steering = KEPT_GAIN * dense(kept[None, None], 2 * h.shape[2], name, starts_at_zero=True)
+    scale, shift = jnp.split(steering, 2, axis=2)
+    return h * (1 + jnp.tanh(scale)) + shift
 
 
 def _contrasts(z: Latent) -> list[Latent]:
@@ -79,12 +89,17 @@ class UNet(nn.Module):
     convolutions: tuple[int, ...] = (1, 2, 2)  # at each level, on the way down and again on the way up
     harmonic: bool = False  # whether it has the cues and layers that span a whole harmonic series
 
-    edge_layers: ClassVar = ("project_in", "project_out", "weigh_cues", "gate", "project_combs", "weigh_combs")
+    edge_layers: ClassVar = (
+        *("project_in", "project_out", "weigh_cues", "gate", "project_combs", "weigh_combs"),
+        *(f"kept_{way}_{level}" for way in ("down", "up") for level in range(3)),
+    )
     is_spectral: ClassVar = True  # it is a regressor on mel latents, and nothing else
 
     @nn.compact
-    def __call__(self, z: Latent, t: Float[Array, ""] | float, condition: Latent | None = None) -> Latent:
-        """`condition` is the change that EM would make, or zeros where EM has not run."""
+    def __call__(
+        self, z: Latent, t: Float[Array, ""] | float, condition: Latent | None = None, kept: Array | None = None
+    ) -> Latent:
+        """`condition` is the change that EM would make, or zeros. `kept` has a 1 for each kind of effect to leave."""
         frames, z = len(z), _padded(z)
         sizes = self.width // 4, self.width * 3 // 8, self.width * 5 // 8
         spectrum = jnp.log(jnp.exp(LOG_SCALE * z).mean(axis=0, keepdims=True)) / LOG_SCALE
@@ -103,6 +118,7 @@ class UNet(nn.Module):
         for level, size in enumerate(sizes):
             if level:
                 h = dense(fold(h), size, f"block_down_{level}")
+            h = _told(h, kept, f"kept_down_{level}")
             for index in range(self.convolutions[level]):
                 h = Convolution(pooled=index == 1, name=f"block_encode_{level}_{index}")(h)
             if self.harmonic and level == 1:
@@ -120,6 +136,7 @@ class UNet(nn.Module):
             if level < len(sizes) - 1:
                 coarse = unfold(dense(h, 4 * sizes[level], f"block_up_{level}"))
                 h = skips[level] * (1 + jnp.tanh(coarse[..., ::-1])) + coarse
+            h = _told(h, kept, f"kept_up_{level}")
             if self.harmonic and level == 1:
                 h = Across(3 * self.width // 2, self.precision, name="block_decode_across")(h)
             for index in range(self.convolutions[level]):

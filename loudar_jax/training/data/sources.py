@@ -115,6 +115,7 @@ def make_pair_sources(
         repaired=recipe.declipped,
         answered=config.pairs.answered,
         blind=jax.device_put(blind, host_device()),
+        selective=config.network.get("selective", False),
         twins=recipe.pairs == "folder",
         workers=config.data.workers,
     )

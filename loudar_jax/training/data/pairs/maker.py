@@ -10,6 +10,7 @@ import numpy as np
 
 from loudar_jax.audio.resampling import fit_length, resample
 from loudar_jax.codecs import mel
+from loudar_jax.effect_kinds import EFFECT_KINDS
 from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import Audio, amplitude
 from loudar_jax.models.two_stage import Pair
@@ -25,6 +26,9 @@ from loudar_jax.training.data.pairs.scenes import SCENES, distorted, overloaded
 LEAD_IN = mel.RATE  # degraded and then dropped, so that an example can begin inside the tail of earlier sound
 MOST_RAISE_DB = 10.0  # of a passage that is far under its take's level, as when restoring
 _RATES = {48_000: 62, 44_100: 14, 32_000: 3, 24_000: 2, 22_050: 3, 16_000: 14, 11_025: 1, 8_000: 1}
+WIDEBAND_RATE = 16_000  # hertz. Under it, a missing top is a fault: a file at a higher rate may hold the same audio.
+SELECTIVE_SHARE = 0.25  # of the examples for a network that can be told what to keep
+_ASKED_ALONE = {"reverb": 8, "noise": 3, "distortion": 3, "tone": 1, "dynamics": 1, "hum": 1, "clicks": 1}  # how often
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +45,7 @@ class PairMaker:
     repaired: float  # of the overloaded ones, the share whose peaks are repaired, as they will be when restoring
     answered: float = 0.0  # the share that comes with EM's answer, which costs ten training steps' worth each
     blind: Restorer | None = None
+    selective: bool = False  # the network can be told what to keep
     twins: bool = False  # the corpus has its own degraded side
     workers: int = 1
 
@@ -57,21 +62,27 @@ class PairMaker:
         dry, path = self._from_twins(rng) if self.twins else self._from_a_scene(rng, rate)
         whole, lead_in = resample(path.audio, path.rate, rate), LEAD_IN * rate // mel.RATE
         wet = whole[lead_in:]
-        fixed = restore_peaks(wet, rate).audio if path.overloaded and rng.random() < self.repaired else wet
+        declips = path.overloaded and "distortion" not in path.kept and rng.random() < self.repaired
+        fixed = restore_peaks(wet, rate).audio if declips else wet
         # The performer stays as loud as in the recording, whose level is the only one known when restoring.
-        loudness = path.voiced_share * whole.std() / (dry.std() + 1e-9) * (fixed.std() + 1e-9) / (wet.std() + 1e-9)
-        target = wet if path.audio is dry else resample(dry * loudness, mel.RATE, rate)[lead_in:]
+        loudness = path.voiced_share * whole.std() / (path.wanted.std() + 1e-9)
+        loudness *= (fixed.std() + 1e-9) / (wet.std() + 1e-9)
+        if path.audio is path.wanted:
+            loudness = 1.0
+        target_rate = rate if rate >= WIDEBAND_RATE or "tone" in path.kept else mel.RATE
+        target = resample(path.wanted * loudness, mel.RATE, target_rate)[LEAD_IN * target_rate // mel.RATE :]
         take_level = loud_level(whole, rate) * max(1, 1 / loud_level(dry, mel.RATE))  # a dry take's own is one
         level = max(loud_level(fixed, rate), amplitude(-MOST_RAISE_DB) * take_level)
         gain = amplitude(-max(0, rng.uniform(-10, 6))) / level
 
-        def example(audio: Audio) -> Audio:
+        def example(audio: Audio, rate: int = rate) -> Audio:
             return fit_length(resample(audio * gain, rate if audio.any() else mel.RATE, mel.RATE), self.samples)
 
         recording, answer = example(fixed), np.zeros((self.frames, mel.BANDS), np.float32)
         if self.blind and rng.random() < self.answered:
             answer = np.asarray(_answer(self.blind, recording, np.uint32(rng.integers(2**32))))
-        return Pair(example(target), recording, example(fixed - wet), answer)
+        kept = np.isin(EFFECT_KINDS, list(path.kept)).astype(np.float32)
+        return Pair(example(target, target_rate), recording, example(fixed - wet), answer, kept)
 
     def _excerpt(self, rng: np.random.Generator) -> Audio:
         speed, samples = augment.draw_speed(rng, self.augment) if self.augment else 1.0, self.samples + LEAD_IN
@@ -86,19 +97,30 @@ class PairMaker:
         plan = self.planner.draw(rng, samples / mel.RATE)
         path = self._path(render(plan, samples, mel.RATE, degraded=True), rng)
         path.overloaded = True  # it may be
-        return render(plan, samples, mel.RATE), path
+        path.wanted = render(plan, samples, mel.RATE)
+        return path.wanted, path
 
     def _from_a_scene(self, rng: np.random.Generator, rate: int) -> tuple[Audio, Path]:
         dry = as_recorded(self._excerpt(rng), mel.RATE, rng, self.material, self.instrument == "voice")
         path = self._path(dry, rng)
-        if rng.random() >= self.untouched:
+        if self.selective and rng.random() < SELECTIVE_SHARE:
+            path.kept = _kinds_to_keep(rng)
+        if rng.random() >= self.untouched * (not path.kept):  # keeping all that a scene has is as good as untouched
             shares, scenes = zip(*SCENES[self.instrument], strict=True)
             scene: Callable[[Path], None] = scenes[pick(rng, np.cumsum(shares))]
             # Half of the recordings at a low rate were also overloaded at it, and so hold its aliases.
-            if scene in (overloaded, distorted) and rng.random() < 0.5:
+            if scene in (overloaded, distorted) and not path.kept and rng.random() < 0.5:
                 path.audio, path.rate = resample(dry, mel.RATE, rate), rate
             scene(path)
         return dry, path
+
+
+def _kinds_to_keep(rng: np.random.Generator) -> set[str]:
+    """As people ask: for one kind to go, for a mix's tone and dynamics to stay, or for anything."""
+    choice = rng.random()
+    if choice < 0.45:
+        return set(EFFECT_KINDS) - {list(_ASKED_ALONE)[pick(rng, np.cumsum(list(_ASKED_ALONE.values())))]}
+    return {"tone", "dynamics"} if choice < 0.6 else {kind for kind in EFFECT_KINDS if rng.random() < 0.45}
 
 
 @jax.jit

@@ -9,7 +9,8 @@ import numpy as np
 
 from loudar_jax.effects.chains import random_chain
 from loudar_jax.effects.distortion import coupling
-from loudar_jax.effects.filters import peak, run_sections
+from loudar_jax.effects.filters import peak
+from loudar_jax.training.data.pairs import faults
 from loudar_jax.training.data.pairs.path import Path, between
 
 
@@ -45,14 +46,30 @@ def place(path: Path) -> None:
     path.band("high_pass", 0.25, 50, 300)
     path.effect("compress", 0.2, 0.6)
     path.effect("clip", 0.07, 0.5)
-    path.effect("lowpass", 0.15)
+    path.effect("lowpass", 0.1)
+    path.lose_top(0.08)
     path.effect("codec", 0.08, 0.5)
 
 
 def noisy(path: Path) -> None:
     path.noise(1, 0, 34, company=0.3)
     path.effect("clip", 0.1, 0.6)
-    path.effect("lowpass", 0.12)
+    path.effect("lowpass", 0.08)
+    path.lose_top(0.08)
+
+
+def faulty(path: Path) -> None:
+    rng, size = path.rng, (len(path.audio), path.rate)
+    path.send(0.15)
+    fault = rng.choice(["thumps", "clicks", "mains", "top"], p=[0.38, 0.12, 0.12, 0.38])
+    if fault == "thumps":
+        path.add("clicks", faults.thumps(rng, *size), rng.uniform(-10, 20))
+    elif fault == "clicks":
+        path.add("clicks", faults.clicks(rng, *size), rng.uniform(-20, 12))
+    elif fault == "mains":
+        path.add("hum", faults.mains(rng, *size), rng.uniform(-50, -14))
+    path.noise(0.15, 15, 45)
+    path.lose_top(1 if fault == "top" else 0)
 
 
 def overloaded(path: Path) -> None:
@@ -73,12 +90,13 @@ def pedal(path: Path) -> None:
     """A filter, a waveshaper and a tone control, with no loudspeaker."""
     rng, rate, clean = path.rng, path.rate, path.audio / peak(path.audio)
     path.noise(0.3, 50, 75)
-    path.audio = run_sections(path.audio, [coupling(rate, between(rng, 30, 1500))])
+    path.filter([coupling(rate, between(rng, 30, 1500))])
     path.colour(0.5, 5)
     path.overload(6, 55)
-    path.audio = path.audio + clean * float(rng.uniform(0, 1.5) * (rng.random() < 0.3))
+    beside = clean * float(rng.uniform(0, 1.5) * (rng.random() < 0.3))
+    path.through("distortion", lambda audio: audio + beside)
     pole = float(np.exp(-2 * np.pi * between(rng, 500, 12_000) / rate))
-    path.audio = run_sections(path.audio, [[1 - pole, 0, 0, 1, -pole, 0], coupling(rate, between(rng, 10, 200))])
+    path.filter([[1 - pole, 0, 0, 1, -pole, 0], coupling(rate, between(rng, 10, 200))])
     path.colour(0.5, 4)
     path.band("low_pass", 0.3, 3000, 12_000)
     path.cabinet(0.15)
@@ -97,15 +115,32 @@ def rig(path: Path) -> None:
 
 def chain(instrument: str) -> Callable[[Path], None]:
     def scene(path: Path) -> None:
-        path.audio, steps = random_chain(
-            path.audio, path.rate, path.rng, path.exclude, instrument=instrument, untouched=0
-        )
+        wet, steps = random_chain(path.audio, path.rate, path.rng, path.exclude, instrument=instrument, untouched=0)
+        if path.kept:
+            for step in steps[:-1]:  # the last one only makes up the gain
+                path.step(step)
+        path.audio = wet
         path.overloaded = any(step["effect"] in ("clip", "saturate") for step in steps)
 
     return scene
 
 
 SCENES: dict[str, list[tuple[float, Callable[[Path], None]]]] = {
-    "voice": [(0.25, studio), (0.28, place), (0.09, noisy), (0.06, overloaded), (0.12, damaged), (0.2, chain("voice"))],
-    "guitar": [(0.4, rig), (0.24, pedal), (0.2, distorted), (0.08, overloaded), (0.08, chain("guitar"))],
+    "voice": [
+        (0.24, studio),
+        (0.25, place),
+        (0.1, noisy),
+        (0.09, faulty),
+        (0.06, overloaded),
+        (0.1, damaged),
+        (0.16, chain("voice")),
+    ],
+    "guitar": [
+        (0.4, rig),
+        (0.24, pedal),
+        (0.2, distorted),
+        (0.08, overloaded),
+        (0.08, chain("guitar")),
+        (0.02, faulty),
+    ],
 }
