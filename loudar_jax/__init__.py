@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from loudar_jax.evaluation.datasets.degrade import degrade_files
     from loudar_jax.evaluation.embeddings.embedding import Embedding
     from loudar_jax.evaluation.metrics import mel_distance
+    from loudar_jax.inverses.inverse import Inverse
     from loudar_jax.operators.low_rank import low_rank
     from loudar_jax.operators.operator import Operator
     from loudar_jax.operators.spectral import spectral
@@ -47,6 +48,7 @@ __all__ = [
     "Estimate",
     "Fit",
     "Info",
+    "Inverse",
     "LoudarError",
     "Operator",
     "Outcome",
@@ -93,6 +95,7 @@ _MODULES = {
     "evaluation.datasets.degrade": "degrade_files",
     "evaluation.embeddings.embedding": "Embedding",
     "evaluation.metrics": "mel_distance",
+    "inverses.inverse": "Inverse",
     "operators.low_rank": "low_rank",
     "operators.operator": "Operator",
     "operators.spectral": "spectral",

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from loudar_jax.cli.terminal import Assignments, Overwrite, Plugins, Seed, complain, progress_bar, say
+from loudar_jax.effect_kinds import EFFECT_KINDS, kinds_to_keep
 from loudar_jax.errors import UsageError, no_such_file
 from loudar_jax.plugins import load_plugins
 from loudar_jax.priors.finding import find_prior, means_auto
@@ -52,6 +53,10 @@ def restore(
     profile: Annotated[
         str | None, typer.Option(metavar="FOLDER", help="Write a trace of the start, for XProf.")
     ] = None,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="KINDS", help=f"Remove these alone: {', '.join(EFFECT_KINDS)}.")
+    ] = None,
+    keep: Annotated[list[str] | None, typer.Option(metavar="KINDS", help="Keep these, as in tone,dynamics.")] = None,
 ) -> None:
     """Take reverb, echo and other unknown effects off recordings.
 
@@ -60,6 +65,7 @@ def restore(
     overrides = parse_overrides(assignments or [])
     batch_size = overrides.pop("batch_size", None)
     share = _share(shard, inputs)
+    kinds_to_keep(only, keep)
     _refuse_early(inputs, out, profile)
     source = prior if means_auto(prior) else find_prior(prior)
 
@@ -97,6 +103,8 @@ def restore(
                 on_outcome=_tell,
                 on_passed_over=others.append,
                 shard=share,
+                only=only,
+                keep=keep,
             )
     except KeyboardInterrupt:
         say("Stopped. Run the same command again to go on from the last finished file.")

@@ -8,10 +8,11 @@ import flax.linen as nn
 import optax
 
 from loudar_jax.errors import UsageError
+from loudar_jax.inverses.inverse import Inverse
 from loudar_jax.models.estimators import FlowDenoiser
 from loudar_jax.numerics import resolve_precision
 from loudar_jax.priors import registry
-from loudar_jax.priors.spec import Network, Part, Sampler
+from loudar_jax.priors.spec import Network, Part, Repair, Sampler
 from loudar_jax.settings import Settings
 
 OPTIMIZER_SETTINGS = ("learning_rate", "residual_learning_rate", "weight_decay")
@@ -39,6 +40,12 @@ def build_network(sizes: Network, precision: str, remat: bool = False) -> nn.Mod
 
 def build_denoiser(sizes: Network, precision: str) -> FlowDenoiser:
     return FlowDenoiser(build_network(sizes, precision), sizes.frames, sizes.sign, sizes.time_input)
+
+
+def build_inverses(repair: Repair) -> dict[str, Inverse]:
+    if len(set(repair.inverses)) < len(repair.inverses):
+        raise UsageError("repair.inverses: names a stage twice. Name each once.")
+    return {name: registry.make("inverse", name, {}, "repair.inverses") for name in repair.inverses}
 
 
 def build_sampler(sampler: Sampler, operator: Part, own: Mapping[str, Mapping[str, Any]]) -> Settings:

@@ -1,17 +1,25 @@
 """A digest of all that decides a prior's results."""
 
+import contextlib
 import hashlib
 import json
 import re
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from loudar_jax.codecs.codec import Codec
+from loudar_jax.codecs.mel import RATE
+from loudar_jax.inverses.fitting import fit_and_undo
+from loudar_jax.inverses.inverse import BLOCK, Inverse
 from loudar_jax.priors import registry
+from loudar_jax.priors.builders import build_inverses
 from loudar_jax.priors.kinds import Spec
 from loudar_jax.priors.parsing import to_settings
+from loudar_jax.priors.spec import Repair
 from loudar_jax.restorers.restorer import Restorer
 from loudar_jax.settings import flatten
 
@@ -31,16 +39,29 @@ def names_stock_parts(spec: Spec) -> bool:
 def fingerprint_of(spec: Spec, restorer: Restorer, codec: Codec, has_own_parts: bool) -> str:
     settings = to_settings(spec) | {"format_version": None}
     digest, arrays = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()), [restorer, codec]
+    programs = []
     if has_own_parts or not names_stock_parts(spec):
         # A user's part may be edited under the same name, or close over other numbers. Its traced program shows both.
         audio = jnp.zeros((codec.samples_for(spec.segment.frames), 1))
-        program = jax.make_jaxpr(_through)(restorer, codec, audio)
+        programs.append(jax.make_jaxpr(_through)(restorer, codec, audio))
+    for name, stage in build_inverses(spec.repairs() or Repair()).items():
+        if not registry.is_stock("inverse", name):
+            programs += _traced_inverse(stage)
+    for program in programs:
         digest.update(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())
         arrays.append(program.consts)
     for leaf in jax.tree.leaves(arrays):
         is_key = jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
         digest.update(np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
     return digest.hexdigest()
+
+
+def _traced_inverse(stage: Inverse) -> Iterator[Any]:
+    """For mono and for stereo. A stage may suit only one; where it suits neither, restoring names the fault."""
+    for channels in (1, 2):
+        with contextlib.suppress(Exception):
+            audio = jax.ShapeDtypeStruct((BLOCK, channels), jnp.float32)
+            yield jax.make_jaxpr(lambda x: fit_and_undo(stage, jax.random.key(0), x, x, RATE))(audio)
 
 
 def _through(restorer: Restorer, codec: Codec, audio: jax.Array) -> jax.Array:

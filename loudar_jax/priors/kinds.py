@@ -5,16 +5,18 @@ from typing import Any, ClassVar, Literal
 
 import flax.linen as nn
 import msgspec
+import numpy as np
 from jax.tree_util import Partial
 
 from loudar_jax.codecs import mel
+from loudar_jax.effect_kinds import EFFECT_KINDS
 from loudar_jax.errors import UsageError
 from loudar_jax.models.estimators import Regression, parameter_shapes
 from loudar_jax.models.objectives import conditional_loss, diffusion_loss, regressor_loss
 from loudar_jax.models.two_stage import TwoStage
 from loudar_jax.priors import registry
-from loudar_jax.priors.builders import build_denoiser, build_network, build_sampler
-from loudar_jax.priors.recipes import FAST
+from loudar_jax.priors.builders import build_denoiser, build_inverses, build_network, build_sampler
+from loudar_jax.priors.recipes import FAST, SLOW_INVERSES
 from loudar_jax.priors.spec import Count, Level, Mode, Network, Own, Part, Repair, Sampler, Schedule, Section, Segments
 from loudar_jax.restorers import supervised
 from loudar_jax.restorers.blind import Blind
@@ -71,6 +73,11 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
     def fast_settings(self) -> Settings:
         return {}
 
+    def fast_repairs(self) -> Settings:
+        names = (self.repairs() or Repair()).inverses
+        quick = [name for name in names if name not in SLOW_INVERSES]
+        return {"repair.inverses": quick} if len(quick) < len(names) else {}
+
     def check(self) -> None:
         """What types cannot say. It builds every part, so that a wrong one is refused before any audio is read."""
         if self.networks.keys() != self.losses.keys():
@@ -88,6 +95,7 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
         if self.repair and not on_mel:
             registry.factory_of("codec", self.codec.name, "codec.name")  # a misspelt one is the likelier cause
             raise UsageError("repair: only a prior on the mel codec has any. Set it to null.")
+        build_inverses(self.repair or Repair())
         self.keywords()
 
 
@@ -144,7 +152,7 @@ class HybridSpec(DiffusionSpec, frozen=True, kw_only=True, tag="hybrid"):
         # It bears twice its training length, and judges an effect better from more.
         network, frames = self.network("refiner"), 2 * self.networks["refiner"].frames
         if isinstance(network, TwoStage):
-            return Learned(params, network, frames)
+            return Learned(params, np.zeros(len(EFFECT_KINDS), np.float32), network, frames)
         return Thresholded(Partial(Regression(network, frames), params))
 
 

@@ -53,7 +53,7 @@ def to_settings(spec: Spec) -> Settings:
 
     def scatter_own(section: Any) -> Any:
         if not isinstance(section, dict):
-            return section
+            return list(section) if isinstance(section, tuple) else section
         return {name: scatter_own(value) for name, value in section.items() if name != "own"} | section.get("own", {})
 
     settings = scatter_own(msgspec.to_builtins(spec))

@@ -15,9 +15,10 @@ from loudar_jax.errors import UsageError
 from loudar_jax.operators.operator import Operator
 from loudar_jax.priors.builders import OPTIMIZER_SETTINGS
 from loudar_jax.priors.fingerprint import fingerprint_of, names_stock_parts
-from loudar_jax.priors.kinds import Spec
+from loudar_jax.priors.kinds import HybridSpec, Spec
 from loudar_jax.priors.parsing import SELECTORS, adjustable, adjusted, parse
 from loudar_jax.priors.spec import Repair
+from loudar_jax.restorers.hybrid import Hybrid
 from loudar_jax.restorers.restorer import Keywords, Restorer
 from loudar_jax.sampling.loop import Fit
 from loudar_jax.sampling.scheme import KEYWORDS, make_scheme
@@ -97,6 +98,18 @@ class Prior:
         return self.typed.restorer(self.weights, Keywords(self.sampler))
 
     @property
+    def audio_restorer(self) -> Restorer:
+        """The one for recordings. A hybrid may leave the sampler out, until it is given a part or a setting."""
+        restorer, spec = self.restorer, self.typed
+        if (
+            isinstance(restorer, Hybrid)
+            and isinstance(spec, HybridSpec)
+            and not (spec.hybrid.sampler or self.own_parts)
+        ):
+            return replace(restorer, runs_em=False)
+        return restorer
+
+    @property
     def denoise(self) -> Partial:
         """`denoise(z, sigma)`. A pytree, so that its weights pass through `jit` as arguments."""
         if (denoise := self.typed.restorer(self.weights, Keywords()).denoise) is None:
@@ -133,7 +146,9 @@ class Prior:
 
     def with_settings(self, overrides: Mapping[str, Any]) -> "Prior":
         """A copy with other settings, as in `{"sampler.steps": 10}` or `{"operator.name": "low_rank"}`."""
-        spec, keys = adjusted(self.spec, overrides), flatten(overrides).keys()
+        keys = flatten(overrides).keys()
+        samples = isinstance(self.typed, HybridSpec) and any(key.startswith(_OF_EM) for key in keys)
+        spec = adjusted(self.spec, ({"hybrid.sampler": True} if samples else {}) | flatten(overrides))
         named = {SELECTORS.get(key, key.removeprefix("sampler.")) for key in keys}
         parts = {name: value for name, value in self.own_parts.items() if name not in named}
         for name, key in ((name, key) for name in parts for key in keys):
@@ -149,7 +164,7 @@ class Prior:
 
     def faster(self) -> "Prior":
         """A copy that trades a little quality for several times the speed, as `--fast` does."""
-        return self.with_settings(self.typed.fast_settings())
+        return self.with_settings(self.typed.fast_settings() | self.typed.fast_repairs())
 
     def with_sampler(self, **keywords: Any) -> "Prior":
         """A copy that restores with other keywords of `restore_latent`, such as your own `operator` or `guidance`."""

@@ -8,7 +8,7 @@ from loudar_jax.codecs import mel
 from loudar_jax.errors import UsageError
 from loudar_jax.settings import Settings
 
-FORMAT_VERSION = 2  # adds the solver, and parts that users register
+FORMAT_VERSION = 3  # adds the inverses, and networks that can be told what to keep
 M2L_CHANNELS = 64
 
 _PAPER: Settings = {
@@ -70,6 +70,8 @@ RECIPES: dict[str, Settings] = {
         },
     },
 }
+
+SLOW_INVERSES = ("hum", "delay", "reverb")  # `--fast` leaves them out
 
 # What `--fast` changes in the sampler of a diffusion prior.
 FAST: dict[str, Settings] = {

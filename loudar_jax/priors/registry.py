@@ -9,6 +9,14 @@ from typing import Any
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.mel import MelCodec
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.inverses.clicks import clicks
+from loudar_jax.inverses.comb import comb
+from loudar_jax.inverses.delay import delay
+from loudar_jax.inverses.dropouts import dropouts
+from loudar_jax.inverses.hum import hum
+from loudar_jax.inverses.inverse import Inverse
+from loudar_jax.inverses.reverb import reverb
+from loudar_jax.inverses.tremolo import tremolo
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.two_stage import TwoStage
 from loudar_jax.models.unet import UNet
@@ -21,7 +29,7 @@ from loudar_jax.settings import Settings, override
 
 Factory = Callable[..., Any]
 
-_MADE = {"operator": Operator, "solver": Solver, "codec": Codec}
+_MADE = {"operator": Operator, "solver": Solver, "codec": Codec, "inverse": Inverse}
 _RULES = {"guidance": 2, "loss": 2, "readout": 1}  # and how many arguments each takes
 _FACTORIES: dict[str, dict[str, Factory]] = {role: {} for role in (*_MADE, "network", *_RULES)}
 _STOCK: set[tuple[str, str]] = set()
@@ -31,7 +39,7 @@ def register(role: str, name: str, make: Any) -> None:
     """Name a part of your own, for `--set`, training configs and `prior.json`. Registering it again replaces it.
 
     Args:
-        role: "operator", "solver", "guidance", "loss", "readout", "network" or "codec".
+        role: "operator", "solver", "guidance", "loss", "readout", "network", "codec" or "inverse".
         name: What settings call it.
         make: `make(**settings)` gives the part. Its keywords, with their defaults, are the part's settings.
             A part without settings may be given as it is.
@@ -119,4 +127,6 @@ register_stock("guidance", {"normalised": rules.normalised_guidance, "direct_sou
 register_stock("loss", {"absolute": rules.absolute_error, "smooth": rules.smooth_error})
 register_stock("readout", {"denoised": rules.denoised, "unexplained": rules.unexplained})
 register_stock("network", {"dit": DiT, "unet": UNet, "two_stage": TwoStage})
+register_stock("inverse", {"dropouts": dropouts, "clicks": clicks, "hum": hum, "tremolo": tremolo})
+register_stock("inverse", {"comb": comb, "delay": delay, "reverb": reverb})
 register_stock("codec", {"mel": MelCodec})

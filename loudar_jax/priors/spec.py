@@ -51,6 +51,7 @@ class Repair(Section, frozen=True, kw_only=True):
     clipping: bool = False
     echoes: bool = False
     curve: bool = False
+    inverses: tuple[str, ...] = ()
 
 
 class Schedule(Section, frozen=True, kw_only=True):
@@ -81,3 +82,4 @@ class Sampler(Schedule, frozen=True, kw_only=True):
 
 class Mode(Section, frozen=True, kw_only=True):
     mode: Literal["both", "blind", "supervised", "fast"] = "both"
+    sampler: bool = True  # whether restoring audio in the mode `both` runs it, before the network

@@ -10,9 +10,11 @@ from jax.typing import ArrayLike
 
 from loudar_jax.audio.info import MAX_CHANNELS, check_finite, check_limits
 from loudar_jax.audio.level import gain_drop
+from loudar_jax.effect_kinds import Kinds
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.restoration.choosing import PriorSource
-from loudar_jax.restoration.pipeline import Options, make_options, restore_recordings
+from loudar_jax.restoration.options import Options, make_options
+from loudar_jax.restoration.pipeline import restore_recordings
 from loudar_jax.restoration.recording import Recording, survey
 
 
@@ -25,6 +27,8 @@ def restore(
     strength: float = 1.0,
     batch_size: int | None = None,
     progress: Callable[[float, float], None] | None = None,
+    only: Kinds | None = None,
+    keep: Kinds | None = None,
 ) -> np.ndarray:
     """Restore a recording of any length. The result has its shape and its dtype.
 
@@ -38,9 +42,11 @@ def restore(
         strength: Blends the latents, from untouched at 0 to fully restored at 1.
         batch_size: Segments at once, over all local devices. By default it suits the hardware.
         progress: Called with (done, total) after each segment.
+        only: The kinds of effect to remove, such as ("reverb", "echo"). The rest are kept.
+        keep: Or else the kinds to keep, such as ("tone", "dynamics").
     """
     checked = _checked(audio, rate, "audio")
-    options = make_options(prior, seed, strength, batch_size)
+    options = make_options(prior, seed, strength, batch_size, only, keep)
     (restored,) = _restore_all([("audio", checked, rate)], options, progress)
     return restored
 
@@ -52,11 +58,13 @@ def restore_many(
     *,
     strength: float = 1.0,
     batch_size: int | None = None,
+    only: Kinds | None = None,
+    keep: Kinds | None = None,
 ) -> Iterator[np.ndarray]:
     """What `restore` gives for each (audio, rate), in order, with the clips' segments packed into shared batches."""
     named = ((f"clip {number}", *clip) for number, clip in enumerate(clips))
     checked = ((name, _checked(audio, rate, name), rate) for name, audio, rate in named)
-    return _restore_all(checked, make_options(prior, seed, strength, batch_size), None)
+    return _restore_all(checked, make_options(prior, seed, strength, batch_size, only, keep), None)
 
 
 def _restore_all(

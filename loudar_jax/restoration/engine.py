@@ -57,12 +57,12 @@ class Result(NamedTuple):
     trace: Info | None
 
 
-def starts_warm(prior: Prior) -> bool:
-    return isinstance(prior.operator, PhysicalOperator) and prior.sampler.get("operator_params") is None
+def starts_warm(prior: Prior, restorer: Restorer) -> bool:
+    return isinstance(restorer.operator, PhysicalOperator) and prior.sampler.get("operator_params") is None
 
 
 class Engine:
-    def __init__(self, prior: Prior, seed: int, strength: float, batch_size: int) -> None:
+    def __init__(self, prior: Prior, restorer: Restorer, seed: int, strength: float, batch_size: int) -> None:
         devices, spec = jax.local_devices()[:batch_size], prior.typed
         self.size = -(-batch_size // len(devices)) * len(devices)
         self._mesh = Mesh(np.array(devices), ("rows",))
@@ -70,14 +70,15 @@ class Engine:
         self._min_level = 10 ** ((spec.level.rms_db - MAX_RAISE_DB) / 10)
         precision = resolve_precision(spec.precision)
         self._codec, self._restorer, self._seed, self._strength = jax.device_put(
-            (prior.codec.with_precision(precision), prior.restorer, np.uint32(seed), np.float32(strength)),
+            (prior.codec.with_precision(precision), restorer, np.uint32(seed), np.float32(strength)),
             NamedSharding(self._mesh, PartitionSpec()),
         )
         # The sizes of a codec with weights are not all in the spec, and its programs take minutes to run.
-        self._name = f"{spec} {precision}" if prior.is_stock and prior.codec.is_cheap else None
+        route = type(restorer).__name__, restorer.operator is None
+        self._name = f"{spec} {precision} {route}" if prior.is_stock and prior.codec.is_cheap else None
         self._programs: dict[Hashable, Callable[..., Any]] = {}
         self._cold_start = None
-        if starts_warm(prior):
+        if starts_warm(prior, restorer):
             self._cold_start = jax.device_get(self._program(_first_fit, self._restorer)(self._restorer))
 
     def submit(self, rows: Sequence[Row]) -> Callable[[], list[Result]]:

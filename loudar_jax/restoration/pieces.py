@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from loudar_jax.audio.channels import first_twins
 from loudar_jax.audio.resampling import fit_length, resample
 from loudar_jax.errors import LoudarError
 from loudar_jax.priors.prior import Prior
@@ -30,17 +31,19 @@ class Piece:
         segment: Segment,
         audio: np.ndarray,
         prior: Prior,
+        repairs: Repair,
         warm_start: WarmStart | None = None,
         lead: np.ndarray | None = None,  # for the prior to hear first
+        undone: np.ndarray | None = None,  # what the inverses that follow the repairs add to `audio`
     ) -> None:
         self.recording, self.segment = recording, segment
-        spec, repairs = prior.typed, prior.repairs
+        spec = prior.typed
         self._prior_rate, self._filtered = spec.sample_rate, prior.codec.keeps_phase
         self._samples = len(audio)
         channels = np.ascontiguousarray(
             audio.T if lead is None else np.concatenate([lead + audio.mean(axis=0), audio]).T
         )
-        self._twins = _first_twins(channels)
+        self._twins = first_twins(channels)
         active = sorted(set(self._twins.values()))
         # A long silence may queue behind a batch that is still filling, so it must take no memory.
         self._before = channels if active else np.broadcast_to(channels[:, :1].copy(), channels.shape)
@@ -60,6 +63,9 @@ class Piece:
             added = np.zeros_like(row) if drawn is None else resample(drawn, recording.rate, spec.sample_rate)[:longest]
             # After the peaks, as clipping comes last in a signal path.
             repaired = self._without_echoes(row + added) if repairs.echoes else row + added
+            if undone is not None:
+                late = np.pad(undone[:, group] / scale, ((channels.shape[1] - len(audio), 0), (0, 0)))
+                repaired = repaired + resample(late, recording.rate, spec.sample_rate)[:longest]
             self.rows.append(Row(row, repaired, added, segment.number, warm_start))
 
     def _repair(self, channels: np.ndarray, repairs: Repair) -> np.ndarray | None:
@@ -75,6 +81,10 @@ class Piece:
         results = [cancel_echoes(mono) for mono in audio.T]
         self.echo_lags += [lag for result in results for lag in result.lags]
         return np.stack([result.dry for result in results], axis=1)
+
+    def repaired(self) -> np.ndarray:
+        """After the repairs alone."""
+        return self.finish([Result(row.repaired, None, None) for row in self.rows], 1.0)
 
     def finish(self, results: Sequence[Result], strength: float) -> np.ndarray:
         after, rate = self._before.copy(), self.recording.rate
@@ -96,15 +106,6 @@ class Piece:
             after[channel] = after[twin]
         kept = slice(-self._samples, None)
         return no_louder(self.recording, self._before.T[kept], after.T[kept]) if self.rows else after.T[kept]
-
-
-def _first_twins(channels: np.ndarray) -> dict[int, int]:
-    """For each channel that is not silent, the first one with the same samples."""
-    return {
-        number: next(twin for twin in range(number + 1) if twin == number or np.array_equal(channels[twin], channel))
-        for number, channel in enumerate(channels)
-        if channel.min() < channel.max()
-    }
 
 
 def _level(recording: Recording, channels: np.ndarray, group: list[int]) -> float:

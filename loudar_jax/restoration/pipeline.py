@@ -1,73 +1,33 @@
-"""Stream recordings through the engine: segments of many recordings share its batches."""
+"""A take's whole way: read, fit, undo, refine. Each step is a stream, so that memory does not grow with a take."""
 
 import itertools
-import numbers
-import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 
 from loudar_jax.errors import LoudarError, UsageError
-from loudar_jax.priors.prior import Prior
 from loudar_jax.repair.echo import Lag
 from loudar_jax.repair.peaks import Peaks
-from loudar_jax.restoration.batch_size import default_batch_size
-from loudar_jax.restoration.choosing import PriorSource, as_priors, choose_prior
-from loudar_jax.restoration.engine import Engine, Result, Row
+from loudar_jax.restoration.batching import compute, in_threads
+from loudar_jax.restoration.engine import Result, starts_warm
+from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.pauses import plan_around_pauses, reminder
 from loudar_jax.restoration.pieces import Piece
-from loudar_jax.restoration.recording import Recording
-from loudar_jax.restoration.segments import Layout, Segment, cut, join
+from loudar_jax.restoration.recording import Recording, survey
+from loudar_jax.restoration.segments import Segment, cut, join
+from loudar_jax.restoration.spool import Spool
+from loudar_jax.restoration.undoing import Chain, Finding, changes
 from loudar_jax.restoration.warm_start import plan_warm_start
+from loudar_jax.restorers.restorer import Restorer
 from loudar_jax.sampling.state import Info
 
-MAX_BATCH_SIZE = 4096
-MAX_SEGMENT_FRAMES = 8192
-MOST_THREADS = 8
-
-
-@dataclass(frozen=True)
-class Options:
-    prior: Prior
-    seed: int = 0
-    strength: float = 1.0
-    batch_size: int | None = None  # segments at once, over all local devices. It does not change the result.
-    rivals: tuple[Prior, ...] = ()  # one that suits a recording better takes the prior's place
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.seed, numbers.Integral) or not 0 <= self.seed < 2**32:
-            raise UsageError(f"seed: expected a whole number from 0 to {2**32 - 1}, got {self.seed!r}.")
-        if not isinstance(self.strength, numbers.Real) or not 0 <= self.strength <= 1:
-            raise UsageError(f"strength: expected a number from 0 to 1, got {self.strength!r}.")
-        size = self.batch_size
-        if size is not None and not (isinstance(size, numbers.Integral) and 1 <= size <= MAX_BATCH_SIZE):
-            raise UsageError(f"batch_size: expected a whole number from 1 to {MAX_BATCH_SIZE}, got {size!r}.")
-        frames, context, fade = msgspec.structs.astuple(self.prior.typed.segment)
-        if context < 0 or fade < 1 or not context + 3 * fade + 2 <= frames <= MAX_SEGMENT_FRAMES:
-            rule = f"context ≥ 0, fade ≥ 1 and context + 3·fade + 2 ≤ frames ≤ {MAX_SEGMENT_FRAMES}"
-            raise UsageError(f"segment: expected {rule}, got frames {frames}, context {context} and fade {fade}.")
-
-    def chosen_for(self, recording: Recording) -> tuple["Options", str]:
-        """With one prior alone; and a remark, if even that one does not suit."""
-        prior, remark = choose_prior(recording, (self.prior, *self.rivals))
-        return replace(self, prior=prior, rivals=()), remark
-
-    def layout(self, rate: int) -> Layout:
-        """The prior's segments, in samples at a recording's own rate."""
-        codec, spec = self.prior.codec, self.prior.typed
-        sizes = codec.samples_for(spec.segment.frames), spec.segment.context * codec.hop, spec.segment.fade * codec.hop
-        return Layout(*(size * rate // spec.sample_rate for size in (*sizes, codec.slack)))
-
-
-def make_options(source: PriorSource, seed: int, strength: float, batch_size: int | None) -> Options:
-    prior, *rivals = as_priors(source)
-    return Options(prior, seed, strength, batch_size, tuple(rivals))
+Advance = Callable[[Recording, float], None]  # gets the share of a recording's work that is done
+_BLOCK = 1 << 18  # samples
+_Computed = Iterable[tuple[Piece, list[Result]]]
 
 
 class SegmentFit(NamedTuple):
@@ -87,116 +47,150 @@ class Restoration:
     remark: str = ""
     blocks: Iterator[np.ndarray] = field(init=False)
     fits: list[SegmentFit] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+    take: Recording = field(init=False)  # the recording, once the unguided inverses have been through it
+    undone: Spool | None = None  # what the guided ones add to that
     error: LoudarError | None = None
     abandoned: bool = False
 
+    def __post_init__(self) -> None:
+        self.take = self.recording
 
-_Step = tuple[Restoration, Piece | None]  # no piece where reading failed
-_Planned = tuple[Restoration, Callable[[], Piece] | None]
 
-
-def restore_recordings(
-    recordings: Iterable[Recording], options: Options, advance: Callable[[Recording, float], None]
-) -> Iterator[Restoration]:
-    """The whole way of the audio, as a stream. Results come in order; `advance` gets the share of one that is done."""
-    restorations = (Restoration(recording, *options.chosen_for(recording)) for recording in recordings)
-    for prior, alike in itertools.groupby(restorations, key=lambda restoration: restoration.options.prior):
-        # Read, cut into segments, and repair the peaks and echoes of each.
-        pieces = _in_threads(step for restoration in alike for step in _read(restoration))
-        # In batches: encode, estimate, decode.
-        computed = _compute(pieces, replace(options, prior=prior))
-        for restoration, its_pieces in itertools.groupby(computed, key=lambda done: done[0]):
-            # Back to the recording's rate and level, and joined. The caller writes the blocks as they come.
-            segments = _finish(its_pieces, options.strength, advance)
-            restoration.blocks = join(segments, coherent=prior.codec.keeps_phase)
+def restore_recordings(recordings: Iterable[Recording], options: Options, advance: Advance) -> Iterator[Restoration]:
+    """Results come in order."""
+    chosen = (Restoration(recording, *options.chosen_for(recording)) for recording in recordings)
+    for prior, alike in itertools.groupby(chosen, key=lambda restoration: restoration.options.prior):
+        shared = replace(options, prior=prior, rivals=())
+        # Fit and undo the effects that show without a prior.
+        undone = (_undo_unguided(restoration, advance) for restoration in alike)
+        # E-step: the prior estimates the dry take. M-step: fit the other effects under its variance.
+        fitted = _undo_guided(undone, shared, advance)
+        # Refine what is left. The caller writes the blocks as they come.
+        for restoration, computed in _through_prior(fitted, shared, shared.restorer):
+            restoration.blocks = join(_finish(restoration, computed, advance), coherent=prior.codec.keeps_phase)
             yield restoration
             restoration.abandoned = True
 
 
-def _in_threads(steps: Iterable[_Planned]) -> Iterator[_Step]:
-    """The repairs are NumPy, and one thread of them would keep an accelerator waiting."""
-    threads = min(os.cpu_count() or 1, MOST_THREADS)
-    with ThreadPoolExecutor(threads) as pool:
-        started: deque[tuple[Restoration, Future[Piece] | None]] = deque()
-        for step in itertools.chain(steps, [None]):
-            if step:
-                started.append((step[0], step[1] and pool.submit(step[1])))
-            while started and (step is None or len(started) >= threads):
-                restoration, piece = started.popleft()
-                yield restoration, piece.result() if piece else None
+def _undo_unguided(restoration: Restoration, advance: Advance) -> Restoration:
+    recording, strength = restoration.recording, np.float32(restoration.options.strength)
+    chain, _ = restoration.options.chains(recording)
+    if chain and (change := _fit(restoration, recording.blocks(), chain, 0, advance)):
+
+        def blocks() -> Iterator[np.ndarray]:
+            spans = [(start, min(start + _BLOCK, recording.samples)) for start in range(0, recording.samples, _BLOCK)]
+            return (
+                x + strength * y
+                for x, y in zip(cut(recording.blocks(), spans), cut(change.blocks(), spans), strict=True)
+            )
+
+        with _keeping_errors(restoration):
+            restoration.take = survey(recording.name, recording.rate, recording.samples, blocks)
+    return restoration
 
 
-def _read(restoration: Restoration) -> Iterator[_Planned]:
-    recording, options = restoration.recording, restoration.options
-    layout = options.layout(recording.rate)
-    segments, pauses = zip(*plan_around_pauses(recording, layout), strict=True)
-    try:
-        warm_start = plan_warm_start(recording, segments, options.prior)
-        stretches = cut(recording.blocks(), [(segment.start, segment.stop) for segment in segments])
-        for segment, is_pause, audio in zip(segments, pauses, stretches, strict=True):
-            lead = None
-            if is_pause:
-                lead, audio = reminder(recording, layout.context), audio[layout.context - layout.length :]
-                segment = segment._replace(start=segment.stop - len(audio))
-            yield restoration, partial(Piece, recording, segment, audio, options.prior, warm_start, lead)
-            if restoration.abandoned:
-                return
-    except LoudarError as error:
-        restoration.error = error
-        yield restoration, None
+def _undo_guided(restorations: Iterable[Restoration], options: Options, advance: Advance) -> Iterator[Restoration]:
+    """Takes that need no estimate pass by, lest they queue behind a batch that never fills."""
+    for guided, alike in itertools.groupby(restorations, key=lambda each: bool(options.chains(each.recording)[1])):
+        if not guided:
+            yield from alike
+            continue
+        for restoration, computed in _through_prior(
+            alike, replace(options, strength=1.0), options.prior.audio_restorer
+        ):
+            pairs = (
+                (piece.segment, np.hstack([piece.repaired(), piece.finish(results, 1.0)]))
+                for piece, results in computed
+            )
+            chain = options.chains(restoration.recording)[1]
+            restoration.undone = _fit(restoration, join(pairs, coherent=True), chain, 1, advance)
+            yield restoration
 
 
-def _finish(
-    finished: Iterable[tuple[Restoration, Piece | None, list[Result]]],
-    strength: float,
-    advance: Callable[[Recording, float], None],
-) -> Iterator[tuple[Segment, np.ndarray]]:
-    for restoration, piece, results in finished:
+def _fit(
+    restoration: Restoration, blocks: Iterable[np.ndarray], chain: Chain, step: int, advance: Advance
+) -> Spool | None:
+    """What the chain adds to the take; None if no stage stays."""
+    take, known = restoration.take, len(restoration.findings)
+
+    def found(window: Segment, findings: list[Finding]) -> None:
+        restoration.findings += findings
+        _advance(restoration, step, window, advance)
+
+    with _keeping_errors(restoration):
+        spool = Spool(len(take.levels))
+        spool.write(take.name, changes(take, blocks, chain, restoration.options.seed, found))
+        if len(restoration.findings) > known:
+            return spool
+    return None
+
+
+def _through_prior(
+    restorations: Iterable[Restoration], options: Options, restorer: Restorer
+) -> Iterator[tuple[Restoration, _Computed]]:
+    """Cut into segments, repair the peaks and echoes of each, and then in batches: encode, estimate, decode."""
+    pieces = in_threads((each, piece) for each in restorations for piece in _pieces(each, restorer))
+    for restoration, steps in itertools.groupby(compute(pieces, options, restorer), key=lambda step: step[0]):
+        yield restoration, _to_its_end(steps)
+
+
+def _to_its_end(steps: Iterable[tuple[Restoration, Piece | None, list[Result]]]) -> _Computed:
+    for restoration, piece, results in steps:
         if piece is None:
             raise LoudarError(restoration.error)
-        restoration.fits += [
-            SegmentFit(piece.segment, result.operator_params, result.trace, piece.peaks, piece.echo_lags)
-            for result in results[:1]
-        ]
-        advance(piece.recording, piece.segment.stop / piece.recording.samples)
-        yield piece.segment, piece.finish(results, strength)
+        yield piece, results
         if piece.segment.stop == piece.recording.samples:
             return  # looking for more would hold this recording back until the next batch is done
 
 
-def _compute(steps: Iterable[_Step], options: Options) -> Iterator[tuple[Restoration, Piece | None, list[Result]]]:
-    """Give each step its rows' results, although rows run ahead of steps and batches cut across them."""
-    waiting: deque[_Step] = deque()
-    results: list[Result] = []
-
-    def rows() -> Iterator[Row]:
-        for step in steps:
-            waiting.append(step)
-            yield from step[1].rows if step[1] else ()
-
-    for batch in itertools.chain(_run_batches(rows(), options), [[]]):
-        results += batch
-        while waiting:
-            restoration, piece = waiting[0]
-            count = len(piece.rows) if piece else 0
-            if count > len(results):
+def _pieces(restoration: Restoration, restorer: Restorer) -> Iterator[Callable[[], Piece] | None]:
+    """They end with None if the recording has failed."""
+    take, options, spool = restoration.take, restoration.options, restoration.undone
+    layout, prior = options.layout(take.rate), options.prior
+    segments, pauses = zip(*plan_around_pauses(take, layout), strict=True)
+    spans = [(segment.start, segment.stop) for segment in segments]
+    with _keeping_errors(restoration):
+        if restoration.error:
+            raise restoration.error
+        warm_start = plan_warm_start(take, segments, prior, options.repairs) if starts_warm(prior, restorer) else None
+        undone = cut(spool.blocks(), spans) if spool else [None] * len(spans)
+        for segment, is_pause, audio, change in zip(segments, pauses, cut(take.blocks(), spans), undone, strict=True):
+            lead = None
+            if is_pause:
+                lead, audio = reminder(take, layout.context), audio[layout.context - layout.length :]
+                segment = segment._replace(start=segment.stop - len(audio))
+            change = None if change is None else change[-len(audio) :]
+            yield partial(Piece, take, segment, audio, prior, options.repairs, warm_start, lead, change)
+            if restoration.abandoned or restoration.error:
                 break
-            waiting.popleft()
-            yield restoration, piece, results[:count]
-            del results[:count]
+    if restoration.error:
+        yield None
 
 
-def _run_batches(rows: Iterator[Row], options: Options) -> Iterator[list[Result]]:
-    """Stay one batch ahead, so that the devices work while the caller writes one batch and another is read."""
-    size = options.batch_size or default_batch_size(options.prior)
-    first = list(itertools.islice(rows, size))
-    if not first:
-        return
-    # A small job does not pay for a large batch. Powers of two keep the shapes in the compile cache few.
-    engine = Engine(options.prior, options.seed, options.strength, min(size, 1 << (len(first) - 1).bit_length()))
-    rows = itertools.chain(first, rows)
-    wait = engine.submit(list(itertools.islice(rows, engine.size)))
-    while batch := list(itertools.islice(rows, engine.size)):
-        wait, wait_for_previous = engine.submit(batch), wait
-        yield wait_for_previous()
-    yield wait()
+def _finish(restoration: Restoration, computed: _Computed, advance: Advance) -> Iterator[tuple[Segment, np.ndarray]]:
+    """Back to the recording's rate and level."""
+    for piece, results in computed:
+        restoration.fits += [
+            SegmentFit(piece.segment, result.operator_params, result.trace, piece.peaks, piece.echo_lags)
+            for result in results[:1]
+        ]
+        _advance(restoration, 2, piece.segment, advance)
+        yield piece.segment, piece.finish(results, restoration.options.strength)
+
+
+def _advance(restoration: Restoration, step: int, done: Segment, advance: Advance) -> None:
+    """The two chains and the refining count alike, where they run."""
+    runs = [*map(bool, restoration.options.chains(restoration.recording)), True]
+    advance(restoration.recording, (sum(runs[:step]) + done.stop / restoration.recording.samples) / sum(runs))
+
+
+@contextmanager
+def _keeping_errors(restoration: Restoration) -> Iterator[None]:
+    """One recording's failure is raised when its turn comes, and the others go on."""
+    try:
+        yield
+    except UsageError:
+        raise
+    except LoudarError as error:
+        restoration.error = error

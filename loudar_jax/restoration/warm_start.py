@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from loudar_jax.priors.prior import Prior
-from loudar_jax.restoration.engine import WarmStart, starts_warm
+from loudar_jax.priors.spec import Repair
+from loudar_jax.restoration.engine import WarmStart
 from loudar_jax.restoration.pieces import Piece
 from loudar_jax.restoration.recording import Recording
 from loudar_jax.restoration.segments import Segment, cut
@@ -13,9 +14,11 @@ from loudar_jax.restoration.segments import Segment, cut
 EXCERPTS = 3
 
 
-def plan_warm_start(recording: Recording, segments: Sequence[Segment], prior: Prior) -> WarmStart | None:
+def plan_warm_start(
+    recording: Recording, segments: Sequence[Segment], prior: Prior, repairs: Repair
+) -> WarmStart | None:
     """The loudest segment of each third: a rest says nothing of the effect. None for a short or silent recording."""
-    if len(segments) <= EXCERPTS or not starts_warm(prior):
+    if len(segments) <= EXCERPTS:
         return None
     loudest: dict[int, tuple[float, Segment, np.ndarray]] = {}
     stretches = cut(recording.blocks(), [(segment.start, segment.stop) for segment in segments])
@@ -25,6 +28,8 @@ def plan_warm_start(recording: Recording, segments: Sequence[Segment], prior: Pr
             loudest[part] = power, segment, audio
     # A part that is 20 dB down holds only tails and noise.
     least = max(power for power, _, _ in loudest.values()) / 100
-    pieces = [Piece(recording, segment, audio, prior) for power, segment, audio in loudest.values() if power > least]
+    pieces = [
+        Piece(recording, segment, audio, prior, repairs) for power, segment, audio in loudest.values() if power > least
+    ]
     excerpts = [row for piece in pieces for row in piece.rows]
     return WarmStart(excerpts) if excerpts else None

@@ -2,7 +2,6 @@
 
 from typing import Any, Protocol
 
-import flax.linen as nn
 import jax.numpy as jnp
 from flax import struct
 from jax import Array
@@ -10,6 +9,7 @@ from jax.tree_util import Partial
 
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.models.tiling import mirrored_into_padding, tiled
+from loudar_jax.models.two_stage import TwoStage
 from loudar_jax.operators.operator import Operator
 from loudar_jax.restorers.blind import Blind
 from loudar_jax.restorers.restorer import Repaired, without_em
@@ -57,12 +57,13 @@ class Learned:
     """The two-stage network, which has learned how far to believe EM, and writes the spectrum itself."""
 
     params: Any
-    network: nn.Module = struct.field(pytree_node=False)
+    kept: Any  # 1 for each kind of effect that a selective network is to leave
+    network: TwoStage = struct.field(pytree_node=False)
     frames: int = struct.field(pytree_node=False)  # past which a latent is tiled
 
     def refine(self, z_y: Array, blind: Array | None, valid: Array) -> Array:
         def change(z: Array, answer: Array) -> Array:
-            return jnp.asarray(self.network.apply({"params": self.params}, z, answer, method="change"))
+            return jnp.asarray(self.network.apply({"params": self.params}, z, answer, self.kept, method="change"))
 
         answer = jnp.zeros_like(z_y) if blind is None else blind - z_y
         return z_y + tiled(change, self.frames, *(mirrored_into_padding(x, valid) for x in (z_y, answer)))

@@ -22,7 +22,7 @@ from loudar_jax.codecs.mel import HOP, RATE, MelCodec
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.arrays import restore
-from loudar_jax.restoration.pipeline import Options
+from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.segments import plan_segments
 from loudar_jax.settings import parse_overrides
 

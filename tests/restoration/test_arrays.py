@@ -6,7 +6,8 @@ from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration import engine
 from loudar_jax.restoration.arrays import restore, restore_many
-from loudar_jax.restoration.pipeline import Options, restore_recordings
+from loudar_jax.restoration.options import Options
+from loudar_jax.restoration.pipeline import restore_recordings
 from loudar_jax.restoration.recording import survey
 from tests.tiny_priors import snr_db, tiny_prior, voice
 

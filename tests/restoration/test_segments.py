@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loudar_jax.restoration.pipeline import Options
+from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.segments import Layout, cut, join, plan_segments
 
 layouts = st.builds(

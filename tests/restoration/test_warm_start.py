@@ -4,7 +4,8 @@ import pytest
 from flax import struct
 
 from loudar_jax.priors.prior import Prior
-from loudar_jax.restoration.pipeline import Options, restore_recordings
+from loudar_jax.restoration.options import Options
+from loudar_jax.restoration.pipeline import restore_recordings
 from loudar_jax.restoration.recording import survey
 from loudar_jax.restoration.segments import plan_segments
 from loudar_jax.restoration.warm_start import plan_warm_start
@@ -43,7 +44,7 @@ def test_long_takes_start_from_their_excerpts_and_short_ones_do_not(mel_prior, b
 def test_excerpts_avoid_rests(mel_prior):
     def excerpts(audio):
         segments = plan_segments(len(audio), Options(mel_prior).layout(48_000))
-        warm_start = plan_warm_start(recording(audio), segments, mel_prior)
+        warm_start = plan_warm_start(recording(audio), segments, mel_prior, mel_prior.repairs)
         return warm_start and [segments[row.number] for row in warm_start.excerpts]
 
     audio = voice(6.0)

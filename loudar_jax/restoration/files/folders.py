@@ -10,12 +10,14 @@ import jax
 
 from loudar_jax.audio.info import AudioInfo
 from loudar_jax.audio.reading import probe
+from loudar_jax.effect_kinds import Kinds
 from loudar_jax.errors import LoudarError
 from loudar_jax.restoration.choosing import PriorSource
 from loudar_jax.restoration.files.jobs import Outcome, Run
 from loudar_jax.restoration.files.shares import Shard, check_shard, take_share
 from loudar_jax.restoration.files.targets import Plan, Target, identity, plan_targets
-from loudar_jax.restoration.pipeline import make_options, restore_recordings
+from loudar_jax.restoration.options import make_options
+from loudar_jax.restoration.pipeline import restore_recordings
 from loudar_jax.storage.locations import Location, Place, scratch_folder
 from loudar_jax.storage.probes import check_writable
 from loudar_jax.storage.urls import Url
@@ -35,6 +37,8 @@ def restore_files(
     on_outcome: Callable[[Outcome], None] | None = None,
     on_passed_over: Callable[[Location], None] | None = None,
     shard: Shard = (0, 1),
+    only: Kinds | None = None,
+    keep: Kinds | None = None,
 ) -> list[Outcome]:
     """What `loudar restore` does. An input that fails raises nothing: look at its outcome's `error`.
 
@@ -53,7 +57,7 @@ def restore_files(
         mine = take_share(mine, partial(_seconds, plan), share)
     if bucket := next((t.output for t in mine if isinstance(t.output, Url) and not t.error), None):
         check_writable(bucket.parent)  # or every file would be restored, and then lost
-    options, sizes = make_options(prior, seed, strength, batch_size), {t: _size(plan, t) for t in mine}
+    options, sizes = make_options(prior, seed, strength, batch_size, only, keep), {t: _size(plan, t) for t in mine}
     with scratch_folder() as scratch:
         run = Run(options, sizes, pages, overwrite, scratch, progress, on_outcome)
         for restoration in restore_recordings(run.recordings(), run.options, run.advance):

@@ -20,7 +20,8 @@ from loudar_jax.errors import LoudarError
 from loudar_jax.restoration.files.staging import Staging
 from loudar_jax.restoration.files.stamps import Stamp, make_stamp, read_stamp, why_unfinished
 from loudar_jax.restoration.files.targets import Target, identity
-from loudar_jax.restoration.pipeline import Options, Restoration
+from loudar_jax.restoration.options import Options
+from loudar_jax.restoration.pipeline import Restoration
 from loudar_jax.restoration.recording import Recording, survey
 from loudar_jax.storage.locations import Location
 from loudar_jax.storage.urls import Url
@@ -70,6 +71,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self._jobs: dict[Recording, _Job] = {}
+        self._under_way: dict[Recording, float] = {}
         self._written: dict[Hashable, Location] = {}
         self._done, self._total = 0, sum(self.sizes.values())
 
@@ -90,8 +92,10 @@ class Run:
             yield recording
 
     def advance(self, recording: Recording, share: float) -> None:
+        # Later files are fitted while earlier ones wait for a batch.
+        self._under_way[recording] = share * self.sizes[self._jobs[recording].target]
         if self.progress:
-            self.progress(self._done + share * self.sizes[self._jobs[recording].target], self._total)
+            self.progress(self._done + sum(self._under_way.values()), self._total)
 
     def save(self, restoration: Restoration) -> None:
         job = self._jobs[restoration.recording]
@@ -109,6 +113,7 @@ class Run:
         else:
             self._settle(job.target, staging, notes=tuple(_notes(job, gain, restoration.remark)), report=page)
         del self._jobs[restoration.recording]
+        self._under_way.pop(restoration.recording, None)
 
     def _prepare(self, target: Target, staging: Staging) -> _Job | None:
         if target.error:
@@ -128,7 +133,8 @@ class Run:
     @cached_property
     def _fingerprint(self) -> str:
         """Once a run, as it hashes every weight and traces any part of the user's."""
-        return " ".join(prior.fingerprint for prior in (self.options.prior, *self.options.rivals))
+        priors = self.options.prior, *self.options.rivals
+        return " ".join([*(prior.fingerprint for prior in priors), *sorted(self.options.kept)])
 
     def _is_finished(self, path: Location, stamp: Stamp, staging: Staging) -> bool:
         """Raises if something else is in the way."""

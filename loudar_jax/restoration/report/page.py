@@ -15,7 +15,8 @@ from loudar_jax.operators.operator import PhysicalOperator
 from loudar_jax.operators.spectral import describe
 from loudar_jax.priors.prior import Prior
 from loudar_jax.priors.spec import Repair
-from loudar_jax.restoration.pipeline import Options, Restoration, SegmentFit
+from loudar_jax.restoration.options import Options
+from loudar_jax.restoration.pipeline import Restoration, SegmentFit
 from loudar_jax.restoration.report import pictures
 from loudar_jax.restoration.report.players import SCRIPT_HASH, data_url, players
 from loudar_jax.restorers.hybrid import Hybrid

@@ -1,0 +1,4 @@
+"""Effects that are fitted to a take and undone in the waveform, one stage to a file. Pure.
+
+It imports only codecs and numerics.
+"""

@@ -1,0 +1,72 @@
+"""Clicks: bursts of up to 2 ms that the sound on either side does not predict.
+
+Each sample of a burst has a variance, as each bin of the source has. EM fits both, and so finds where the burst ends.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from loudar_jax.codecs.stft import istft, stft
+from loudar_jax.inverses import events
+from loudar_jax.inverses.events import CELL, Patches, in_cells, mended, taper, variance_of, widened
+from loudar_jax.inverses.inverse import Inverse
+from loudar_jax.inverses.likelihood import floor_of, mean_over, power, shifted, smoothed, sounding
+
+SEARCH_WINDOW, WINDOW, LONGEST = 512, 2048, 112  # samples
+FLOORS = np.geomspace(1e-3, 3e-6, 8, dtype=np.float32)  # of the variance, in each round
+LEAST_SURPRISE = 25.0  # standard deviations. A glottal pulse or a pick reaches about half of that
+LEAST_GAIN = 1.0  # nats for each bin of the window
+FAINTEST, PLAIN = 0.1, 1.5  # peaks, over the take's RMS. Lips and strings click too, so one click must be plain
+
+
+def _surprises(mono: Array) -> Array:
+    """At the peak of each burst: how far it is from what the other samples predict."""
+    spectra = stft(mono, SEARCH_WINDOW, SEARCH_WINDOW // 4)
+    powers = smoothed(smoothed(power(spectra), 4), 1, axis=0)
+    # From both sides, so that an onset is expected. On each the quieter of two frames, as one may hold a click.
+    sides = (jnp.minimum(shifted(powers, 4 * way), shifted(powers, 9 * way)) for way in (1, -1))
+    precision = 1 / (jnp.maximum(*sides) + 30 * floor_of(powers))
+    scale = jax.lax.rsqrt(precision.mean(axis=1) / (3 / 8 * SEARCH_WINDOW)) * sounding(power(spectra), 6)
+    surprise = in_cells(istft(spectra * precision * scale[:, None], SEARCH_WINDOW // 4, len(mono)))
+    return surprise * (surprise == widened(surprise, LONGEST // CELL // 2)) * (surprise > LEAST_SURPRISE)
+
+
+def _burst(stretch: Array) -> tuple[Array, Array]:
+    """The one at the middle, and the gain in log-likelihood without it."""
+    first, lags = WINDOW // 2 - LONGEST // 3, np.abs(np.arange(LONGEST)[:, None] - np.arange(LONGEST))
+
+    def placed(burst: Array) -> Array:
+        return jnp.pad(burst, (first, WINDOW - first - LONGEST))
+
+    def again(state: tuple[Array, Array], floor: Array) -> tuple[tuple[Array, Array], None]:
+        burst, spread = state
+        precision = 1 / variance_of(stretch - placed(burst), floor)
+        slope = jnp.fft.irfft(jnp.fft.rfft(stretch * taper(WINDOW)) * precision)[first : first + LONGEST]
+        system = spread[:, None] * jnp.fft.irfft(precision)[lags] * spread[None] + jnp.eye(LONGEST)
+        burst = spread * jax.scipy.linalg.solve(system, spread * slope, assume_a="pos")
+        return (burst, jnp.sqrt(smoothed(burst**2, 1))), None
+
+    edges = jnp.diff(stretch, 2)[first - 1 : first - 1 + LONGEST]
+    (burst, _), _ = jax.lax.scan(again, (jnp.zeros(LONGEST), jnp.sqrt(smoothed(edges**2, 3))), FLOORS)
+    return placed(burst), jnp.log(
+        variance_of(stretch, FLOORS[-1]) / variance_of(stretch - placed(burst), FLOORS[-1])
+    ).mean()
+
+
+def fit(audio: Array, estimate: Array, rate: int) -> tuple[Patches, Array]:
+    mono = audio[:, 0]
+    level = jnp.sqrt(mean_over(mono**2, mono != 0)) + 1e-10
+
+    def mend(stretch: Array, cell: Array) -> Array:
+        burst, gain = _burst(stretch)
+        return -burst * (gain > LEAST_GAIN) * (jnp.abs(burst).max() > FAINTEST * level)
+
+    patches = mended(mono, _surprises(mono), WINDOW, mend)
+    return patches, jnp.abs(patches.error).max() / level - PLAIN
+
+
+clicks = Inverse(
+    events.init, events.undo, fit=fit, describe=events.describe, kind="clicks", guided=False, channels=1, blockwise=True
+)

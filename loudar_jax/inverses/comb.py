@@ -1,0 +1,123 @@
+"""A short, fixed filter of a few taps: a comb, or early reflections.
+
+A free variance would explain away any filter that is shorter than its window. But a filter adds the same to the
+cepstrum of every frame, while the peaks of the pitch move. So here the dry cepstrum is the Gaussian, with a variance
+for each frame and quefrency. A cepstrum says nothing of phase: that comes from the taps being few.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from loudar_jax.inverses.inverse import Inverse
+from loudar_jax.inverses.likelihood import TINY, floor_of, mean_over, power, smoothed, sounding, spectrogram
+
+WINDOW, HOP = 8192, 2048
+SHORTEST, LAGS = 32, 2304  # samples: 0.7 to 48 ms. A broader ripple is a formant, or the tone of the microphone
+LOWEST_HERTZ = 500.0  # the lowest harmonics stay put too, so the taps are found above them
+PARTS = 4  # of the take, each of which must show the filter
+ROUNDS, STEPS, STEP_SIZE = 4, 60, 0.35
+SMALLEST_TAP = 0.014
+DEEPEST_NOTCH = 0.1  # in power. The take's noise fills a deeper one
+MOST_BOOST = 1 / 0.004  # in power, for the same reason
+LEAST_RIPPLE = 0.16  # nepers, RMS: 1.4 dB. The desk or the booth of a dry take gives less
+
+_IN_REACH = np.arange(LAGS) >= SHORTEST
+_QUEFRENCIES = np.minimum(np.arange(WINDOW), WINDOW - np.arange(WINDOW))
+_LIFTER = np.clip(2 * _QUEFRENCIES / SHORTEST - 1, 0, 1).astype(np.float32)
+
+
+class Taps(NamedTuple):
+    """The effect is 1 + taps if `sign` is 1, and the feedback loop 1 / (1 + taps) if it is −1."""
+
+    taps: Array
+    sign: Array
+
+
+def _part_means(mono: Array, rate: int) -> tuple[Array, Array]:
+    """(parts, lags): the cepstrum that the frames of each part share, and its precision."""
+    powers = spectrogram(mono, WINDOW, HOP)
+    levels = powers.mean(axis=1)
+    counted = sounding(powers, 1) * levels / (levels + 1e-3 * levels.mean() + TINY)
+    ripples = jnp.fft.rfft(jnp.fft.irfft(jnp.log(powers + floor_of(powers))) * _LIFTER[None]).real
+    trusted = np.clip(np.fft.rfftfreq(WINDOW, 1 / rate) / LOWEST_HERTZ - 1, 0, 1).astype(np.float32)
+    cepstra = jnp.fft.irfft(ripples * trusted[None])[:, :LAGS]
+    weights = counted[:, None] / (smoothed(smoothed(cepstra**2, 4), 4) + 1e-5)
+    part = (jnp.cumsum(counted) / (counted.sum() + 1e-3) * PARTS).astype(int)
+    totals, precisions = (jax.ops.segment_sum(x, part, PARTS) for x in (weights * cepstra, weights))
+    return totals / (precisions + TINY), precisions / 2  # the frames overlap
+
+
+def _pooled(means: Array, precisions: Array) -> tuple[Array, Array]:
+    """The parts' mean, and the size that chance can give it. Their disagreement adds to that."""
+    mean = mean_over(means, precisions, axis=0)
+    scatter = mean_over((means - mean[None]) ** 2, precisions, axis=0) / (PARTS - 1)
+    return mean, jnp.sqrt(3 * (1 / (precisions.sum(axis=0) + 1) + smoothed(scatter, 2)) + SMALLEST_TAP**2)
+
+
+def _cepstrum(params: Taps) -> Array:
+    response = power(1 + jnp.fft.rfft(params.taps, WINDOW))
+    return params.sign * jnp.fft.irfft(jnp.log(response + DEEPEST_NOTCH * (params.sign > 0) + 1e-3))[:LAGS]
+
+
+def _sparse_taps(params: Taps, mean: Array, chance: Array) -> tuple[Taps, Array]:
+    """Proximal gradient descent on the cepstrum's error, under a logarithmic penalty on the taps. And the cost."""
+    weights = SMALLEST_TAP / chance * _IN_REACH
+
+    def misfit(taps: Array) -> Array:
+        return 0.5 * jnp.sum(weights * (_cepstrum(Taps(taps, params.sign)) - mean) ** 2)
+
+    def step(number: Array, taps: Array) -> Array:
+        taps -= STEP_SIZE * jax.grad(misfit)(taps)
+        strictness = 5 - 4 * number / STEPS  # the large taps first, or their cross terms would pass for taps
+        pull = STEP_SIZE * strictness * weights * 2 * chance**2 / (2 * chance + jnp.abs(taps))
+        return jnp.sign(taps) * (jnp.abs(taps) - pull).clip(0) * _IN_REACH
+
+    taps = jax.lax.fori_loop(0, STEPS, step, params.taps)
+    return Taps(taps, params.sign), misfit(taps) + jnp.sum(
+        2 * weights * chance**2 * jnp.log1p(abs(taps) / (2 * chance))
+    )
+
+
+def fit(audio: Array, estimate: Array, rate: int) -> tuple[Taps, Array]:
+    means, precisions = _part_means(audio[:, 0], rate)
+
+    def held_out(part: Array) -> Array:
+        """The mean square of the ripple that the other parts show, and that this one has too."""
+        mean, chance = _pooled(means, precisions * (jnp.arange(PARTS) != part)[:, None])
+        return jnp.sum(means[part] * mean * (1 - chance**2 / (mean**2 + TINY)).clip(0) * _IN_REACH) / 2
+
+    def again(number: Array, found: Taps) -> Taps:
+        # The window and the noise floor hide part of the ripple, which shows once the rest is undone.
+        means, precisions = _part_means(undo(found, audio, rate)[0][:, 0], rate)
+        mean, chance = _pooled(means + _cepstrum(found)[None], precisions)
+        starts = Taps(jnp.stack([found.taps, 0 * found.taps]), jnp.stack([found.sign, -found.sign]))
+        fits, costs = jax.vmap(_sparse_taps, (0, None, None))(starts, mean, chance)
+        return jax.tree.map(lambda both: both[costs.argmin()], fits)
+
+    evidence = jax.vmap(held_out)(jnp.arange(PARTS)).min() - LEAST_RIPPLE**2
+    return jax.lax.fori_loop(0, ROUNDS * (evidence > 0), again, init(None, audio, rate)), evidence
+
+
+def init(key: Array | None, audio: Array, rate: int) -> Taps:
+    return Taps(jnp.zeros(LAGS), -jnp.ones(()))
+
+
+def undo(params: Taps, audio: Array, rate: int) -> tuple[Array, Array]:
+    """Reflections that together outweigh the direct sound have an inverse that reaches back in time too."""
+    size = len(audio) + 4 * WINDOW
+    response = 1 + jnp.fft.rfft(params.taps, size)
+    inverse = jnp.where(params.sign > 0, response.conj() / (power(response) + 1 / MOST_BOOST), response)
+    undone = jnp.fft.irfft(jnp.fft.rfft(audio.T, size) * inverse[None], size).T[: len(audio)]
+    return undone, 0.5 * audio.size * jnp.log(power(inverse) + TINY).mean()
+
+
+def describe(params: Taps, rate: int) -> dict[str, Array]:
+    """Of the strongest tap."""
+    return {"delay_ms": jnp.abs(params.taps).argmax() * 1000 / rate}
+
+
+comb = Inverse(init, undo, fit=fit, describe=describe, kind="echo", guided=False, channels=1, blockwise=True)

@@ -1,0 +1,84 @@
+"""Fit one stage to a take, and undo it if the evidence is for it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from loudar_jax.inverses.inverse import Inverse, Params
+from loudar_jax.inverses.likelihood import halves, smoothed, spectrogram
+
+# Each is a window, and the frames and bins on either side that share a variance: for harmonics, pulses and envelopes.
+RESOLUTIONS = ((2048, 1, 1), (256, 1, 2), (1024, 10, 6))
+PRIOR_WEIGHT = 0.1  # of the prior's variance, against the undone take's own
+DITHER = 1e-4  # of the take's RMS. Without it, a gain on digital silence would earn its determinant for nothing
+HELD_OUT_SAMPLES = 12_288  # at a stretch
+ITERATIONS = 20
+LEAST_GAIN = 0.002  # nats a held-out sample
+
+
+class Undone(NamedTuple):
+    audio: Array
+    evidence: Array  # the audio is as it came unless this is positive
+    figures: dict[str, Array]
+
+
+def fit_and_undo(stage: Inverse, key: Array, audio: Array, estimate: Array, rate: int) -> Undone:
+    params, evidence = stage.fit(audio, estimate, rate) if stage.fit else _by_descent(stage, key, audio, estimate, rate)
+    undone = jax.lax.cond(evidence > 0, lambda: stage.undo(params, audio, rate)[0].astype(audio.dtype), lambda: audio)
+    figures = stage.describe(params, rate) if stage.describe else {}
+    is_finite = jnp.isfinite(undone).all()
+    return Undone(
+        jnp.where(is_finite, undone, audio),
+        jnp.where(is_finite, evidence, -jnp.inf),
+        {name: jnp.asarray(value, jnp.float32) for name, value in figures.items()},
+    )
+
+
+def _variances(audio: Array) -> list[Array]:
+    """(channels, frames, bins) at each resolution."""
+    return [
+        smoothed(smoothed(jax.vmap(spectrogram, (1, None, None))(audio, window, window // 2), frames, 1), bins)
+        for window, frames, bins in RESOLUTIONS
+    ]
+
+
+def surprise(undone: Array, log_det: Array, prior: list[Array], folds: Array) -> Array:
+    """The negative log-likelihood of a sample, over those of the two `folds` of frames that have a 1."""
+    total = -log_det / undone.size
+    for (window, _, _), own, expected in zip(RESOLUTIONS, _variances(undone), prior, strict=True):
+        counted = (folds[:, None] * halves(own.shape[1], 2 * HELD_OUT_SAMPLES // window)).sum(axis=0)
+        frames = (1 + PRIOR_WEIGHT) / 2 * jnp.log(PRIOR_WEIGHT * expected + own).mean(axis=(0, 2))
+        total += jnp.sum(frames * counted) / jnp.maximum(counted.sum(), 1) / len(RESOLUTIONS)
+    return total
+
+
+def _by_descent(stage: Inverse, key: Array, audio: Array, estimate: Array, rate: int) -> tuple[Params, Array]:
+    """Each fold is fitted and tried on the other, and then both are fitted together."""
+    for_init, for_dither = jax.random.split(key)
+    start = stage.init(for_init, audio, rate)
+    dither = (DITHER * audio.std() + 1e-9) * jax.random.normal(for_dither, audio.shape)
+    prior, optimizer = _variances(estimate + dither), optax.lbfgs()
+
+    def fitted(folds: Array) -> tuple[Params, Array]:
+        def of(params: Params, folds: Array) -> Array:
+            undone, log_det = stage.undo(params, audio + dither, rate)
+            return surprise(undone, jnp.asarray(log_det), prior, folds)
+
+        def cost(params: Params) -> Array:
+            return of(params, folds) + (stage.penalty(params) / audio.size if stage.penalty else 0)
+
+        def step(_: int, state: tuple[Params, optax.OptState]) -> tuple[Params, optax.OptState]:
+            params, memory = state
+            value, slope = optax.value_and_grad_from_state(cost)(params, state=memory)
+            move, memory = optimizer.update(slope, memory, params, value=value, grad=slope, value_fn=cost)
+            return optax.apply_updates(params, jax.tree.map(jnp.nan_to_num, move)), memory
+
+        params = jax.lax.fori_loop(0, ITERATIONS, step, (start, optimizer.init(start)))[0]
+        return params, of(start, 1 - folds) - of(params, 1 - folds)
+
+    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, jnp.float32)), start)
+    fits, gains = jax.lax.map(fitted, jnp.array([[1.0, 0], [0, 1], [1, 1]]))
+    return jax.tree.map(lambda each: each[2], fits), gains[:2].mean() - LEAST_GAIN

@@ -1,0 +1,112 @@
+"""A periodic gain: tremolo, or one side of an auto-pan.
+
+From frame to frame, a gain moves every band by the same amount, and a performer does not. The curve is symmetric in
+time, as a sine, a triangle and a square are. One that jumps and decays would be the envelope of notes on a grid.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from loudar_jax.codecs.interpolation import triangles
+from loudar_jax.inverses.inverse import Inverse
+from loudar_jax.inverses.likelihood import floor_of, mean_over, shifted, sounding, spectrogram
+from loudar_jax.numerics import einsum
+
+WINDOW, HOP, SPAN = 1024, 256, 2  # a slope is measured between the frames SPAN before and after
+BAND_HERTZ = np.geomspace(150 + 400, 9000 + 400, 17) - 400
+SLOWEST, FASTEST = 1.0, 16.0  # hertz
+HARMONICS = np.arange(1, 8, dtype=np.float32)
+ROUNDS = 12
+LEAST_GAIN = 0.12  # nats a frame
+
+
+class Curve(NamedTuple):
+    """log gain = Σ weights·cos(2π·harmonic·(hertz·seconds + phase))"""
+
+    hertz: Array
+    phase: Array  # in cycles
+    weights: Array
+
+
+def _log_gain(curve: Curve, seconds: Array) -> Array:
+    cycles = (curve.hertz * seconds + curve.phase) % 1
+    return sum(weight * jnp.cos(2 * np.pi * k * cycles) for k, weight in zip(HARMONICS, curve.weights, strict=True))
+
+
+def _slopes(mono: Array, rate: int) -> tuple[Array, Array, Array]:
+    """For each frame: the bands' median change of log amplitude, their variance about it, and whether it counts."""
+    powers = spectrogram(mono, WINDOW, HOP)
+    bands = einsum("tf,mf->tm", powers, jnp.asarray(triangles(np.fft.rfftfreq(WINDOW, 1 / rate), BAND_HERTZ)))
+    levels = 0.5 * jnp.log(bands + floor_of(bands))
+    changes = shifted(levels, -SPAN) - shifted(levels, SPAN)
+    # A band that holds only the noise floor may not have passed through the gain.
+    audible = bands / (bands + 1e-5 * bands.mean() + floor_of(bands))
+    slope = mean_over(changes, audible, axis=1)
+    for _ in range(4):
+        slope = mean_over(changes, audible / (0.02 + jnp.abs(changes - slope[:, None])), axis=1)
+    spread = mean_over(jnp.abs(changes - slope[:, None]), audible, axis=1)
+    loud = bands.sum(axis=1) / (bands.sum(axis=1) + 1e-3 * bands.sum(axis=1).mean() + floor_of(bands))
+    return slope, (spread / 2) ** 2 + 0.02**2, loud * sounding(powers, SPAN + 2)
+
+
+def fit(audio: Array, estimate: Array, rate: int) -> tuple[Curve, Array]:
+    slope, variance, counted = _slopes(audio[:, 0], rate)
+    frame_rate, size = rate / HOP, 16 * len(slope)
+    seconds, step = jnp.arange(len(slope)) / frame_rate, SPAN / frame_rate
+
+    def explained(curve: Curve) -> Array:
+        return _log_gain(curve, seconds + step) - _log_gain(curve, seconds - step)
+
+    def refined(curve: Curve) -> Curve:
+        """Gauss–Newton steps under Student's t, so that onsets hardly count."""
+
+        def once(_: int, flat: Array) -> Array:
+            def model(flat: Array) -> Array:
+                return explained(Curve(flat[0], flat[1], flat[2:]))
+
+            error, jacobian = slope - model(flat), jax.jacfwd(model)(flat)
+            weighted = jacobian * (counted / (2 * variance + error**2))[:, None]
+            ridge = np.r_[1, 1, 30 * (HARMONICS - 1) ** 2 + 1].astype(np.float32)
+            pull = einsum("tk,t->k", weighted, error) - ridge * flat * (np.arange(len(flat)) > 1)
+            return flat + jnp.linalg.solve(einsum("tk,tl->kl", weighted, jacobian) + jnp.diag(ridge), pull)
+
+        flat = jax.lax.fori_loop(0, ROUNDS, once, jnp.r_[curve.hertz, curve.phase, curve.weights])
+        return Curve(flat[0], flat[1], flat[2:])
+
+    weights = counted / (2 * variance + slope**2 + 0.01)
+    hertz = np.fft.rfftfreq(size, 1 / frame_rate).astype(np.float32)
+    line = 2 * jnp.fft.rfft(weights * (slope - mean_over(slope, weights)), size) / (weights.sum() + 1e-9)
+    peak = jnp.argmax(jnp.abs(line) * ((hertz > SLOWEST) & (hertz < FASTEST)))
+    found = jnp.maximum(jnp.asarray(hertz)[peak], SLOWEST)
+    depth = jnp.abs(line[peak]) / (2 * jnp.sin(2 * np.pi * found * step))
+    start = Curve(found, jnp.angle(line[peak]) / (2 * np.pi) - 0.25, depth * (HARMONICS == 1))
+
+    # Each half of the take must gain by the curve. A singer's vibrato does not keep in step from note to note.
+    first = jnp.cumsum(counted) <= counted.sum() / 2
+    curve = refined(start)
+    surprise = jnp.log(2 * variance + slope**2) - jnp.log(2 * variance + (slope - explained(curve)) ** 2)
+    gain = jnp.minimum(mean_over(surprise, counted * first), mean_over(surprise, counted * ~first))
+    return curve, gain - LEAST_GAIN
+
+
+def init(key: Array, audio: Array, rate: int) -> Curve:
+    return Curve(jnp.ones(()), jnp.zeros(()), jnp.zeros(len(HARMONICS)))
+
+
+def undo(params: Curve, audio: Array, rate: int) -> tuple[Array, Array]:
+    log_gain = _log_gain(params, jnp.arange(len(audio)) / rate)
+    undone = audio * jnp.exp(-log_gain)[:, None]
+    level = 0.5 * jnp.log((jnp.sum(audio**2) + 1e-20) / (jnp.sum(undone**2) + 1e-20))  # it cannot be known, so it stays
+    return undone * jnp.exp(level), audio.shape[1] * jnp.sum(level - log_gain)
+
+
+def describe(params: Curve, rate: int) -> dict[str, Array]:
+    cycle = _log_gain(params._replace(hertz=jnp.ones(())), jnp.linspace(0, 1, 64))
+    return {"rate_hz": params.hertz, "depth_db": 20 / np.log(10) * jnp.ptp(cycle)}
+
+
+tremolo = Inverse(init, undo, fit=fit, describe=describe, kind="modulation", guided=False, channels=1, blockwise=True)

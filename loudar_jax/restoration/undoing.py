@@ -1,0 +1,147 @@
+"""Run a chain of inverses over a take: its windows, channels, level and sample rate."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import ndimage
+
+from loudar_jax.audio.channels import first_twins
+from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.codecs.mel import RATE
+from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.inverses.fitting import fit_and_undo
+from loudar_jax.inverses.inverse import BLOCK, Inverse
+from loudar_jax.plugins import one_line
+from loudar_jax.priors import registry
+from loudar_jax.restoration.programs import start_compiling
+from loudar_jax.restoration.recording import Recording
+from loudar_jax.restoration.segments import Layout, Segment, cut, join, plan_segments
+
+Chain = Mapping[str, Inverse]  # by name, in order
+
+LENGTHS = BLOCK * np.array([1, 2, 3, 4, 6, 8])  # a window is padded to one of these, so that few are compiled
+CONTEXT_SECONDS, FADE_SECONDS = 1.5, 0.25  # a window hears what the longest tail that it can predict came from
+SHORTEST_SECONDS = 1.0  # less cannot be split to hold frames out
+LEVEL = 10 ** (-18 / 20)  # the RMS of the loudest 400 ms, as the stages get it
+SILENCE_SECONDS = 0.04  # a constant stretch this long is digital silence. A shorter one may be a dropout
+
+
+class Finding(NamedTuple):
+    """A stage that stayed, for one window of a take."""
+
+    name: str
+    kind: str
+    window: Segment
+    level_db: float  # of what it took away, against what it left
+    figures: dict[str, float]
+
+
+def plan_windows(recording: Recording, chain: Chain) -> list[Segment]:
+    """The whole take if that is short enough, or else as few equal windows as will do."""
+    context, fade = (round(seconds * recording.rate) for seconds in (CONTEXT_SECONDS, FADE_SECONDS))
+    length, shared = recording.samples, context + fade
+    if all(stage.blockwise for stage in chain.values()):
+        longest = int(LENGTHS[-1]) * recording.rate // RATE - 1
+        count = max(1, -(-(length - shared) // (longest - shared)))
+        length = -(-(length - shared) // count) + shared
+    return plan_segments(recording.samples, Layout(length, context, fade))
+
+
+def changes(
+    recording: Recording,
+    blocks: Iterable[np.ndarray],
+    chain: Chain,
+    seed: int,
+    found: Callable[[Segment, list[Finding]], None],
+) -> Iterator[np.ndarray]:
+    """What the chain adds to `blocks`. After the take's channels, they may have those of the prior's estimate."""
+    windows, channels = plan_windows(recording, chain), len(recording.levels)
+
+    def results() -> Iterator[tuple[Segment, np.ndarray]]:
+        for window, audio in zip(windows, cut(blocks, [(each.start, each.stop) for each in windows]), strict=True):
+            change, findings = _undo_window(recording, window, audio[:, :channels], audio[:, -channels:], chain, seed)
+            found(window, findings)
+            yield window, change
+
+    return join(results(), coherent=True)
+
+
+def _undo_window(
+    recording: Recording, window: Segment, audio: np.ndarray, estimate: np.ndarray, chain: Chain, seed: int
+) -> tuple[np.ndarray, list[Finding]]:
+    twins, change = first_twins(audio.T), np.zeros_like(audio)
+    active = sorted(set(twins.values()))
+    if not active or not recording.levels.any():
+        return change, []
+    sounding, gain = _sounding(audio[:, active], recording.rate), np.float32(LEVEL / recording.levels.max())
+    offsets = np.sum(audio[:, active] * sounding, axis=0, dtype=np.float64) / np.maximum(sounding.sum(axis=0), 1)
+    before, guide = (
+        resample((x[:, active] - offsets) * sounding * gain, recording.rate, RATE) for x in (audio, estimate)
+    )
+    after, findings = before.copy(), []
+    # All are started before any is awaited, so that they compile side by side.
+    runs = [(name, stage, _runner(name, stage, before.shape, seed)) for name, stage in chain.items()]
+    for name, stage, run in runs:
+        for group in np.split(np.arange(len(active)), len(active) // _width(stage, len(active))):
+            undone, evidence, figures = run(after[:, group], (guide if stage.guided else after)[:, group])
+            if evidence > 0:
+                level_db = 10 * np.log10(
+                    (np.sum((after[:, group] - undone) ** 2) + 1e-20) / (np.sum(undone**2) + 1e-20)
+                )
+                findings.append(Finding(name, stage.kind, window, float(level_db), figures))
+                after[:, group] = undone
+    if findings:  # Only the change is resampled, so that what lies above 24 kHz comes through untouched.
+        change[:, active] = fit_length(resample(after - before, RATE, recording.rate), len(audio)) * sounding / gain
+        change[:, list(twins)] = change[:, list(twins.values())]
+    return change, findings
+
+
+def _sounding(audio: np.ndarray, rate: int) -> np.ndarray:
+    """False in digital silence, which must stay as it is."""
+    span = round(SILENCE_SECONDS * rate) | 1
+    still = ndimage.minimum_filter1d(np.diff(audio, axis=0, prepend=audio[:1]) == 0, span, axis=0)
+    return ~ndimage.maximum_filter1d(still, span + 2, axis=0) if still.any() else ~still
+
+
+def _width(stage: Inverse, channels: int) -> int:
+    return channels if channels <= (stage.channels or channels) else 1
+
+
+_programs: dict[Hashable, Callable[..., Any]] = {}
+
+
+def _runner(name: str, stage: Inverse, shape: tuple[int, ...], seed: int) -> Callable[..., tuple[Any, float, Any]]:
+    samples, channels = shape
+    whole_blocks = -(-samples // BLOCK) * BLOCK  # past the longest, beside a stage that takes the whole take
+    padded = next((int(each) for each in LENGTHS if each >= samples), whole_blocks) if stage.blockwise else samples
+    device = jax.local_devices()[0]
+    sharding, is_stock = jax.sharding.SingleDeviceSharding(device), registry.is_stock("inverse", name)
+    audio = jax.ShapeDtypeStruct((padded, _width(stage, channels)), np.float32, sharding=sharding)
+    if (key := (stage, audio.shape)) not in _programs:
+        arguments = jax.ShapeDtypeStruct((), np.uint32, sharding=sharding), audio, audio
+        _programs[key] = start_compiling(_jitted(stage), arguments, f"inverse {name}" if is_stock else None)
+
+    def run(audio: np.ndarray, estimate: np.ndarray) -> tuple[np.ndarray, float, dict[str, float]]:
+        inputs = jax.device_put((np.uint32(seed), fit_length(audio, padded), fit_length(estimate, padded)), device)
+        try:
+            # Ctrl-C interrupts block_until_ready, but not a copy to the host.
+            undone, evidence, figures = jax.device_get(jax.block_until_ready(_programs[key](*inputs)))
+        except Exception as error:
+            if is_stock or isinstance(error, LoudarError):
+                raise
+            remedy = "undo(params, audio, rate) must give audio of the same shape, and log |det|."
+            raise UsageError(f"repair.inverses: {name} failed ({one_line(error)}). {remedy}") from error
+        return undone[:samples], float(evidence), {figure: float(value) for figure, value in figures.items()}
+
+    return run
+
+
+@cache
+def _jitted(stage: Inverse) -> Any:
+    def inverse(seed: jax.Array, audio: jax.Array, estimate: jax.Array) -> tuple[Any, ...]:
+        return tuple(fit_and_undo(stage, jax.random.key(seed), audio, estimate, RATE))
+
+    return jax.jit(inverse)
