@@ -10,9 +10,19 @@ from jax import Array
 
 from loudar_jax.codecs.stft import istft, stft
 from loudar_jax.inverses import events
-from loudar_jax.inverses.events import CELL, Patches, in_cells, mended, taper, variance_of, widened
+from loudar_jax.inverses.events import CELL, Patches, in_cells, mended, taper, variance_of
 from loudar_jax.inverses.inverse import Inverse
-from loudar_jax.inverses.likelihood import floor_of, mean_over, power, shifted, smoothed, sounding
+from loudar_jax.inverses.likelihood import (
+    TINY,
+    floor_of,
+    in_band,
+    mean_over,
+    power,
+    shifted,
+    smoothed,
+    sounding,
+    widened,
+)
 
 SEARCH_WINDOW, WINDOW, LONGEST = 512, 2048, 112  # samples
 FLOORS = np.geomspace(1e-3, 3e-6, 8, dtype=np.float32)  # of the variance, in each round
@@ -21,16 +31,18 @@ LEAST_GAIN = 1.0  # nats for each bin of the window
 FAINTEST, PLAIN = 0.1, 1.5  # peaks, over the take's RMS. Lips and strings click too, so one click must be plain
 
 
-def _surprises(mono: Array) -> Array:
-    """At the peak of each burst: how far it is from what the other samples predict."""
+def _surprises(mono: Array) -> tuple[Array, Array]:
+    """At the peak of each burst, how far it is from what the rest predicts. And the share of the band that sounds."""
     spectra = stft(mono, SEARCH_WINDOW, SEARCH_WINDOW // 4)
     powers = smoothed(smoothed(power(spectra), 4), 1, axis=0)
     # From both sides, so that an onset is expected. On each the quieter of two frames, as one may hold a click.
     sides = (jnp.minimum(shifted(powers, 4 * way), shifted(powers, 9 * way)) for way in (1, -1))
-    precision = 1 / (jnp.maximum(*sides) + 30 * floor_of(powers))
-    scale = jax.lax.rsqrt(precision.mean(axis=1) / (3 / 8 * SEARCH_WINDOW)) * sounding(power(spectra), 6)
+    precision = in_band(powers)[None] / (jnp.maximum(*sides) + 30 * floor_of(powers))
+    scale = jax.lax.rsqrt(TINY + precision.mean(axis=1) / (3 / 8 * SEARCH_WINDOW)) * sounding(power(spectra), 6)
     surprise = in_cells(istft(spectra * precision * scale[:, None], SEARCH_WINDOW // 4, len(mono)))
-    return surprise * (surprise == widened(surprise, LONGEST // CELL // 2)) * (surprise > LEAST_SURPRISE)
+    band = in_band(powers).mean()
+    is_peak = (surprise == widened(surprise, LONGEST // CELL // 2)) & (surprise > LEAST_SURPRISE * band)
+    return surprise * is_peak, band
 
 
 def _burst(stretch: Array) -> tuple[Array, Array]:
@@ -58,13 +70,15 @@ def _burst(stretch: Array) -> tuple[Array, Array]:
 def fit(audio: Array, estimate: Array, rate: int) -> tuple[Patches, Array]:
     mono = audio[:, 0]
     level = jnp.sqrt(mean_over(mono**2, mono != 0)) + 1e-10
+    surprises, band = _surprises(mono)
 
     def mend(stretch: Array, cell: Array) -> Array:
         burst, gain = _burst(stretch)
-        return -burst * (gain > LEAST_GAIN) * (jnp.abs(burst).max() > FAINTEST * level)
+        return -burst * (gain > LEAST_GAIN * band) * (jnp.abs(burst).max() > FAINTEST * level)
 
-    patches = mended(mono, _surprises(mono), WINDOW, mend)
-    return patches, jnp.abs(patches.error).max() / level - PLAIN
+    patches = mended(mono, surprises, WINDOW, mend)
+    is_the_take = jnp.sum(patches.error**2) > jnp.sum((mono - patches.error) ** 2)  # as of a metronome
+    return patches, jnp.where(is_the_take, -1, jnp.abs(patches.error).max() / level - PLAIN)
 
 
 clicks = Inverse(

@@ -13,17 +13,30 @@ import numpy as np
 from jax import Array
 
 from loudar_jax.inverses.inverse import Inverse
-from loudar_jax.inverses.likelihood import TINY, floor_of, mean_over, power, smoothed, sounding, spectrogram
+from loudar_jax.inverses.likelihood import (
+    TINY,
+    floor_of,
+    in_band,
+    mean_over,
+    power,
+    smoothed,
+    sounding,
+    spectrogram,
+    widened,
+)
 
 WINDOW, HOP = 8192, 2048
 SHORTEST, LAGS = 32, 2304  # samples: 0.7 to 48 ms. A broader ripple is a formant, or the tone of the microphone
 LOWEST_HERTZ = 500.0  # the lowest harmonics stay put too, so the taps are found above them
+EDGE_BINS = WINDOW // SHORTEST // 2
 PARTS = 4  # of the take, each of which must show the filter
 ROUNDS, STEPS, STEP_SIZE = 4, 60, 0.35
 SMALLEST_TAP = 0.014
 DEEPEST_NOTCH = 0.1  # in power. The take's noise fills a deeper one
 MOST_BOOST = 1 / 0.004  # in power, for the same reason
 LEAST_RIPPLE = 0.16  # nepers, RMS: 1.4 dB. The desk or the booth of a dry take gives less
+WEAKEST, STRONGEST = 0.16, 0.93  # the strongest tap lies between these
+HARMONICS_HERTZ, MOST_STILLNESS = (100, 3500), 0.75
 
 _IN_REACH = np.arange(LAGS) >= SHORTEST
 _QUEFRENCIES = np.minimum(np.arange(WINDOW), WINDOW - np.arange(WINDOW))
@@ -37,18 +50,30 @@ class Taps(NamedTuple):
     sign: Array
 
 
-def _part_means(mono: Array, rate: int) -> tuple[Array, Array]:
-    """(parts, lags): the cepstrum that the frames of each part share, and its precision."""
-    powers = spectrogram(mono, WINDOW, HOP)
-    levels = powers.mean(axis=1)
-    counted = sounding(powers, 1) * levels / (levels + 1e-3 * levels.mean() + TINY)
-    ripples = jnp.fft.rfft(jnp.fft.irfft(jnp.log(powers + floor_of(powers))) * _LIFTER[None]).real
-    trusted = np.clip(np.fft.rfftfreq(WINDOW, 1 / rate) / LOWEST_HERTZ - 1, 0, 1).astype(np.float32)
-    cepstra = jnp.fft.irfft(ripples * trusted[None])[:, :LAGS]
+class _Parts(NamedTuple):
+    means: Array  # (parts, lags): the cepstrum that the frames of each part share
+    precisions: Array
+    band: Array  # the share of the bins that sound
+    stillness: Array  # of the fine spectrum where the harmonics are: the variance that stays, over that which moves
+
+
+def _parts(mono: Array, rate: int) -> _Parts:
+    powers, hertz = spectrogram(mono, WINDOW, HOP), np.fft.rfftfreq(WINDOW, 1 / rate).astype(np.float32)
+    levels, logs = powers.mean(axis=1), jnp.log(powers + floor_of(powers))
+    counted, loud = (sounding(powers, 1) * levels / (levels + low * levels.mean() + TINY) for low in (1e-3, 0.03))
+    # The edge of a lost top rings through the cepstrum. Opening and closing keep an edge, and no ripple.
+    usual = mean_over(logs, counted[:, None], axis=0)
+    edges = (widened(-widened(-usual, EDGE_BINS), EDGE_BINS) - widened(-widened(usual, EDGE_BINS), EDGE_BINS)) / 2
+    ripples = jnp.fft.rfft(jnp.fft.irfft(logs - smoothed(edges, 4)[None]) * _LIFTER[None]).real
+    cepstra = jnp.fft.irfft(ripples * np.clip(hertz / LOWEST_HERTZ - 1, 0, 1)[None])[:, :LAGS]
     weights = counted[:, None] / (smoothed(smoothed(cepstra**2, 4), 4) + 1e-5)
     part = (jnp.cumsum(counted) / (counted.sum() + 1e-3) * PARTS).astype(int)
     totals, precisions = (jax.ops.segment_sum(x, part, PARTS) for x in (weights * cepstra, weights))
-    return totals / (precisions + TINY), precisions / 2  # the frames overlap
+
+    harmonics = ripples[:, slice(*np.searchsorted(hertz, HARMONICS_HERTZ))]
+    stays = mean_over(harmonics, loud[:, None], axis=0)
+    stillness = stays.var() / (mean_over((harmonics - stays[None]).var(axis=1), loud) + TINY)
+    return _Parts(totals / (precisions + TINY), precisions / 2, in_band(powers).mean(), stillness)  # frames overlap
 
 
 def _pooled(means: Array, precisions: Array) -> tuple[Array, Array]:
@@ -83,23 +108,27 @@ def _sparse_taps(params: Taps, mean: Array, chance: Array) -> tuple[Taps, Array]
 
 
 def fit(audio: Array, estimate: Array, rate: int) -> tuple[Taps, Array]:
-    means, precisions = _part_means(audio[:, 0], rate)
+    means, precisions, band, _ = _parts(audio[:, 0], rate)
 
     def held_out(part: Array) -> Array:
         """The mean square of the ripple that the other parts show, and that this one has too."""
         mean, chance = _pooled(means, precisions * (jnp.arange(PARTS) != part)[:, None])
         return jnp.sum(means[part] * mean * (1 - chance**2 / (mean**2 + TINY)).clip(0) * _IN_REACH) / 2
 
-    def again(number: Array, found: Taps) -> Taps:
+    def again(number: Array, state: tuple[Taps, Array]) -> tuple[Taps, Array]:
         # The window and the noise floor hide part of the ripple, which shows once the rest is undone.
-        means, precisions = _part_means(undo(found, audio, rate)[0][:, 0], rate)
-        mean, chance = _pooled(means + _cepstrum(found)[None], precisions)
+        found, _ = state
+        rest = _parts(undo(found, audio, rate)[0][:, 0], rate)
+        mean, chance = _pooled(rest.means + _cepstrum(found)[None], rest.precisions)
         starts = Taps(jnp.stack([found.taps, 0 * found.taps]), jnp.stack([found.sign, -found.sign]))
         fits, costs = jax.vmap(_sparse_taps, (0, None, None))(starts, mean, chance)
-        return jax.tree.map(lambda both: both[costs.argmin()], fits)
+        return jax.tree.map(lambda both: both[costs.argmin()], fits), rest.stillness
 
-    evidence = jax.vmap(held_out)(jnp.arange(PARTS)).min() - LEAST_RIPPLE**2
-    return jax.lax.fori_loop(0, ROUNDS * (evidence > 0), again, init(None, audio, rate)), evidence
+    ripple = jax.vmap(held_out)(jnp.arange(PARTS)).min() - LEAST_RIPPLE**2 * band.clip(0.3)
+    found, stillness = jax.lax.fori_loop(0, ROUNDS * (ripple > 0), again, (init(None, audio, rate), jnp.ones(())))
+    # One steady note has a ripple that stays put too, but no few taps explain it.
+    strongest = jnp.abs(found.taps).max()
+    return found, jnp.array([ripple, MOST_STILLNESS - stillness, strongest - WEAKEST, STRONGEST - strongest]).min()
 
 
 def init(key: Array | None, audio: Array, rate: int) -> Taps:

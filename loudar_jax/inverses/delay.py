@@ -24,8 +24,10 @@ ROUNDS, OVERSHOOT = 20, 1.5  # EM creeps, since the variance follows the error
 FIRST_MIX, MOST_MIX = 0.45, 0.93  # the latter of all voices together: at one, the notches are bottomless
 PATH_PRECISION = 2.0  # of the path that the search found, per sample²
 PATH_JERK, TRACK_JERK = 0.15, 0.03  # samples: the usual third difference, before and after refining
-LEAST_PATH = 0.55  # chance gives a path 0.4 to 0.5
-LEAST_GAIN = 0.06  # nats a bin, to pay for a free track
+MOST_FEEDBACK = 0.9  # a fit that asks for more is predicting a held note
+LEAST_SWEEP = 2.5  # samples, RMS. A track that stands still is a comb, or a held note
+LEAST_PATH = 0.59  # chance gives a path 0.4 to 0.5
+LEAST_GAIN = 0.04  # nats a bin, to pay for a free track
 _NODES = np.arange(-2, 4)  # of the Lagrange interpolation
 
 
@@ -129,7 +131,7 @@ def _gain(before: Array, after: Array) -> Array:
     old, new = (power(stft(x, WINDOW, HOP))[:, : round(TOP * WINDOW / 2)] for x in (before, after))
     floor = 100 * floor_of(old)
     gain = mean_over(jnp.log((smoothed(old, 1) + floor) / (smoothed(new, 1) + floor)).mean(axis=1), sounding(old, 1))
-    return gain - 0.25 * jnp.abs(jnp.log((old.sum() + floor) / (new.sum() + floor)) - gain)
+    return gain - 0.5 * jax.nn.relu(jnp.abs(jnp.log((old.sum() + floor) / (new.sum() + floor)) - gain) - 0.35)
 
 
 class _Search(NamedTuple):
@@ -144,6 +146,7 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Voices, Array]:
     low = jnp.fft.rfft(audio[:, 0])[: samples // 2 + 1]
     wet = jnp.fft.irfft(low * jnp.linspace(16, 0, len(low)).clip(0, 1), samples)
     wet *= jnp.repeat(sounding(audio.reshape(-1, DECIMATION * BLOCK) ** 2, 0), BLOCK)  # it rings into digital silence
+    counted = sounding(power(stft(wet, WINDOW, HOP)), 1)
 
     def with_voice(state: _Search) -> _Search:
         (tracks, gains, _), k = state.params, state.tried
@@ -152,7 +155,9 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Voices, Array]:
         track = _smooth_step(at_knots, 0 * at_knots, jnp.full_like(at_knots, 3 * PATH_PRECISION), PATH_JERK)
         start = Voices(tracks.at[k].set(track), gains.at[k, 0].set(FIRST_MIX * sign))
         params, dry = _refined(wet, state.dry, start, k + 1, ROUNDS * (strength > LEAST_PATH))
-        evidence = _gain(state.dry, dry) - LEAST_GAIN
+        sweep = jnp.sqrt(mean_over((params.tracks[k] - mean_over(params.tracks[k], counted)) ** 2, counted))
+        margins = _gain(state.dry, dry) - LEAST_GAIN, MOST_FEEDBACK - jnp.abs(params.gains[k, 1]), sweep - LEAST_SWEEP
+        evidence = jnp.array(margins).min()
         params = jax.tree.map(lambda new, old: jnp.where(evidence > 0, new, old), params, state.params)
         return _Search(params, dry, k + 1, state.evidence.at[k].set(evidence))
 
@@ -162,7 +167,7 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Voices, Array]:
     found = jax.lax.while_loop(
         goes_on, with_voice, _Search(init(None, audio, rate), wet, jnp.int32(0), jnp.ones(VOICES))
     )
-    return found.params._replace(counted=sounding(power(stft(wet, WINDOW, HOP)), 1)), found.evidence[0]
+    return found.params._replace(counted=counted), found.evidence[0]
 
 
 def init(key: Array | None, audio: Array, rate: int) -> Voices:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from loudar_jax.codecs.stft import istft, stft
-from loudar_jax.inverses.likelihood import floor_of, mean_over, power, smoothed, sounding, spectrogram
+from loudar_jax.inverses.likelihood import floor_of, mean_over, power, smoothed, sounding, spectrogram, widened
 
 BLOCK = 128  # samples: 8 ms. A path has a point for every second block
 SHORTEST, LAGS, CEPSTRAL_LAGS = 6, 768, 160  # samples: up to 48 ms, and 10 ms
@@ -55,7 +55,7 @@ def _evidence(mono: Array) -> Array:
     both = _standardised(_correlogram(_whitened(mono, 1024, 0))) + short / 2
     evidence = 3 * jnp.tanh(both * np.where(np.arange(LAGS) < CEPSTRAL_LAGS, 0.8 / 3, 1 / 3).astype(np.float32)[None])
     pitched = smoothed(_correlogram(_whitened(mono, 256, 4)), 1, axis=0)
-    pitched = jax.lax.reduce_window(pitched, -jnp.inf, jax.lax.max, (1, 5), (1, 1), "SAME").clip(0)
+    pitched = widened(pitched, 2).clip(0)
     return evidence / (1 + (pitched / PERIODIC) ** 4)
 
 

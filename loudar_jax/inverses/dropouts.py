@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from loudar_jax.inverses import events
-from loudar_jax.inverses.events import CELL, Patches, in_cells, mended, taper, variance_of, widened
+from loudar_jax.inverses.events import CELL, Patches, in_cells, mended, taper, variance_of
 from loudar_jax.inverses.inverse import Inverse
-from loudar_jax.inverses.likelihood import mean_over
+from loudar_jax.inverses.likelihood import mean_over, smoothed, widened
 
 WINDOW = 4096
 SHORTEST, LONGEST, WALL = 4, 220, 10  # cells
@@ -31,7 +31,8 @@ def _runs(flags: Array) -> tuple[Array, Array]:
 
 def _holes(mono: Array) -> tuple[Array, Array]:
     """For each cell: whether it is in a hole, and at the middle of one the height of its walls."""
-    sizes, steps = in_cells(mono), in_cells(jnp.diff(mono, prepend=0))
+    low = smoothed(smoothed(mono, 3), 3)  # a take from a lower rate rings into its holes
+    sizes, steps = in_cells(low), in_cells(jnp.diff(low, prepend=0))
     place, nearby = jnp.arange(len(sizes)), widened(sizes, LONGEST // 2)
     # A clipped plateau is flat too, but not near zero.
     flat = (widened(steps, 1) < DEPTH * widened(steps, LONGEST // 2)) & (widened(sizes, 1) < 0.1 * nearby)
@@ -74,7 +75,7 @@ def _filled(stretch: Array, lost: Array) -> Array:
 def fit(audio: Array, estimate: Array, rate: int) -> tuple[Patches, Array]:
     mono = audio[:, 0]
     is_hole, walls = _holes(mono)
-    lost = widened(is_hole.astype(jnp.float32), 3)
+    lost = widened(is_hole.astype(jnp.float32), 4)
     (before, after), unknown = _runs(lost > 0), jnp.pad(jnp.repeat(lost, CELL), WINDOW // 2)
     evidence = jnp.where(walls.any(), MOST_STAIRS - _stairs(mono, widened(lost, 4 * WALL) - lost), -1.0)
 

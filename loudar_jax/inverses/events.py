@@ -36,11 +36,6 @@ def in_cells(x: Array) -> Array:
     return jnp.abs(x).reshape(-1, CELL).max(axis=1)
 
 
-def widened(x: Array, reach: int) -> Array:
-    """The largest within `reach` places."""
-    return jax.lax.reduce_window(x, -jnp.inf, jax.lax.max, (2 * reach + 1,), (1,), "SAME")
-
-
 def taper(window: int) -> np.ndarray:
     return hann(window)[0] ** 0.75
 

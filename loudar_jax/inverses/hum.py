@@ -20,7 +20,8 @@ DRIFT_FRAMES = 50.0  # the spread of the Gaussian over which its phase is measur
 LEAST_GAIN, SURE_GAIN = 0.12, 0.8  # nats a held-out frame: for a bin to be cleaned, and to speak for the whole stage
 LOWEST_HERTZ = 30.0  # under this, rumble is slow enough to pass for a line
 MAINS_TOLERANCE = 1.0  # hertz
-FAINTEST, LOUDEST = 1e-4, 1.0  # the lines' power, over the rest's. A fainter one is a take's own floor
+# The lines' power, over the rest's. Fainter ones are a take's own floor, and louder ones a drone.
+FAINTEST, LOUDEST_MAINS, LOUDEST_OTHER = 1e-4, 2.0, 0.1
 
 
 class Lines(NamedTuple):
@@ -83,10 +84,11 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Lines, Array]:
     weights = counted / (smoothed(smoothed(power(rest), 1), 1, axis=0) + 0.01 * variance)
     phase = _phase(still * weights, left_out=0)
     size = mean_over((still * phase.conj()).real, weights, axis=0) * is_line
-    share = jnp.sum(size**2 * (gain > SURE_GAIN)) / (
-        mean_over(power(wet).sum(axis=1), counted[:, 0]) - jnp.sum(size**2)
-    ).clip(TINY)
-    return Lines(size[None] * phase * turns), jnp.log(jnp.minimum(share / FAINTEST, LOUDEST / (share + TINY)) + TINY)
+    lines, total = Lines(size[None] * phase * turns), jnp.sum(size**2)
+    rest_power = (mean_over(power(wet).sum(axis=1), counted[:, 0]) - total).clip(TINY)
+    loudest = jnp.where(_series(lines, rate)[1], LOUDEST_MAINS, LOUDEST_OTHER) * rest_power
+    margin = jnp.minimum(jnp.sum(size**2 * (gain > SURE_GAIN)) / (FAINTEST * rest_power), loudest / (total + TINY))
+    return lines, jnp.log(margin + TINY)
 
 
 def init(key: Array, audio: Array, rate: int) -> Lines:
@@ -98,8 +100,8 @@ def undo(params: Lines, audio: Array, rate: int) -> tuple[Array, float]:
     return audio - istft(lines, HOP, len(audio))[:, None], 0.0
 
 
-def describe(params: Lines, rate: int) -> dict[str, Array]:
-    """The mains frequency whose harmonics hold most of the lines' power; or else that of the strongest line."""
+def _series(params: Lines, rate: int) -> tuple[Array, Array]:
+    """The mains frequency whose harmonics hold most of the power, and True; or else that of the strongest line."""
     centres = np.arange(BINS, dtype=np.float32) * rate / WINDOW
     turns = jnp.angle(jnp.sum(params.amplitude[1:] * params.amplitude[:-1].conj(), axis=0)) / (2 * np.pi)
     hertz = centres + ((turns - centres * HOP / rate + 0.5) % 1 - 0.5) * rate / HOP
@@ -108,7 +110,11 @@ def describe(params: Lines, rate: int) -> dict[str, Array]:
     on_series = powers[None] * (jnp.abs(hertz[None] / harmonics - mains) < MAINS_TOLERANCE / jnp.sqrt(harmonics))
     best = on_series.sum(axis=1).argmax()
     is_mains = on_series[best].sum() > 0.5 * powers.sum()
-    return {"hertz": jnp.where(is_mains, mean_over(hertz / harmonics[best], on_series[best]), hertz[powers.argmax()])}
+    return jnp.where(is_mains, mean_over(hertz / harmonics[best], on_series[best]), hertz[powers.argmax()]), is_mains
+
+
+def describe(params: Lines, rate: int) -> dict[str, Array]:
+    return {"hertz": _series(params, rate)[0]}
 
 
 hum = Inverse(init, undo, fit=fit, describe=describe, kind="hum", guided=False, channels=1, blockwise=True)

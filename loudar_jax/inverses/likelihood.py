@@ -31,6 +31,11 @@ def smoothed(x: Array, reach: int, axis: int = -1) -> Array:
     return sum(shifts) / (2 * reach + 1)
 
 
+def widened(x: Array, reach: int) -> Array:
+    """The largest within `reach` places along the last axis."""
+    return jax.lax.reduce_window(x, -jnp.inf, jax.lax.max, (*[1] * (x.ndim - 1), 2 * reach + 1), [1] * x.ndim, "SAME")
+
+
 def shifted(x: Array, by: int) -> Array:
     """Later by that many places along the first axis, or earlier if negative. Zeros come in."""
     padding = [(by, -by, 0)] + [(0, 0, 0)] * (x.ndim - 1)
@@ -41,6 +46,11 @@ def sounding(powers: Array, reach: int) -> Array:
     """1 for each frame that is at least `reach` frames from digital silence and the ends, which are no evidence."""
     live = (powers.mean(axis=1) > floor_of(powers)).astype(jnp.float32)
     return live * shifted(live, reach) * shifted(live, -reach)
+
+
+def in_band(powers: Array) -> Array:
+    """(bins,): False above the top of a take that came from a lower rate."""
+    return -widened(-powers.mean(axis=0), powers.shape[1] // 32) > 30 * floor_of(powers)
 
 
 def halves(frames: int, block: int) -> np.ndarray:

@@ -23,12 +23,21 @@ VARIANCE_FLOOR = 3e-4  # of a bin's mean: 35 dB down
 RIDGE, RIDGE_LAGS = 700.0, 25.0  # the prior precision of the first tap on a short take, and the lags to an e-fold rise
 RIDGE_FRAMES = 280  # a longer take has less need of it
 FOLD_FRAMES = 24  # half a second, so that few held-out frames overlap fitted ones
-LEAST_GAIN = 0.008  # nats a held-out bin
+LEAST_GAIN = 0.012  # nats a held-out bin
+LEAST_LEFT = 0.8  # of the energy that the prior leaves in a band
 _SHARES = np.linspace(0, 1, 6, dtype=np.float32)
 
 
 class Predictor(NamedTuple):
     taps: Array  # complex: (bins, channels heard × lags, channels predicted)
+
+
+class _Trial(NamedTuple):
+    """On held-out frames, with each of `_SHARES` of the prediction taken away."""
+
+    gain: Array  # in log-likelihood, for each bin
+    above: Array  # the same, with no credit for going under the prior's estimate
+    left: Array  # of the estimate's energy
 
 
 def _bins(audio: Array) -> Array:
@@ -68,8 +77,7 @@ def _folds(x: Array) -> Array:
     return jnp.moveaxis(blocks, -2, 0).reshape(2, *x.shape[:-1], -1)
 
 
-def _fit_band(spectra: Array, variance: Array, counted: Array, ridge: Array) -> tuple[Array, Array]:
-    """The taps, and the held-out gain in log-likelihood when each of `_SHARES` of the prediction is taken away."""
+def _fit_band(spectra: Array, variance: Array, counted: Array, ridge: Array) -> tuple[Array, _Trial]:
     scale = jax.lax.rsqrt(variance)[:, None] * counted[None, None]
     history, wet = _folds(_history(spectra) * scale), _folds(spectra * scale)
     grams = jax.vmap(_inner_products)(history, history)
@@ -80,9 +88,18 @@ def _fit_band(spectra: Array, variance: Array, counted: Array, ridge: Array) -> 
     factor = jnp.linalg.cholesky(grams + loading[..., None] * jnp.eye(len(ridge))[None, None], symmetrize_input=False)
     taps = jax.scipy.linalg.cho_solve((factor, True), targets)
     held_out = jax.vmap(_predicted)(taps[1::-1], history)
-    # Student's t, as the prior's variance can be far out.
-    surprise = jax.lax.map(lambda share: jnp.log1p(power(wet - share * held_out).mean(axis=2)).sum(), _SHARES)
-    return taps[2], (surprise[0] - surprise) / (BAND_BINS * counted.sum() + 1)
+    before = power(wet).mean(axis=2)
+    expected = jnp.minimum(before, 1)  # the whitened power that the prior leaves
+
+    def tried(share: Array) -> Array:
+        after = power(wet - share * held_out).mean(axis=2)
+        # Student's t, as the prior's variance can be far out.
+        gain, above = (jnp.sum(jnp.log1p(before) - jnp.log1p(x)) for x in (after, jnp.maximum(after, expected)))
+        return jnp.stack([gain, above, jnp.sum(jnp.minimum(after, expected) * _folds(variance))])
+
+    gains, above, left = jax.lax.map(tried, _SHARES).T
+    bins = BAND_BINS * counted.sum() + 1
+    return taps[2], _Trial(gains / bins, above / bins, left)
 
 
 def fit(audio: Array, estimate: Array, rate: int) -> tuple[Predictor, Array]:
@@ -92,12 +109,14 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Predictor, Array]:
     variance += VARIANCE_FLOOR * mean_over(variance, counted[None], axis=1)[:, None] + floor_of(power(spectra))
     ridge = np.tile(RIDGE * np.exp(np.arange(TAPS, dtype=np.float32) / RIDGE_LAGS), audio.shape[1])
     ridge = ridge * RIDGE_FRAMES / jnp.maximum(counted.sum(), RIDGE_FRAMES)
-    taps, gains = jax.lax.map(lambda band: _fit_band(*band, counted, ridge), (_in_bands(spectra), _in_bands(variance)))
-    gains = smoothed(jnp.nan_to_num(gains), 1, axis=0)
-    best = jnp.asarray(_SHARES)[gains.argmax(axis=1)]
-    shares = 2 * best / (1 + best)  # the final taps had twice the frames, and so half the error
+    taps, trial = jax.lax.map(lambda band: _fit_band(*band, counted, ridge), (_in_bands(spectra), _in_bands(variance)))
+    gains, above, left = (smoothed(jnp.nan_to_num(each), 1, axis=0) for each in trial)
+    # A held note predicts itself as well as its tail. Only the prior can tell that it is to stay.
+    best = jnp.where(left >= LEAST_LEFT * left[:, :1], gains, -jnp.inf).argmax(axis=1)
+    shares = jnp.asarray(2 * _SHARES / (1 + _SHARES))[best]  # the final taps had twice the frames, and half the error
     taps = jnp.nan_to_num(taps) * shares[:, None, None, None]
-    return Predictor(taps.reshape(-1, *taps.shape[2:])), gains[: BANDS // 2].max(axis=1).mean() - LEAST_GAIN
+    evidence = above[np.arange(BANDS), best][: BANDS // 2].mean() - LEAST_GAIN
+    return Predictor(taps.reshape(-1, *taps.shape[2:])), evidence
 
 
 def init(key: Array, audio: Array, rate: int) -> Predictor:

@@ -1,7 +1,7 @@
 """A periodic gain: tremolo, or one side of an auto-pan.
 
 From frame to frame, a gain moves every band by the same amount, and a performer does not. The curve is symmetric in
-time, as a sine, a triangle and a square are. One that jumps and decays would be the envelope of notes on a grid.
+time, as a sine, a triangle and a square are. One that jumps and decays would be the envelope of notes.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,8 @@ BAND_HERTZ = np.geomspace(150 + 400, 9000 + 400, 17) - 400
 SLOWEST, FASTEST = 1.0, 16.0  # hertz
 HARMONICS = np.arange(1, 8, dtype=np.float32)
 ROUNDS = 12
-LEAST_GAIN = 0.12  # nats a frame
+LEAST_GAIN = 0.18  # nats a frame
+MOST_UNEXPLAINED = 0.25  # a tremolo leaves about a tenth, and notes on a grid a third or more
 
 
 class Curve(NamedTuple):
@@ -32,13 +33,20 @@ class Curve(NamedTuple):
     weights: Array
 
 
+class _Slopes(NamedTuple):
+    changes: Array  # (frames, bands), of the log amplitude
+    audible: Array  # (frames, bands), from 0 to 1
+    median: Array  # of each frame's changes
+    variance: Array  # of that median
+    counted: Array  # how much each frame counts
+
+
 def _log_gain(curve: Curve, seconds: Array) -> Array:
     cycles = (curve.hertz * seconds + curve.phase) % 1
     return sum(weight * jnp.cos(2 * np.pi * k * cycles) for k, weight in zip(HARMONICS, curve.weights, strict=True))
 
 
-def _slopes(mono: Array, rate: int) -> tuple[Array, Array, Array]:
-    """For each frame: the bands' median change of log amplitude, their variance about it, and whether it counts."""
+def _slopes(mono: Array, rate: int) -> _Slopes:
     powers = spectrogram(mono, WINDOW, HOP)
     bands = einsum("tf,mf->tm", powers, jnp.asarray(triangles(np.fft.rfftfreq(WINDOW, 1 / rate), BAND_HERTZ)))
     levels = 0.5 * jnp.log(bands + floor_of(bands))
@@ -50,11 +58,21 @@ def _slopes(mono: Array, rate: int) -> tuple[Array, Array, Array]:
         slope = mean_over(changes, audible / (0.02 + jnp.abs(changes - slope[:, None])), axis=1)
     spread = mean_over(jnp.abs(changes - slope[:, None]), audible, axis=1)
     loud = bands.sum(axis=1) / (bands.sum(axis=1) + 1e-3 * bands.sum(axis=1).mean() + floor_of(bands))
-    return slope, (spread / 2) ** 2 + 0.02**2, loud * sounding(powers, SPAN + 2)
+    return _Slopes(changes, audible, slope, (spread / 2) ** 2 + 0.02**2, loud * sounding(powers, SPAN + 2))
+
+
+def _unexplained(curve: Curve, seconds: Array, changes: Array, explained: Array, weights: Array) -> Array:
+    """The power of what the curve leaves of each band's own cycle, over the curve's. Notes on a grid leave much."""
+    angles = 2 * np.pi * ((curve.hertz * seconds + curve.phase) % 1)[:, None] * HARMONICS[None]
+    errors = changes - explained[:, None]
+    robust = weights / (1 + errors**2)
+    series = einsum("tk,tm->km", jnp.hstack([jnp.cos(angles), jnp.sin(angles)]), robust * errors)
+    left = 2 * jnp.sum(series**2, axis=0) / (robust.sum(axis=0) + 1) ** 2
+    return mean_over(left, weights.sum(axis=0)) / (mean_over(explained**2, weights.sum(axis=1)) + 1e-9)
 
 
 def fit(audio: Array, estimate: Array, rate: int) -> tuple[Curve, Array]:
-    slope, variance, counted = _slopes(audio[:, 0], rate)
+    changes, audible, slope, variance, counted = _slopes(audio[:, 0], rate)
     frame_rate, size = rate / HOP, 16 * len(slope)
     seconds, step = jnp.arange(len(slope)) / frame_rate, SPAN / frame_rate
 
@@ -90,7 +108,8 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Curve, Array]:
     curve = refined(start)
     surprise = jnp.log(2 * variance + slope**2) - jnp.log(2 * variance + (slope - explained(curve)) ** 2)
     gain = jnp.minimum(mean_over(surprise, counted * first), mean_over(surprise, counted * ~first))
-    return curve, gain - LEAST_GAIN
+    unexplained = _unexplained(curve, seconds, changes, explained(curve), audible * counted[:, None])
+    return curve, jnp.minimum(gain - LEAST_GAIN, MOST_UNEXPLAINED - unexplained)
 
 
 def init(key: Array, audio: Array, rate: int) -> Curve:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.priors.spec import Repair
 from loudar_jax.repair.echo import Lag
 from loudar_jax.repair.peaks import Peaks
 from loudar_jax.restoration.batching import compute, in_threads
@@ -50,6 +51,7 @@ class Restoration:
     findings: list[Finding] = field(default_factory=list)
     take: Recording = field(init=False)  # the recording, once the unguided inverses have been through it
     undone: Spool | None = None  # what the guided ones add to that
+    sound: set[int] = field(default_factory=set)  # the segments that are known to need no repair
     error: LoudarError | None = None
     abandoned: bool = False
 
@@ -99,13 +101,16 @@ def _undo_guided(restorations: Iterable[Restoration], options: Options, advance:
         for restoration, computed in _through_prior(
             alike, replace(options, strength=1.0), options.prior.audio_restorer
         ):
-            pairs = (
-                (piece.segment, np.hstack([piece.repaired(), piece.finish(results, 1.0)]))
-                for piece, results in computed
-            )
-            chain = options.chains(restoration.recording)[1]
-            restoration.undone = _fit(restoration, join(pairs, coherent=True), chain, 1, advance)
+            pairs = join(_repaired_and_estimated(restoration, computed), coherent=True)
+            restoration.undone = _fit(restoration, pairs, options.chains(restoration.recording)[1], 1, advance)
             yield restoration
+
+
+def _repaired_and_estimated(restoration: Restoration, computed: _Computed) -> Iterator[tuple[Segment, np.ndarray]]:
+    for piece, results in computed:
+        if not (piece.peaks or piece.echo_lags):
+            restoration.sound.add(piece.segment.number)
+        yield piece.segment, np.hstack([piece.repaired(), piece.finish(results, 1.0)])
 
 
 def _fit(
@@ -161,7 +166,8 @@ def _pieces(restoration: Restoration, restorer: Restorer) -> Iterator[Callable[[
                 lead, audio = reminder(take, layout.context), audio[layout.context - layout.length :]
                 segment = segment._replace(start=segment.stop - len(audio))
             change = None if change is None else change[-len(audio) :]
-            yield partial(Piece, take, segment, audio, prior, options.repairs, warm_start, lead, change)
+            repairs = Repair() if segment.number in restoration.sound else options.repairs
+            yield partial(Piece, take, segment, audio, prior, repairs, warm_start, lead, change)
             if restoration.abandoned or restoration.error:
                 break
     if restoration.error:

@@ -1,6 +1,8 @@
 """Run a chain of inverses over a take: its windows, channels, level and sample rate."""
 
+import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -22,7 +24,7 @@ from loudar_jax.restoration.segments import Layout, Segment, cut, join, plan_seg
 
 Chain = Mapping[str, Inverse]  # by name, in order
 
-LENGTHS = BLOCK * np.array([1, 2, 3, 4, 6, 8])  # a window is padded to one of these, so that few are compiled
+LENGTHS = BLOCK * np.array([1, 2, 4, 6, 8])  # a window is padded to one of these, so that few are compiled
 CONTEXT_SECONDS, FADE_SECONDS = 1.5, 0.25  # a window hears what the longest tail that it can predict came from
 SHORTEST_SECONDS = 1.0  # less cannot be split to hold frames out
 LEVEL = 10 ** (-18 / 20)  # the RMS of the loudest 400 ms, as the stages get it
@@ -84,15 +86,16 @@ def _undo_window(
     after, findings = before.copy(), []
     # All are started before any is awaited, so that they compile side by side.
     runs = [(name, stage, _runner(name, stage, before.shape, seed)) for name, stage in chain.items()]
-    for name, stage, run in runs:
-        for group in np.split(np.arange(len(active)), len(active) // _width(stage, len(active))):
-            undone, evidence, figures = run(after[:, group], (guide if stage.guided else after)[:, group])
-            if evidence > 0:
-                level_db = 10 * np.log10(
-                    (np.sum((after[:, group] - undone) ** 2) + 1e-20) / (np.sum(undone**2) + 1e-20)
-                )
-                findings.append(Finding(name, stage.kind, window, float(level_db), figures))
-                after[:, group] = undone
+    with ThreadPoolExecutor(min(len(active), os.cpu_count() or 1)) as pool:  # one channel does not fill two cores
+        for name, stage, run in runs:
+            groups = np.split(np.arange(len(active)), len(active) // _width(stage, len(active)))
+            given = [after[:, group] for group in groups]
+            results = pool.map(run, given, [guide[:, group] for group in groups] if stage.guided else given)
+            for group, wet, (undone, evidence, figures) in zip(groups, given, results, strict=True):
+                if evidence > 0:
+                    level_db = 10 * np.log10((np.sum((wet - undone) ** 2) + 1e-20) / (np.sum(undone**2) + 1e-20))
+                    findings.append(Finding(name, stage.kind, window, float(level_db), figures))
+                    after[:, group] = undone
     if findings:  # Only the change is resampled, so that what lies above 24 kHz comes through untouched.
         change[:, active] = fit_length(resample(after - before, RATE, recording.rate), len(audio)) * sounding / gain
         change[:, list(twins)] = change[:, list(twins.values())]
