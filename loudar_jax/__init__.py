@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from loudar_jax.priors.prior import Prior
     from loudar_jax.priors.registry import register
     from loudar_jax.priors.saving import save_prior
-    from loudar_jax.restoration.arrays import restore, restore_many
+    from loudar_jax.restoration.arrays import inspect, restore, restore_many
     from loudar_jax.restoration.files.folders import Outcome, restore_files
     from loudar_jax.sampling import solvers
     from loudar_jax.sampling.em import init, step
@@ -63,6 +63,7 @@ __all__ = [
     "direct_sound_guidance",
     "evaluate_folders",
     "init",
+    "inspect",
     "load_codec",
     "load_config",
     "load_prior",
@@ -104,7 +105,7 @@ _MODULES = {
     "priors.prior": "Prior",
     "priors.registry": "register",
     "priors.saving": "save_prior",
-    "restoration.arrays": "restore restore_many",
+    "restoration.arrays": "inspect restore restore_many",
     "restoration.files.folders": "Outcome restore_files",
     "sampling.em": "init step",
     "sampling.loop": "Fit restore_latent sample_latent",

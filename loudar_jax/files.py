@@ -26,8 +26,26 @@ def _naming_failures(path: Path) -> Iterator[None]:
         raise LoudarError(f"{path}: cannot write ({cause}). Check the path, its permissions and free space.") from error
 
 
+def appeared(path: object) -> LoudarError:
+    return LoudarError(f"{path}: appeared during the work, and was left alone. Add --overwrite, or give another name.")
+
+
+def _claim(temporary: Path, path: Path) -> None:
+    """Take a name that must still be free. Of two processes that try at once, one fails."""
+    try:
+        try:
+            os.link(temporary, path)
+        except FileExistsError:
+            raise
+        except OSError:  # no hard links, as on a memory card
+            path.touch(exist_ok=False)
+            temporary.replace(path)
+    except FileExistsError:
+        raise appeared(path) from None
+
+
 @contextmanager
-def atomic_file(path: Path) -> Iterator[Path]:
+def atomic_file(path: Path, overwrite: bool = True) -> Iterator[Path]:
     """Yield a temporary path, and rename it to `path` once the block has succeeded."""
     temporary = _hidden_sibling(path)
     with _naming_failures(path):
@@ -36,7 +54,10 @@ def atomic_file(path: Path) -> Iterator[Path]:
             yield temporary
             with temporary.open("rb+") as written:
                 os.fsync(written.fileno())
-            temporary.replace(path)
+            if overwrite:
+                temporary.replace(path)
+            else:
+                _claim(temporary, path)
         finally:
             temporary.unlink(missing_ok=True)
 
@@ -54,6 +75,6 @@ def atomic_folder(path: Path) -> Iterator[Path]:
             shutil.rmtree(temporary, ignore_errors=True)
 
 
-def write_text(path: Path, text: str) -> None:
-    with atomic_file(path) as temporary:
+def write_text(path: Path, text: str, overwrite: bool = True) -> None:
+    with atomic_file(path, overwrite) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")

@@ -24,10 +24,13 @@ def opposed(covariance: np.ndarray, correlation: float = _OPPOSITE) -> list[int]
     return np.flatnonzero(covariance[loudest] < correlation * np.sqrt(variance * variance[loudest])).tolist()
 
 
+def mirrored(audio: np.ndarray) -> list[int]:
+    return opposed(np.cov(audio.T), _MIRRORED) if len(audio) > 1 else []
+
+
 def mix_down(audio: np.ndarray, inverted: Sequence[int] | None = None) -> np.ndarray:
     """The mean of the channels, with `inverted` turned over: by default, any that mirror the loudest."""
     if audio.ndim == 1 or audio.shape[1] == 1:
         return audio.reshape(-1)
-    if inverted is None:
-        inverted = opposed(np.cov(audio.T), _MIRRORED) if len(audio) > 1 else ()
+    inverted = mirrored(audio) if inverted is None else inverted
     return np.where(np.isin(np.arange(audio.shape[1]), inverted), -audio, audio).mean(axis=1)

@@ -1,7 +1,7 @@
 """Find the recordings in a folder."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from loudar_jax.errors import LoudarError
@@ -26,26 +26,34 @@ def find_audio(folder: Path | str, skip: Callable[[Path], bool] = lambda subfold
     return [path for path in find_files(folder, skip) if path.suffix.lower() in AUDIO_SUFFIXES]
 
 
-def find_files(folder: Path | str, skip: Callable[[Path], bool] = lambda subfolder: False) -> list[Path]:
+def find_files(
+    folder: Path | str,
+    skip: Callable[[Path], bool] = lambda subfolder: False,
+    on_unreadable: Callable[[Path, LoudarError], None] | None = None,
+) -> list[Path]:
     """Every file under `folder`, sorted. Hidden files and folders are passed over.
 
-    Links are followed, except those that lead back to a folder above them.
+    Links are followed, except those that lead back to a folder above them. A folder that cannot be read raises, unless
+    `on_unreadable` takes it.
     """
-    return sorted(_walk(Path(folder), skip, frozenset()))
 
+    def walk(folder: Path, above: frozenset[str]) -> Iterator[Path]:
+        if (real := os.path.realpath(folder)) in above:
+            return
+        try:
+            entries = [entry for entry in folder.iterdir() if not entry.name.startswith((".", "__MACOSX"))]
+            for entry in entries[:1]:  # a folder may be listed, and yet not be entered
+                entry.lstat()
+        except OSError as error:
+            failure = LoudarError(f"{folder}: cannot list ({error.strerror}). Check the path and its permissions.")
+            if on_unreadable is None:
+                raise failure from error
+            on_unreadable(folder, failure)
+            return
+        for entry in entries:
+            if not os.path.isdir(entry):  # noqa: PTH112 (it does not raise)
+                yield entry
+            elif not skip(entry):
+                yield from walk(entry, above | {real})
 
-def _walk(folder: Path, skip: Callable[[Path], bool], above: frozenset[str]) -> list[Path]:
-    real = os.path.realpath(folder)
-    if real in above:
-        return []
-    try:
-        entries = [entry for entry in folder.iterdir() if not entry.name.startswith((".", "__MACOSX"))]
-    except OSError as error:
-        raise LoudarError(f"{folder}: cannot list ({error.strerror}). Check the path and its permissions.") from error
-    found = []
-    for entry in entries:
-        if entry.is_dir():
-            found += [] if skip(entry) else _walk(entry, skip, above | {real})
-        else:
-            found.append(entry)
-    return found
+    return sorted(walk(Path(folder), frozenset()))

@@ -1,9 +1,11 @@
 """A recording's level: the RMS of its loudest 400 ms, which long silences do not change."""
 
 import numpy as np
+from scipy import ndimage
 
 HOP_SECONDS = 0.1
 HOPS_PER_WINDOW = 4
+SILENCE_SECONDS = 0.04  # a constant stretch this long is digital silence. A shorter one may be a dropout
 
 
 def loudest_rms(audio: np.ndarray, rate: float) -> float:
@@ -22,6 +24,13 @@ def loudest_window(hop_powers: np.ndarray) -> float:
     """The mean square of the loudest window, from the mean square of each hop."""
     width = min(HOPS_PER_WINDOW, len(hop_powers))
     return float(np.convolve(hop_powers, np.ones(width) / width, mode="valid").max())
+
+
+def is_sounding(audio: np.ndarray, rate: int) -> np.ndarray:
+    """For each sample: False in digital silence."""
+    span = round(SILENCE_SECONDS * rate) | 1
+    still = ndimage.minimum_filter1d(np.diff(audio, axis=0, prepend=audio[:1]) == 0, span, axis=0)
+    return ~ndimage.maximum_filter1d(still, span + 2, axis=0) if still.any() else ~still
 
 
 def gain_drop(gain: float) -> str:

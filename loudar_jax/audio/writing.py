@@ -23,7 +23,9 @@ _IN_MEMORY = 1 << 23
 _SET_ADD_PEAK_CHUNK = 0x1050
 
 
-def write_audio(path: Path | str, audio: np.ndarray, rate: int, encoding: Encoding | None = None) -> float:
+def write_audio(
+    path: Path | str, audio: np.ndarray, rate: int, encoding: Encoding | None = None, overwrite: bool = True
+) -> float:
     """Write (samples,) or (samples, channels) in the format that the suffix names: float for WAV, 24-bit for FLAC.
 
     Returns the gain applied, which is below 1 only where the format would have clipped. Tell the user if so.
@@ -31,10 +33,12 @@ def write_audio(path: Path | str, audio: np.ndarray, rate: int, encoding: Encodi
     path, audio = Path(path), np.asarray(audio, np.float32)
     audio = audio[:, None] if audio.ndim == 1 else audio
     info = AudioInfo(rate, audio.shape[1], len(audio), encoding or choose_encoding(path))
-    return write_stream(path, [audio], info)
+    return write_stream(path, [audio], info, overwrite=overwrite)
 
 
-def write_stream(path: Path, blocks: Iterable[np.ndarray], info: AudioInfo, metadata: Metadata | None = None) -> float:
+def write_stream(
+    path: Path, blocks: Iterable[np.ndarray], info: AudioInfo, metadata: Metadata | None = None, overwrite: bool = True
+) -> float:
     """Like `write_audio`, for (samples, channels) blocks that need not fit in memory together.
 
     `info.comment` follows the comment in `metadata`, on a line of its own.
@@ -44,7 +48,10 @@ def write_stream(path: Path, blocks: Iterable[np.ndarray], info: AudioInfo, meta
     info = info._replace(encoding=encoding)
     peak = 0.0
     # The gain depends on the last sample too. The spool has no name, so even a kill leaves nothing behind.
-    with atomic_file(path) as temporary, tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(path.parent)) as spool:
+    with (
+        atomic_file(path, overwrite) as temporary,
+        tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(path.parent)) as spool,
+    ):
         for block in blocks:
             if not np.isfinite(block).all():
                 raise LoudarError(f"{path}: not written: the audio holds NaN or infinite samples. Check the settings.")

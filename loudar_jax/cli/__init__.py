@@ -5,10 +5,11 @@ It may import anything, but only when a command runs, so that `--help` needs no 
 
 import os
 import sys
+from typing import Annotated
 
 import typer
 
-from loudar_jax.cli import convert, degrade, demo, evaluate, listen, restore, sample, train
+from loudar_jax.cli import convert, degrade, demo, evaluate, inspect, listen, restore, sample, train
 from loudar_jax.cli.terminal import complain
 from loudar_jax.errors import LoudarError, UsageError
 
@@ -20,6 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(restore.restore)
+app.command()(inspect.inspect)
 app.command()(demo.demo)
 app.command()(train.train)
 app.command()(convert.convert)
@@ -27,6 +29,23 @@ app.command()(sample.sample)
 app.command()(degrade.degrade)
 app.command()(evaluate.evaluate)
 app.add_typer(listen.app, name="listen")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"loudar {version('loudar-jax')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: list[str] | None = None) -> None:

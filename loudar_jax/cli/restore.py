@@ -7,11 +7,13 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from loudar_jax.cli.pipes import PIPE, Pipes, open_pipes
 from loudar_jax.cli.terminal import Assignments, Overwrite, Plugins, Seed, complain, progress_bar, say
 from loudar_jax.effect_kinds import EFFECT_KINDS, kinds_to_keep
 from loudar_jax.errors import UsageError, no_such_file
@@ -31,12 +33,16 @@ _TRACED_SECONDS = 10
 
 
 def restore(
+    context: typer.Context,
     inputs: Annotated[
-        list[str], typer.Argument(metavar="INPUT...", help="Audio, video or folders, local or in a bucket.")
+        list[str],
+        typer.Argument(metavar="INPUT...", help="Audio, video or folders, local or in a bucket. - reads a pipe."),
     ],
     out: Annotated[
         str | None,
-        typer.Option("-o", "--output", metavar="OUT", help="A file or a folder. By default, INPUT.restored beside it."),
+        typer.Option(
+            "-o", "--output", metavar="OUT", help="A file, a folder, or - for a pipe. By default, INPUT.restored."
+        ),
     ] = None,
     prior: Annotated[str, typer.Option(metavar="NAME|FOLDER|REPO", help="voice, guitar, auto, or your own.")] = "voice",
     seed: Seed = 0,
@@ -57,6 +63,13 @@ def restore(
         list[str] | None, typer.Option(metavar="KINDS", help=f"Remove these alone: {', '.join(EFFECT_KINDS)}.")
     ] = None,
     keep: Annotated[list[str] | None, typer.Option(metavar="KINDS", help="Keep these, as in tone,dynamics.")] = None,
+    removed: Annotated[bool, typer.Option("--removed", help="Also write what was taken away.")] = False,
+    format: Annotated[
+        str | None, typer.Option(metavar="wav|flac|…", help="By default, the input's if lossless.")
+    ] = None,
+    rate: Annotated[int | None, typer.Option(metavar="HZ", help="Resample the output.")] = None,
+    mono: Annotated[bool, typer.Option("--mono", help="Mix the output down.")] = False,
+    name: Annotated[str | None, typer.Option(metavar="TEMPLATE", help="For each output, as in {stem}_dry.")] = None,
 ) -> None:
     """Take reverb, echo and other unknown effects off recordings.
 
@@ -66,8 +79,13 @@ def restore(
     batch_size = overrides.pop("batch_size", None)
     share = _share(shard, inputs)
     kinds_to_keep(only, keep)
-    _refuse_early(inputs, out, profile)
+    delivery: dict[str, Any] = {"format": format, "rate": rate, "mono": mono, "name": name, "removed": removed}
     source = prior if means_auto(prior) else find_prior(prior)
+    pipes, to_pipe = context.with_resource(open_pipes()), out == PIPE or (inputs == [PIPE] and out is None)
+    if to_pipe:
+        out = _piped_output(pipes, inputs, report or removed or name is not None)
+    inputs = [pipes.read()] if inputs == [PIPE] else inputs
+    _refuse_early(inputs, out, profile, delivery)
 
     with _importing():
         import jax
@@ -77,6 +95,7 @@ def restore(
         from loudar_jax.profiling import Trace
         from loudar_jax.restoration.choosing import as_priors
         from loudar_jax.restoration.files.folders import restore_files
+        from loudar_jax.restoration.findings import in_words
 
     prepare_process()
     join_cluster(wait_at_exit=_WEEK)  # the processes work apart, and may finish hours apart
@@ -100,11 +119,13 @@ def restore(
                 overwrite=overwrite,
                 batch_size=batch_size,
                 progress=_ending(trace, advance),
-                on_outcome=_tell,
+                on_outcome=partial(_tell, pipes, to_pipe),
+                on_found=lambda path, found: say(f"{pipes.named(path)}: found {in_words(found)}"),
                 on_passed_over=others.append,
                 shard=share,
                 only=only,
                 keep=keep,
+                **delivery,
             )
     except KeyboardInterrupt:
         say("Stopped. Run the same command again to go on from the last finished file.")
@@ -128,7 +149,7 @@ def _importing() -> Iterator[None]:
         gc.enable()
 
 
-def _refuse_early(inputs: list[str], out: str | None, profile: str | None) -> None:
+def _refuse_early(inputs: list[str], out: str | None, profile: str | None, delivery: dict[str, Any]) -> None:
     """The commonest slips, before the seconds that importing JAX takes."""
     places = [locate(place) for place in (*inputs, out or "", profile or "")][: len(inputs)]
     if all(isinstance(place, Path) and _is_missing(place) for place in places):
@@ -136,9 +157,22 @@ def _refuse_early(inputs: list[str], out: str | None, profile: str | None) -> No
             complain(no_such_file(place))
         sys.exit(1)
 
+    from loudar_jax.restoration.files.delivery import Delivery
     from loudar_jax.restoration.files.targets import check_call
 
-    check_call(inputs, out)
+    check_call(inputs, out, Delivery(**delivery))
+
+
+def _piped_output(pipes: Pipes, inputs: list[str], needs_names: bool) -> str:
+    from loudar_jax.restoration.files.targets import is_folder
+
+    if len(inputs) > 1 or is_folder(locate(inputs[0])):
+        raise UsageError("-o -: a pipe cannot hold several recordings. Give one input, or give -o a folder.")
+    if needs_names:
+        raise UsageError(
+            "-o -: a pipe holds one file, and has no name. For --report, --removed or --name, give -o one."
+        )
+    return pipes.output_folder()
 
 
 def _is_missing(path: Path) -> bool:
@@ -200,10 +234,14 @@ def _summarise(outcomes: list["Outcome"], others: list[Location]) -> None:
         say(f"Skipped {outcomes[0].output}, which is finished already.")
 
 
-def _tell(outcome: "Outcome") -> None:
+def _tell(pipes: Pipes, to_pipe: bool, outcome: "Outcome") -> None:
+    if to_pipe:
+        pipes.names[str(outcome.output)] = "stdout"
     if outcome.error:
-        complain(outcome.error)
+        complain(pipes.named(outcome.error))
+    elif to_pipe:
+        pipes.send(Path(str(outcome.output)))
     elif not outcome.skipped:
         say(f"Wrote {outcome.output}" + (f" and {outcome.report}" if outcome.report else ""))
     for note in outcome.notes:
-        say(note)
+        say(pipes.named(note))

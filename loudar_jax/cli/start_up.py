@@ -2,16 +2,21 @@
 
 import contextlib
 import ctypes
+import glob
 import os
 import platform
+import re
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from loudar_jax.priors.downloads import cache_folder
 
 MOST_CPU_DEVICES = 8  # each holds a segment in memory
+_DAMAGED_ENTRY = r"Error reading persistent compilation cache entry for '([^'/]+)'"
 # From glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -2, -3, -4, -8
 
@@ -58,6 +63,23 @@ def use_compile_cache() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+    if folder_in_use := jax.config.values["jax_compilation_cache_dir"]:
+        _drop_damaged_entries(Path(folder_in_use))
+
+
+def _drop_damaged_entries(folder: Path) -> None:
+    """JAX warns of an entry that it cannot read, and compiles again, but never writes over one that is there."""
+    show = warnings.showwarning
+
+    def drop(message: Warning | str, *where: Any, **more: Any) -> None:
+        if not (damaged := re.match(_DAMAGED_ENTRY, str(message))):
+            return show(message, *where, **more)
+        for entry in folder.glob(f"{glob.escape(damaged[1])}-*-cache"):  # it names the program, but not which entry
+            with contextlib.suppress(OSError):
+                entry.unlink()
+
+    warnings.filterwarnings("always", _DAMAGED_ENTRY)
+    warnings.showwarning = drop
 
 
 def _writable(name: str) -> Path | None:

@@ -10,6 +10,8 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from loudar_jax.plain_text import printable
+
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
 Assignments = Annotated[
@@ -23,7 +25,7 @@ Plugins = Annotated[
 
 def say(message: object) -> None:
     """Print one line. File names are users' text, so no markup or control character in them takes effect."""
-    print("".join(c if c.isprintable() else repr(c)[1:-1] for c in str(message)), file=sys.stderr, flush=True)
+    print(printable(str(message)), file=sys.stderr, flush=True)
 
 
 def complain(error: object) -> None:

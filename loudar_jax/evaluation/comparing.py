@@ -53,7 +53,7 @@ def compare_folders(
     loaded = [load_embedding(name, notify) for name in dict.fromkeys(embeddings or [MEL_STATS.name])]
     results = evaluate(pairing, loaded, seed, notify, advance, remove_delay)
     if folder:
-        report.write_report(results, folder)
+        report.write_report(results, folder, overwrite)
     if json_file:
-        write_text(json_file, as_json(report.as_document(results)))
+        write_text(json_file, as_json(report.as_document(results)), overwrite)
     return results

@@ -12,17 +12,7 @@ from loudar_jax.codecs.stft import istft, stft
 from loudar_jax.inverses import events
 from loudar_jax.inverses.events import CELL, Patches, in_cells, mended, taper, variance_of
 from loudar_jax.inverses.inverse import Inverse
-from loudar_jax.inverses.likelihood import (
-    TINY,
-    floor_of,
-    in_band,
-    mean_over,
-    power,
-    shifted,
-    smoothed,
-    sounding,
-    widened,
-)
+from loudar_jax.inverses.likelihood import TINY, floor_of, mean_over, power, shifted, smoothed, sounding, widened
 
 SEARCH_WINDOW, WINDOW, LONGEST = 512, 2048, 112  # samples
 FLOORS = np.geomspace(1e-3, 3e-6, 8, dtype=np.float32)  # of the variance, in each round
@@ -31,18 +21,17 @@ LEAST_GAIN = 1.0  # nats for each bin of the window
 FAINTEST, PLAIN = 0.1, 1.5  # peaks, over the take's RMS. Lips and strings click too, so one click must be plain
 
 
-def _surprises(mono: Array) -> tuple[Array, Array]:
-    """At the peak of each burst, how far it is from what the rest predicts. And the share of the band that sounds."""
+def _surprises(mono: Array) -> Array:
+    """At the peak of each burst, how far it is from what the rest predicts."""
     spectra = stft(mono, SEARCH_WINDOW, SEARCH_WINDOW // 4)
     powers = smoothed(smoothed(power(spectra), 4), 1, axis=0)
     # From both sides, so that an onset is expected. On each the quieter of two frames, as one may hold a click.
     sides = (jnp.minimum(shifted(powers, 4 * way), shifted(powers, 9 * way)) for way in (1, -1))
-    precision = in_band(powers)[None] / (jnp.maximum(*sides) + 30 * floor_of(powers))
+    precision = 1 / (jnp.maximum(*sides) + 30 * floor_of(powers))
     scale = jax.lax.rsqrt(TINY + precision.mean(axis=1) / (3 / 8 * SEARCH_WINDOW)) * sounding(power(spectra), 6)
     surprise = in_cells(istft(spectra * precision * scale[:, None], SEARCH_WINDOW // 4, len(mono)))
-    band = in_band(powers).mean()
-    is_peak = (surprise == widened(surprise, LONGEST // CELL // 2)) & (surprise > LEAST_SURPRISE * band)
-    return surprise * is_peak, band
+    is_peak = (surprise == widened(surprise, LONGEST // CELL // 2)) & (surprise > LEAST_SURPRISE)
+    return surprise * is_peak
 
 
 def _burst(stretch: Array) -> tuple[Array, Array]:
@@ -61,7 +50,7 @@ def _burst(stretch: Array) -> tuple[Array, Array]:
         return (burst, jnp.sqrt(smoothed(burst**2, 1))), None
 
     edges = jnp.diff(stretch, 2)[first - 1 : first - 1 + LONGEST]
-    (burst, _), _ = jax.lax.scan(again, (jnp.zeros(LONGEST), jnp.sqrt(smoothed(edges**2, 3))), FLOORS)
+    (burst, _), _ = jax.lax.scan(again, (jnp.zeros(LONGEST), jnp.sqrt(smoothed(edges**2, 3))), jnp.asarray(FLOORS))
     return placed(burst), jnp.log(
         variance_of(stretch, FLOORS[-1]) / variance_of(stretch - placed(burst), FLOORS[-1])
     ).mean()
@@ -70,13 +59,12 @@ def _burst(stretch: Array) -> tuple[Array, Array]:
 def fit(audio: Array, estimate: Array, rate: int) -> tuple[Patches, Array]:
     mono = audio[:, 0]
     level = jnp.sqrt(mean_over(mono**2, mono != 0)) + 1e-10
-    surprises, band = _surprises(mono)
 
     def mend(stretch: Array, cell: Array) -> Array:
         burst, gain = _burst(stretch)
-        return -burst * (gain > LEAST_GAIN * band) * (jnp.abs(burst).max() > FAINTEST * level)
+        return -burst * (gain > LEAST_GAIN) * (jnp.abs(burst).max() > FAINTEST * level)
 
-    patches = mended(mono, surprises, WINDOW, mend)
+    patches = mended(mono, _surprises(mono), WINDOW, mend)
     is_the_take = jnp.sum(patches.error**2) > jnp.sum((mono - patches.error) ** 2)  # as of a metronome
     return patches, jnp.where(is_the_take, -1, jnp.abs(patches.error).max() / level - PLAIN)
 

@@ -13,17 +13,7 @@ import numpy as np
 from jax import Array
 
 from loudar_jax.inverses.inverse import Inverse
-from loudar_jax.inverses.likelihood import (
-    TINY,
-    floor_of,
-    in_band,
-    mean_over,
-    power,
-    smoothed,
-    sounding,
-    spectrogram,
-    widened,
-)
+from loudar_jax.inverses.likelihood import TINY, floor_of, mean_over, power, smoothed, sounding, spectrogram, widened
 
 WINDOW, HOP = 8192, 2048
 SHORTEST, LAGS = 32, 2304  # samples: 0.7 to 48 ms. A broader ripple is a formant, or the tone of the microphone
@@ -53,7 +43,6 @@ class Taps(NamedTuple):
 class _Parts(NamedTuple):
     means: Array  # (parts, lags): the cepstrum that the frames of each part share
     precisions: Array
-    band: Array  # the share of the bins that sound
     stillness: Array  # of the fine spectrum where the harmonics are: the variance that stays, over that which moves
 
 
@@ -73,7 +62,7 @@ def _parts(mono: Array, rate: int) -> _Parts:
     harmonics = ripples[:, slice(*np.searchsorted(hertz, HARMONICS_HERTZ))]
     stays = mean_over(harmonics, loud[:, None], axis=0)
     stillness = stays.var() / (mean_over((harmonics - stays[None]).var(axis=1), loud) + TINY)
-    return _Parts(totals / (precisions + TINY), precisions / 2, in_band(powers).mean(), stillness)  # frames overlap
+    return _Parts(totals / (precisions + TINY), precisions / 2, stillness)  # frames overlap
 
 
 def _pooled(means: Array, precisions: Array) -> tuple[Array, Array]:
@@ -108,7 +97,7 @@ def _sparse_taps(params: Taps, mean: Array, chance: Array) -> tuple[Taps, Array]
 
 
 def fit(audio: Array, estimate: Array, rate: int) -> tuple[Taps, Array]:
-    means, precisions, band, _ = _parts(audio[:, 0], rate)
+    means, precisions, _ = _parts(audio[:, 0], rate)
 
     def held_out(part: Array) -> Array:
         """The mean square of the ripple that the other parts show, and that this one has too."""
@@ -124,7 +113,7 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Taps, Array]:
         fits, costs = jax.vmap(_sparse_taps, (0, None, None))(starts, mean, chance)
         return jax.tree.map(lambda both: both[costs.argmin()], fits), rest.stillness
 
-    ripple = jax.vmap(held_out)(jnp.arange(PARTS)).min() - LEAST_RIPPLE**2 * band.clip(0.3)
+    ripple = jax.vmap(held_out)(jnp.arange(PARTS)).min() - LEAST_RIPPLE**2
     found, stillness = jax.lax.fori_loop(0, ROUNDS * (ripple > 0), again, (init(None, audio, rate), jnp.ones(())))
     # One steady note has a ripple that stays put too, but no few taps explain it.
     strongest = jnp.abs(found.taps).max()

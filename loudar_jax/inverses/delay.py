@@ -4,6 +4,7 @@ wet = dry + Σ delayed(mix·dry + feedback·wet), over the voices. A path search
 on the likelihood refine its track and gains, at a third of the sample rate.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -43,7 +44,8 @@ class _Reader(NamedTuple):
 
     def __call__(self, signal: Array) -> Array:
         padded = jnp.pad(signal, (len(_NODES), len(_NODES)))
-        return sum(self.weights[k] * padded.at[self.starts + k].get(mode="clip") for k in range(len(_NODES)))
+        taps = (self.weights[k] * padded.at[self.starts + k].get(mode="clip") for k in range(len(_NODES)))
+        return reduce(jnp.add, taps)
 
 
 def _lagrange(nodes: np.ndarray, at: Array | np.ndarray) -> Array:
@@ -116,8 +118,8 @@ def _refined(wet: Array, dry: Array, start: Voices, voices: Array, rounds: Array
         k = voices - 1 - number % voices
         readers = jax.vmap(lambda track: _reader(track, 1, len(wet)))(tracks)
         dry, delayed = _undone(wet, dry, readers, gains, voices, 4), _Reader(readers.starts[k], readers.weights[k])
-        spectra = (stft(x, WINDOW, HOP) for x in (dry, delayed(dry), delayed(wet)))
-        own, slope, curvature = _newton(*spectra, gains[k], number / (voices * ROUNDS))
+        left, of_dry, of_wet = (stft(x, WINDOW, HOP) for x in (dry, delayed(dry), delayed(wet)))
+        own, slope, curvature = _newton(left, of_dry, of_wet, gains[k], number / (voices * ROUNDS))
         slope += PATH_PRECISION * (start.tracks[k] - tracks[k])
         track, gains = _smooth_step(tracks[k], slope, curvature + PATH_PRECISION, TRACK_JERK), gains.at[k].set(own)
         gains = gains.at[:, 0].multiply(MOST_MIX / jnp.maximum(jnp.abs(gains[:, 0]).sum(), MOST_MIX))

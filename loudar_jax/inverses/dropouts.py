@@ -47,7 +47,7 @@ def _holes(mono: Array) -> tuple[Array, Array]:
         )
         for x in (sizes, steps)
     )
-    sheer = flat & (widened(steps, 1)[middle] < 0.3 * DEPTH * wall_steps) & (length <= LONGEST)
+    sheer = flat & (widened(steps, 1)[middle] < 0.1 * DEPTH * wall_steps) & (length <= LONGEST)
     is_hole = sheer & (length >= SHORTEST) & (wall_sizes > FAINTEST_WALL * jnp.sqrt(jnp.mean(mono**2)))
     return is_hole, wall_sizes * (is_hole & (place == middle))
 
@@ -69,7 +69,7 @@ def _filled(stretch: Array, lost: Array) -> Array:
 
         return x + jax.scipy.sparse.linalg.cg(lambda y: slope(y * lost) + 1e-7 * y, -slope(x), maxiter=25)[0], None
 
-    return jax.lax.scan(again, stretch * (1 - lost), FLOORS)[0]
+    return jax.lax.scan(again, stretch * (1 - lost), jnp.asarray(FLOORS))[0]
 
 
 def fit(audio: Array, estimate: Array, rate: int) -> tuple[Patches, Array]:

@@ -1,5 +1,7 @@
 """The likelihood that the stages share: the dry take is Gaussian in each STFT bin, with a variance of its own."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +30,7 @@ def smoothed(x: Array, reach: int, axis: int = -1) -> Array:
     axis %= x.ndim
     padded = jnp.pad(x, [(reach, reach) if each == axis else (0, 0) for each in range(x.ndim)], mode="edge")
     shifts = (jax.lax.slice_in_dim(padded, k, k + x.shape[axis], axis=axis) for k in range(2 * reach + 1))
-    return sum(shifts) / (2 * reach + 1)
+    return reduce(jnp.add, shifts) / (2 * reach + 1)
 
 
 def widened(x: Array, reach: int) -> Array:
@@ -48,16 +50,11 @@ def sounding(powers: Array, reach: int) -> Array:
     return live * shifted(live, reach) * shifted(live, -reach)
 
 
-def in_band(powers: Array) -> Array:
-    """(bins,): False above the top of a take that came from a lower rate."""
-    return -widened(-powers.mean(axis=0), powers.shape[1] // 32) > 30 * floor_of(powers)
-
-
 def halves(frames: int, block: int) -> np.ndarray:
     """(2, frames): masks that deal out blocks by the Thue–Morse sequence, which no rhythm is in step with."""
     odd = np.bitwise_count(np.arange(frames) // block) % 2
     return np.stack([1 - odd, odd]).astype(np.float32)
 
 
-def mean_over(values: Array, weights: Array, axis: int | None = None) -> Array:
+def mean_over(values: Array | np.ndarray, weights: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     return jnp.sum(values * weights, axis) / (jnp.sum(weights, axis) + TINY)

@@ -109,7 +109,8 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Predictor, Array]:
     variance += VARIANCE_FLOOR * mean_over(variance, counted[None], axis=1)[:, None] + floor_of(power(spectra))
     ridge = np.tile(RIDGE * np.exp(np.arange(TAPS, dtype=np.float32) / RIDGE_LAGS), audio.shape[1])
     ridge = ridge * RIDGE_FRAMES / jnp.maximum(counted.sum(), RIDGE_FRAMES)
-    taps, trial = jax.lax.map(lambda band: _fit_band(*band, counted, ridge), (_in_bands(spectra), _in_bands(variance)))
+    bands = _in_bands(spectra), _in_bands(variance)
+    taps, trial = jax.lax.map(lambda band: _fit_band(band[0], band[1], counted, ridge), bands)
     gains, above, left = (smoothed(jnp.nan_to_num(each), 1, axis=0) for each in trial)
     # A held note predicts itself as well as its tail. Only the prior can tell that it is to stay.
     best = jnp.where(left >= LEAST_LEFT * left[:, :1], gains, -jnp.inf).argmax(axis=1)

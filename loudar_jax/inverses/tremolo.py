@@ -4,6 +4,7 @@ From frame to frame, a gain moves every band by the same amount, and a performer
 time, as a sine, a triangle and a square are. One that jumps and decays would be the envelope of notes.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -43,7 +44,8 @@ class _Slopes(NamedTuple):
 
 def _log_gain(curve: Curve, seconds: Array) -> Array:
     cycles = (curve.hertz * seconds + curve.phase) % 1
-    return sum(weight * jnp.cos(2 * np.pi * k * cycles) for k, weight in zip(HARMONICS, curve.weights, strict=True))
+    waves = (weight * jnp.cos(2 * np.pi * k * cycles) for k, weight in zip(HARMONICS, curve.weights, strict=True))
+    return reduce(jnp.add, waves)
 
 
 def _slopes(mono: Array, rate: int) -> _Slopes:

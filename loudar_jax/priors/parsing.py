@@ -10,9 +10,9 @@ import msgspec
 
 from loudar_jax.errors import UsageError
 from loudar_jax.priors import registry
-from loudar_jax.priors.kinds import KINDS, Spec
+from loudar_jax.priors.kinds import KINDS, DiffusionSpec, Spec
 from loudar_jax.priors.recipes import recipe_of
-from loudar_jax.priors.spec import Network, Part, Schedule
+from loudar_jax.priors.spec import Network, Part, Ranges, Schedule
 from loudar_jax.settings import Settings, T, choose, flatten, override, suggest
 
 ADJUSTABLE = ("hybrid", "sampler", "operator", "solver", "guidance", "repair", "segment", "precision")
@@ -34,7 +34,13 @@ def parse(spec: Mapping[str, Any]) -> Spec:
         filled["networks"] = {name: _gather_own(each, Network) for name, each in filled["networks"].items()}
         for name, each in filled["networks"].items():  # one by one, as an error within a dict names no key
             _converted(each, Network, f"networks.{name}")
-    return _converted(filled, kind)
+    typed = _converted(filled, kind)
+    if isinstance(typed, DiffusionSpec):
+        parts = {"operator": (typed.operator.name, typed.operator.own), "solver": (typed.sampler.solver, typed.solver)}
+        for role, (name, own) in parts.items():
+            if own and registry.is_stock(role, name):
+                _converted(own, Ranges, role)
+    return typed
 
 
 def check_schedule(sampler: Settings) -> None:

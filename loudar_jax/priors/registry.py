@@ -9,6 +9,7 @@ from typing import Any
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.mel import MelCodec
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.inverses.ambience import ambience
 from loudar_jax.inverses.clicks import clicks
 from loudar_jax.inverses.comb import comb
 from loudar_jax.inverses.delay import delay
@@ -128,5 +129,5 @@ register_stock("loss", {"absolute": rules.absolute_error, "smooth": rules.smooth
 register_stock("readout", {"denoised": rules.denoised, "unexplained": rules.unexplained})
 register_stock("network", {"dit": DiT, "unet": UNet, "two_stage": TwoStage})
 register_stock("inverse", {"dropouts": dropouts, "clicks": clicks, "hum": hum, "tremolo": tremolo})
-register_stock("inverse", {"comb": comb, "delay": delay, "reverb": reverb})
+register_stock("inverse", {"comb": comb, "delay": delay, "reverb": reverb, "ambience": ambience})
 register_stock("codec", {"mel": MelCodec})

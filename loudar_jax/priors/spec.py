@@ -4,10 +4,13 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
+MOST_STEPS, MOST_SEGMENT_FRAMES, LARGEST = 100_000, 8192, 1e12
+
 Count = Annotated[int, Meta(ge=1)]
-Natural = Annotated[int, Meta(ge=0)]
-Positive = Annotated[float, Meta(gt=0)]
-Amount = Annotated[float, Meta(ge=0)]
+Positive = Annotated[float, Meta(gt=0, le=LARGEST)]
+Amount = Annotated[float, Meta(ge=0, le=LARGEST)]
+Steps = Annotated[int, Meta(ge=1, le=MOST_STEPS)]
+Size = Annotated[int, Meta(ge=1, le=1024)]
 Own = dict[str, Any]  # a registered part's own settings
 
 
@@ -29,7 +32,7 @@ class Network(Section, frozen=True, kw_only=True):
     architecture: str
     channels: Count
     width: Count
-    depth: Annotated[int, Meta(ge=1, le=1024)]
+    depth: Size
     heads: Count
     frames: Count  # the training length
     sign: int = -1
@@ -42,9 +45,33 @@ class Network(Section, frozen=True, kw_only=True):
 
 
 class Segments(Section, frozen=True, kw_only=True):
-    frames: int
-    context: int
-    fade: int
+    frames: Annotated[int, Meta(ge=1, le=MOST_SEGMENT_FRAMES)]
+    context: Annotated[int, Meta(ge=0)]
+    fade: Count
+
+    def __post_init__(self) -> None:
+        if (least := self.context + 3 * self.fade + 2) > self.frames:
+            raise ValueError(f"Expected frames of at least context + 3·fade + 2, which is {least}, got {self.frames}")
+
+
+class Ranges(Struct, frozen=True, kw_only=True):
+    """Of the stock operators' and solvers' own settings. Their factories give the defaults."""
+
+    eq_penalty: Amount = 0
+    compression_penalty: Amount = 0
+    shape_penalty: Amount = 0
+    rank: Size = 1
+    kernel: Size = 1
+    layers: Size = 1
+    init_scale: Amount = 0
+    noise: Positive = 1
+    step_size: Positive = 1
+    learning_rate: Positive = 1
+    weight: Amount = 0
+    fresh: Annotated[float, Meta(ge=0, le=1)] = 0
+    iterations: Steps = 1
+    ode_steps: Steps = 1
+    langevin_steps: Steps = 1
 
 
 class Repair(Section, frozen=True, kw_only=True):
@@ -55,7 +82,7 @@ class Repair(Section, frozen=True, kw_only=True):
 
 
 class Schedule(Section, frozen=True, kw_only=True):
-    steps: Count
+    steps: Steps
     sigma_max: Positive
     sigma_min: Positive
     rho: Positive
@@ -67,16 +94,16 @@ class Schedule(Section, frozen=True, kw_only=True):
 
 
 class Sampler(Schedule, frozen=True, kw_only=True):
-    inner_steps: Natural
-    zeta: float
-    learning_rate: float
-    residual_learning_rate: float
-    weight_decay: float
+    inner_steps: Annotated[int, Meta(ge=0, le=MOST_STEPS)]
+    zeta: Amount
+    learning_rate: Amount
+    residual_learning_rate: Amount
+    weight_decay: Amount
     start: Literal["noise", "recording"]
     loss: str
     guidance: str
     readout: str
-    readout_steps: Count
+    readout_steps: Steps
     solver: str = "loudar"
 
 

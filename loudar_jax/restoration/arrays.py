@@ -13,6 +13,7 @@ from loudar_jax.audio.level import gain_drop
 from loudar_jax.effect_kinds import Kinds
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.restoration.choosing import PriorSource
+from loudar_jax.restoration.findings import Found
 from loudar_jax.restoration.options import Options, make_options
 from loudar_jax.restoration.pipeline import restore_recordings
 from loudar_jax.restoration.recording import Recording, survey
@@ -67,6 +68,16 @@ def restore_many(
     return _restore_all(checked, make_options(prior, seed, strength, batch_size, only, keep), None)
 
 
+def inspect(audio: ArrayLike, rate: int, prior: PriorSource = "auto", seed: int = 0) -> Found:
+    """What `restore` would take off: for each effect a dict with its `kind`, `name`, `level_db` and own figures."""
+    recording = _recording("audio", _checked(audio, rate, "audio"), int(rate))
+    restoration = next(restore_recordings([recording], make_options(prior, seed, 1.0, None), lambda *_: None))
+    deque(restoration.blocks, maxlen=0)
+    for remark in restoration.remarks:
+        warnings.warn(remark, stacklevel=2)
+    return restoration.found
+
+
 def _restore_all(
     clips: Iterable[tuple[str, np.ndarray, int]], options: Options, progress: Callable[[float, float], None] | None
 ) -> Iterator[np.ndarray]:
@@ -82,9 +93,10 @@ def _restore_all(
             progress(share, 1.0)
 
     for restoration in restore_recordings(recordings(), options, advance):
-        if restoration.remark:
-            warnings.warn(restoration.remark, stacklevel=3)
-        yield _like(originals.popleft(), np.concatenate(list(restoration.blocks)), restoration.recording.name)
+        restored = np.concatenate(list(restoration.blocks))
+        for remark in restoration.remarks:
+            warnings.warn(remark, stacklevel=3)
+        yield _like(originals.popleft(), restored, restoration.recording.name)
 
 
 def _checked(audio: ArrayLike, rate: int, name: str) -> np.ndarray:

@@ -45,7 +45,10 @@ def choose_prior(recording: Recording, priors: Sequence[Prior]) -> tuple[Prior, 
     suits, heard = prior.typed.suits, max(SOUNDS, key=chances.__getitem__)
     if chances[suits] >= UNLIKELY or recording.samples < LEAST_SECONDS * recording.rate:
         return prior, ""
-    remedy = f"Try --prior {heard}." if heard in bundled_names() else "Expect harm; give it one part alone."
+    if len(priors) > 1:
+        cause = f"sounds like {_NAMES[heard]}, which is out of scope, so only the fitted inverses ran"
+        return prior, f"{recording.name}: {cause}."
+    remedy = f"Try --prior {heard}." if heard in bundled_names() else "Expect harm, which --prior auto avoids."
     return prior, f"{recording.name}: sounds like {_NAMES[heard]}, but this prior is for one {suits}. {remedy}"
 
 

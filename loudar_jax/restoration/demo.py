@@ -53,10 +53,10 @@ def run_demo(source: Path | None, folder: Path, progress: Callable[[float, float
     stem = _unused_stem(folder, source.stem if source else "phrase")
     written = [folder / f"{stem}.{name}.wav" for name in clips]
     for path, clip in zip(written, clips.values(), strict=True):
-        write_audio(path, clip, rate)
+        write_audio(path, clip, rate, overwrite=False)
     start = _busiest_start(clips["before"], rate)
     shown = {name.capitalize(): clip[start * rate : (start + PICTURE_SECONDS) * rate] for name, clip in clips.items()}
-    with atomic_file(picture := folder / f"{stem}.png") as temporary:
+    with atomic_file(picture := folder / f"{stem}.png", overwrite=False) as temporary:
         temporary.write_bytes(to_png(spectrograms(shown, rate, start)))
     return [*written, picture]
 

@@ -4,9 +4,7 @@ import numbers
 from dataclasses import dataclass, replace
 from itertools import takewhile
 
-import msgspec
-
-from loudar_jax.effect_kinds import Kinds, kinds_to_keep
+from loudar_jax.effect_kinds import EFFECT_KINDS, Kinds, kinds_to_keep
 from loudar_jax.errors import UsageError
 from loudar_jax.priors.builders import build_inverses
 from loudar_jax.priors.prior import Prior
@@ -16,10 +14,9 @@ from loudar_jax.restoration.recording import Recording
 from loudar_jax.restoration.segments import Layout
 from loudar_jax.restoration.undoing import SHORTEST_SECONDS, Chain
 from loudar_jax.restorers.restorer import Restorer
-from loudar_jax.restorers.selecting import has_work, is_selective, keeping
+from loudar_jax.restorers.selecting import WaveformAlone, has_work, is_selective, keeping
 
 MAX_BATCH_SIZE = 4096
-MAX_SEGMENT_FRAMES = 8192
 
 
 @dataclass(frozen=True)
@@ -30,6 +27,7 @@ class Options:
     batch_size: int | None = None  # segments at once, over all local devices. It does not change the result.
     rivals: tuple[Prior, ...] = ()  # one that suits a recording better takes the prior's place
     kept: frozenset[str] = frozenset()  # the kinds of effect to leave
+    out_of_scope: bool = False  # no prior suits the recording, so only what needs none is run
 
     def __post_init__(self) -> None:
         if not isinstance(self.seed, numbers.Integral) or not 0 <= self.seed < 2**32:
@@ -39,16 +37,14 @@ class Options:
         size = self.batch_size
         if size is not None and not (isinstance(size, numbers.Integral) and 1 <= size <= MAX_BATCH_SIZE):
             raise UsageError(f"batch_size: expected a whole number from 1 to {MAX_BATCH_SIZE}, got {size!r}.")
-        frames, context, fade = msgspec.structs.astuple(self.prior.typed.segment)
-        if context < 0 or fade < 1 or not context + 3 * fade + 2 <= frames <= MAX_SEGMENT_FRAMES:
-            rule = f"context ≥ 0, fade ≥ 1 and context + 3·fade + 2 ≤ frames ≤ {MAX_SEGMENT_FRAMES}"
-            raise UsageError(f"segment: expected {rule}, got frames {frames}, context {context} and fade {fade}.")
         if self.kept and not self.prior.codec.keeps_phase:
             raise UsageError("only, keep: this prior's codec makes the audio anew, and can keep no effect. Use voice.")
 
     def chosen_for(self, recording: Recording) -> tuple["Options", str]:
         """With one prior alone; and a remark, if even that one does not suit."""
         prior, remark = choose_prior(recording, (self.prior, *self.rivals))
+        if remark and self.rivals:
+            return replace(self, prior=prior, rivals=(), out_of_scope=True), remark
         if self.kept and has_work(self.kept) and not is_selective(prior.restorer) and not remark:
             cause = "this prior's networks cannot be told what to keep, so only the waveform stages ran"
             remark = f"{recording.name}: {cause}."
@@ -56,16 +52,21 @@ class Options:
 
     @property
     def restorer(self) -> Restorer:
-        return keeping(self.prior.audio_restorer, self.kept)
+        return WaveformAlone() if self.out_of_scope else keeping(self.prior.audio_restorer, self.kept)
 
     @property
     def repairs(self) -> Repair:
         repairs, declips = self.prior.repairs, "distortion" not in self.kept
         return Repair(
             clipping=repairs.clipping and declips,
-            curve=repairs.curve and declips,
-            echoes=repairs.echoes and "echo" not in self.kept,
+            curve=repairs.curve and declips and not self.out_of_scope,
+            echoes=repairs.echoes and "echo" not in self.kept and (self.cancels_loops or not self.out_of_scope),
         )
+
+    @property
+    def cancels_loops(self) -> bool:
+        """Whoever asks for the echo alone to go has said that the repeats are one."""
+        return self.kept == set(EFFECT_KINDS) - {"echo"}
 
     def chains(self, recording: Recording) -> tuple[Chain, Chain]:
         """The inverses before the first that needs the prior's estimate, and the rest."""
@@ -73,7 +74,7 @@ class Options:
             return {}, {}
         stages = [each for each in build_inverses(self.prior.repairs).items() if each[1].kind not in self.kept]
         unguided = dict(takewhile(lambda each: not each[1].guided, stages))
-        return unguided, dict(stages[len(unguided) :])
+        return unguided, {} if self.out_of_scope else dict(stages[len(unguided) :])
 
     def layout(self, rate: int) -> Layout:
         """The prior's segments, in samples at a recording's own rate."""

@@ -8,13 +8,12 @@ from loudar_jax.audio.channels import first_twins
 from loudar_jax.audio.resampling import fit_length, resample
 from loudar_jax.errors import LoudarError
 from loudar_jax.priors.prior import Prior
-from loudar_jax.priors.spec import Repair
-from loudar_jax.repair.echo import Lag, cancel_echoes
-from loudar_jax.repair.peaks import Peaks, restore_peaks
 from loudar_jax.restoration.engine import Result, Row, WarmStart
+from loudar_jax.restoration.findings import Finding, level_db
+from loudar_jax.restoration.offset import find_offset
 from loudar_jax.restoration.pauses import no_louder
 from loudar_jax.restoration.recording import Recording
-from loudar_jax.restoration.segments import Segment
+from loudar_jax.restoration.repairing import Repairs
 
 _STILL_SECONDS = 0.01
 
@@ -22,21 +21,21 @@ _STILL_SECONDS = 0.01
 class Piece:
     """`rows` go to the engine, and `finish` turns their results into audio of the input's shape.
 
-    With mel, the channels share one row, so that they get the same gains. With M2L, each has its own.
+    With mel, the channels share one row, so that they get the same gains. But distorted and clean ones are kept apart,
+    as the gains of the one would harm the other. With M2L, each has its own.
     """
 
     def __init__(
         self,
-        recording: Recording,
-        segment: Segment,
+        repairs: Repairs,
         audio: np.ndarray,
         prior: Prior,
-        repairs: Repair,
         warm_start: WarmStart | None = None,
         lead: np.ndarray | None = None,  # for the prior to hear first
         undone: np.ndarray | None = None,  # what the inverses that follow the repairs add to `audio`
     ) -> None:
-        self.recording, self.segment = recording, segment
+        self.repairs, self.recording, self.segment = repairs, repairs.recording, repairs.segment
+        recording, segment = self.recording, self.segment
         spec = prior.typed
         self._prior_rate, self._filtered = spec.sample_rate, prior.codec.keeps_phase
         self._samples = len(audio)
@@ -47,40 +46,29 @@ class Piece:
         active = sorted(set(self._twins.values()))
         # A long silence may queue behind a batch that is still filling, so it must take no memory.
         self._before = channels if active else np.broadcast_to(channels[:, :1].copy(), channels.shape)
-        self._groups = [active] if self._filtered and active else [[channel] for channel in active]
         self._offsets = channels.mean(axis=1, dtype=np.float64)
+        centred = {channel: (channels[channel] - self._offsets[channel]) for channel in active}
+        peaks = {channel: _drawn(repairs, mono) for channel, mono in centred.items()}
+        alike = [[each for each in active if (peaks[each] is None) == clean] for clean in (True, False)]
+        self._groups = [group for group in alike if group] if self._filtered else [[channel] for channel in active]
         level = 10 ** (spec.level.rms_db / 20)
         self._scales = [_level(recording, channels, group) / level for group in self._groups]
         longest = prior.codec.samples_for(spec.segment.frames)
         self.rows: list[Row] = []
-        self.peaks: list[Peaks] = []  # of the channels in which any were repaired
-        self.echo_lags: list[Lag] = []
+        self.heard: list[np.ndarray] = []  # each row before the guided inverses
         self._drawn: list[np.ndarray | None] = []
         for group, scale in zip(self._groups, self._scales, strict=True):
-            levelled = ((channels[group] - self._offsets[group, None]) / scale).astype(np.float32)
-            self._drawn.append(drawn := self._repair(levelled, repairs))
-            row = resample(levelled.T, recording.rate, spec.sample_rate)[:longest]
+            levelled = np.stack([centred[channel] / scale for channel in group], axis=1).astype(np.float32)
+            changes = [change / scale for channel in group if (change := peaks[channel]) is not None]
+            self._drawn.append(drawn := np.stack(changes, axis=1).astype(np.float32) if changes else None)
+            row = resample(levelled, recording.rate, spec.sample_rate)[:longest]
             added = np.zeros_like(row) if drawn is None else resample(drawn, recording.rate, spec.sample_rate)[:longest]
             # After the peaks, as clipping comes last in a signal path.
-            repaired = self._without_echoes(row + added) if repairs.echoes else row + added
+            self.heard.append(repaired := np.stack([repairs.without_echoes(mono) for mono in (row + added).T], axis=1))
             if undone is not None:
                 late = np.pad(undone[:, group] / scale, ((channels.shape[1] - len(audio), 0), (0, 0)))
                 repaired = repaired + resample(late, recording.rate, spec.sample_rate)[:longest]
             self.rows.append(Row(row, repaired, added, segment.number, warm_start))
-
-    def _repair(self, channels: np.ndarray, repairs: Repair) -> np.ndarray | None:
-        """What the repair of the peaks adds, at the recording's own rate; None if nothing."""
-        if not (repairs.clipping or repairs.curve):
-            return None
-        results = [restore_peaks(mono, self.recording.rate, repairs.clipping, repairs.curve) for mono in channels]
-        found = [result._replace(audio=np.zeros(0)) for result in results if result.curve]
-        self.peaks += found
-        return (np.stack([result.audio for result in results]) - channels).T if found else None
-
-    def _without_echoes(self, audio: np.ndarray) -> np.ndarray:
-        results = [cancel_echoes(mono) for mono in audio.T]
-        self.echo_lags += [lag for result in results for lag in result.lags]
-        return np.stack([result.dry for result in results], axis=1)
 
     def repaired(self) -> np.ndarray:
         """After the repairs alone."""
@@ -106,6 +94,24 @@ class Piece:
             after[channel] = after[twin]
         kept = slice(-self._samples, None)
         return no_louder(self.recording, self._before.T[kept], after.T[kept]) if self.rows else after.T[kept]
+
+    def without_offset(self, restored: np.ndarray, strength: float) -> np.ndarray:
+        """Last, since a baseline that moves would tilt the plateaus of clipping."""
+        channels, level = self._before[:, -self._samples :], self.recording.levels.max()
+        for before, after in zip(channels, restored.T, strict=True):
+            if (offset := find_offset(before, after, level, self.recording.rate)) is not None:
+                if (after != offset).any():
+                    found = Finding("offset", "hum", self.segment, level_db(offset, after - offset), {"hertz": 0.0})
+                    self.repairs.findings.append(found)
+                after -= np.float32(strength) * offset
+        return restored
+
+
+def _drawn(repairs: Repairs, mono: np.ndarray) -> np.ndarray | None:
+    """At a peak of one, as the samples may be of any size."""
+    peak = np.abs(mono).max()
+    change = repairs.drawn((mono / peak).astype(np.float32))
+    return None if change is None else change * peak
 
 
 def _level(recording: Recording, channels: np.ndarray, group: list[int]) -> float:

@@ -11,23 +11,25 @@ import numpy as np
 
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.priors.spec import Repair
-from loudar_jax.repair.echo import Lag
 from loudar_jax.repair.peaks import Peaks
 from loudar_jax.restoration.batching import compute, in_threads
 from loudar_jax.restoration.engine import Result, starts_warm
+from loudar_jax.restoration.findings import Finding, Found, merged
+from loudar_jax.restoration.measuring import Sums, added, findings_of, measure
 from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.pauses import plan_around_pauses, reminder
 from loudar_jax.restoration.pieces import Piece
 from loudar_jax.restoration.recording import Recording, survey
-from loudar_jax.restoration.segments import Segment, cut, join
+from loudar_jax.restoration.repairing import Repairs
+from loudar_jax.restoration.segments import Segment, cut, in_even_blocks, join
 from loudar_jax.restoration.spool import Spool
-from loudar_jax.restoration.undoing import Chain, Finding, changes
+from loudar_jax.restoration.undoing import Chain, changes
 from loudar_jax.restoration.warm_start import plan_warm_start
 from loudar_jax.restorers.restorer import Restorer
 from loudar_jax.sampling.state import Info
 
 Advance = Callable[[Recording, float], None]  # gets the share of a recording's work that is done
-_BLOCK = 1 << 18  # samples
+_OF_REVERB = ("reverb", "ambience")
 _Computed = Iterable[tuple[Piece, list[Result]]]
 
 
@@ -36,7 +38,6 @@ class SegmentFit(NamedTuple):
     operator_params: Any
     trace: Info | None
     peaks: list[Peaks]
-    echo_lags: list[Lag]
 
 
 @dataclass(eq=False)
@@ -45,32 +46,52 @@ class Restoration:
 
     recording: Recording
     options: Options
-    remark: str = ""
+    remark: str = ""  # on the choice of prior
     blocks: Iterator[np.ndarray] = field(init=False)
     fits: list[SegmentFit] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     take: Recording = field(init=False)  # the recording, once the unguided inverses have been through it
     undone: Spool | None = None  # what the guided ones add to that
     sound: set[int] = field(default_factory=set)  # the segments that are known to need no repair
+    sums: Sums | None = None  # of what the prior changed
+    loop_ms: float | None = None  # the period of a repeat that was kept
     error: LoudarError | None = None
     abandoned: bool = False
 
     def __post_init__(self) -> None:
         self.take = self.recording
 
+    @property
+    def found(self) -> Found:
+        """Once `blocks` is used up. The reverb's own stages have no figures, so the measured ones stand for them."""
+        samples, findings = self.recording.samples, self.findings
+        if self.sums:
+            others = [each for each in findings if each.name not in _OF_REVERB]
+            measured = findings_of(self.sums, Segment(0, 0, samples, 0, 0), len(others) < len(findings))
+            findings = others + [each for each in measured if each.kind not in self.options.kept]
+        return merged(findings, samples)
+
+    @property
+    def remarks(self) -> list[str]:
+        """Once `blocks` is used up."""
+        remarks = [self.remark] if self.remark else []
+        if self.loop_ms:
+            cause = f"repeats itself after {self.loop_ms:.0f} ms as a loop does, and that was kept"
+            remarks.append(f"{self.recording.name}: {cause}. If it is an echo, --only echo removes it.")
+        return remarks
+
 
 def restore_recordings(recordings: Iterable[Recording], options: Options, advance: Advance) -> Iterator[Restoration]:
     """Results come in order."""
     chosen = (Restoration(recording, *options.chosen_for(recording)) for recording in recordings)
-    for prior, alike in itertools.groupby(chosen, key=lambda restoration: restoration.options.prior):
-        shared = replace(options, prior=prior, rivals=())
+    for shared, alike in itertools.groupby(chosen, key=lambda restoration: restoration.options):
         # Fit and undo the effects that show without a prior.
         undone = (_undo_unguided(restoration, advance) for restoration in alike)
         # E-step: the prior estimates the dry take. M-step: fit the other effects under its variance.
         fitted = _undo_guided(undone, shared, advance)
         # Refine what is left. The caller writes the blocks as they come.
         for restoration, computed in _through_prior(fitted, shared, shared.restorer):
-            restoration.blocks = join(_finish(restoration, computed, advance), coherent=prior.codec.keeps_phase)
+            restoration.blocks = join(_finish(restoration, computed, advance), coherent=shared.prior.codec.keeps_phase)
             yield restoration
             restoration.abandoned = True
 
@@ -81,11 +102,8 @@ def _undo_unguided(restoration: Restoration, advance: Advance) -> Restoration:
     if chain and (change := _fit(restoration, recording.blocks(), chain, 0, advance)):
 
         def blocks() -> Iterator[np.ndarray]:
-            spans = [(start, min(start + _BLOCK, recording.samples)) for start in range(0, recording.samples, _BLOCK)]
-            return (
-                x + strength * y
-                for x, y in zip(cut(recording.blocks(), spans), cut(change.blocks(), spans), strict=True)
-            )
+            streams = (in_even_blocks(each.blocks(), recording.samples) for each in (recording, change))
+            return (x + strength * y for x, y in zip(*streams, strict=True))
 
         with _keeping_errors(restoration):
             restoration.take = survey(recording.name, recording.rate, recording.samples, blocks)
@@ -108,7 +126,7 @@ def _undo_guided(restorations: Iterable[Restoration], options: Options, advance:
 
 def _repaired_and_estimated(restoration: Restoration, computed: _Computed) -> Iterator[tuple[Segment, np.ndarray]]:
     for piece, results in computed:
-        if not (piece.peaks or piece.echo_lags):
+        if not (piece.repairs.findings or piece.repairs.loop_ms):
             restoration.sound.add(piece.segment.number)
         yield piece.segment, np.hstack([piece.repaired(), piece.finish(results, 1.0)])
 
@@ -166,8 +184,9 @@ def _pieces(restoration: Restoration, restorer: Restorer) -> Iterator[Callable[[
                 lead, audio = reminder(take, layout.context), audio[layout.context - layout.length :]
                 segment = segment._replace(start=segment.stop - len(audio))
             change = None if change is None else change[-len(audio) :]
-            repairs = Repair() if segment.number in restoration.sound else options.repairs
-            yield partial(Piece, take, segment, audio, prior, repairs, warm_start, lead, change)
+            wanted = Repair() if segment.number in restoration.sound else options.repairs
+            repairs = Repairs(take, segment, wanted, options.cancels_loops)
+            yield partial(Piece, repairs, audio, prior, warm_start, lead, change)
             if restoration.abandoned or restoration.error:
                 break
     if restoration.error:
@@ -176,13 +195,28 @@ def _pieces(restoration: Restoration, restorer: Restorer) -> Iterator[Callable[[
 
 def _finish(restoration: Restoration, computed: _Computed, advance: Advance) -> Iterator[tuple[Segment, np.ndarray]]:
     """Back to the recording's rate and level."""
+    options = restoration.options
     for piece, results in computed:
+        segment, restored = piece.segment, piece.finish(results, options.strength)
+        if options.strength and "hum" not in options.kept:
+            restored = piece.without_offset(restored, options.strength)
+        if options.strength:
+            _record(restoration, piece, results)
         restoration.fits += [
-            SegmentFit(piece.segment, result.operator_params, result.trace, piece.peaks, piece.echo_lags)
-            for result in results[:1]
+            SegmentFit(segment, result.operator_params, result.trace, piece.repairs.peaks) for result in results[:1]
         ]
-        _advance(restoration, 2, piece.segment, advance)
-        yield piece.segment, piece.finish(results, restoration.options.strength)
+        _advance(restoration, 2, segment, advance)
+        yield segment, restored
+
+
+def _record(restoration: Restoration, piece: Piece, results: list[Result]) -> None:
+    restoration.findings += piece.repairs.findings
+    restoration.loop_ms = restoration.loop_ms or piece.repairs.loop_ms
+    rate, segment = restoration.options.prior.sample_rate, piece.segment
+    kept = (segment.stop - segment.keep_from) * rate // piece.recording.rate
+    for heard, result in zip(piece.heard, results, strict=True):
+        sums = measure(heard, result.audio[: len(heard), : heard.shape[1]], rate, max(len(heard) - kept, 0))
+        restoration.sums = added(restoration.sums, sums)
 
 
 def _advance(restoration: Restoration, step: int, done: Segment, advance: Advance) -> None:

@@ -19,6 +19,7 @@ from loudar_jax.priors.prior import Prior
 from loudar_jax.sampling.loop import sample_latent
 from loudar_jax.sampling.rules import Denoiser
 from loudar_jax.settings import override
+from loudar_jax.storage.probes import check_output
 
 MAX_SECONDS = 60
 # A prior's own schedule may start from a recording, at a noise level too low to start from nothing.
@@ -36,8 +37,9 @@ def sample_to_file(
     choose_encoding(output)
     if output.exists() and not overwrite:
         raise LoudarError(f"{output}: exists. Pass --overwrite to replace it.")
+    check_output(output)
     loaded = load_prior(prior)
-    return write_audio(output, sample_audio(loaded, seconds, seed, overrides), loaded.sample_rate)
+    return write_audio(output, sample_audio(loaded, seconds, seed, overrides), loaded.sample_rate, overwrite=overwrite)
 
 
 def sample_audio(prior: Prior, seconds: float, seed: int, overrides: Mapping[str, Any]) -> np.ndarray:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_BLOCK = 1 << 18  # samples
+
 
 class Layout(NamedTuple):
     """In samples. `length` must be at least `context + 3 * fade`, and more than `context + fade`."""
@@ -54,6 +56,11 @@ def cut(blocks: Iterable[np.ndarray], spans: Iterable[tuple[int, int]]) -> Itera
         audio = (held[0] if len(held) == 1 else np.concatenate(held))[start - first :]
         held, first = [audio], start
         yield audio[: stop - start]
+
+
+def in_even_blocks(blocks: Iterable[np.ndarray], samples: int) -> Iterator[np.ndarray]:
+    """So that two streams can be taken in step."""
+    return cut(blocks, ((start, min(start + _BLOCK, samples)) for start in range(0, samples, _BLOCK)))
 
 
 def join(results: Iterable[tuple[Segment, np.ndarray]], coherent: bool) -> Iterator[np.ndarray]:

@@ -4,13 +4,13 @@ import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from scipy import ndimage
 
 from loudar_jax.audio.channels import first_twins
+from loudar_jax.audio.level import is_sounding
 from loudar_jax.audio.resampling import fit_length, resample
 from loudar_jax.codecs.mel import RATE
 from loudar_jax.errors import LoudarError, UsageError
@@ -18,6 +18,7 @@ from loudar_jax.inverses.fitting import fit_and_undo
 from loudar_jax.inverses.inverse import BLOCK, Inverse
 from loudar_jax.plugins import one_line
 from loudar_jax.priors import registry
+from loudar_jax.restoration.findings import Finding, level_db
 from loudar_jax.restoration.programs import start_compiling
 from loudar_jax.restoration.recording import Recording
 from loudar_jax.restoration.segments import Layout, Segment, cut, join, plan_segments
@@ -28,17 +29,6 @@ LENGTHS = BLOCK * np.array([1, 2, 4, 6, 8])  # a window is padded to one of thes
 CONTEXT_SECONDS, FADE_SECONDS = 1.5, 0.25  # a window hears what the longest tail that it can predict came from
 SHORTEST_SECONDS = 1.0  # less cannot be split to hold frames out
 LEVEL = 10 ** (-18 / 20)  # the RMS of the loudest 400 ms, as the stages get it
-SILENCE_SECONDS = 0.04  # a constant stretch this long is digital silence. A shorter one may be a dropout
-
-
-class Finding(NamedTuple):
-    """A stage that stayed, for one window of a take."""
-
-    name: str
-    kind: str
-    window: Segment
-    level_db: float  # of what it took away, against what it left
-    figures: dict[str, float]
 
 
 def plan_windows(recording: Recording, chain: Chain) -> list[Segment]:
@@ -78,7 +68,7 @@ def _undo_window(
     active = sorted(set(twins.values()))
     if not active or not recording.levels.any():
         return change, []
-    sounding, gain = _sounding(audio[:, active], recording.rate), np.float32(LEVEL / recording.levels.max())
+    sounding, gain = is_sounding(audio[:, active], recording.rate), np.float32(LEVEL / recording.levels.max())
     offsets = np.sum(audio[:, active] * sounding, axis=0, dtype=np.float64) / np.maximum(sounding.sum(axis=0), 1)
     before, guide = (
         resample((x[:, active] - offsets) * sounding * gain, recording.rate, RATE) for x in (audio, estimate)
@@ -93,20 +83,12 @@ def _undo_window(
             results = pool.map(run, given, [guide[:, group] for group in groups] if stage.guided else given)
             for group, wet, (undone, evidence, figures) in zip(groups, given, results, strict=True):
                 if evidence > 0:
-                    level_db = 10 * np.log10((np.sum((wet - undone) ** 2) + 1e-20) / (np.sum(undone**2) + 1e-20))
-                    findings.append(Finding(name, stage.kind, window, float(level_db), figures))
+                    findings.append(Finding(name, stage.kind, window, level_db(wet - undone, undone), figures))
                     after[:, group] = undone
     if findings:  # Only the change is resampled, so that what lies above 24 kHz comes through untouched.
         change[:, active] = fit_length(resample(after - before, RATE, recording.rate), len(audio)) * sounding / gain
         change[:, list(twins)] = change[:, list(twins.values())]
     return change, findings
-
-
-def _sounding(audio: np.ndarray, rate: int) -> np.ndarray:
-    """False in digital silence, which must stay as it is."""
-    span = round(SILENCE_SECONDS * rate) | 1
-    still = ndimage.minimum_filter1d(np.diff(audio, axis=0, prepend=audio[:1]) == 0, span, axis=0)
-    return ~ndimage.maximum_filter1d(still, span + 2, axis=0) if still.any() else ~still
 
 
 def _width(stage: Inverse, channels: int) -> int:

@@ -9,6 +9,7 @@ from loudar_jax.priors.spec import Repair
 from loudar_jax.restoration.engine import WarmStart
 from loudar_jax.restoration.pieces import Piece
 from loudar_jax.restoration.recording import Recording
+from loudar_jax.restoration.repairing import Repairs
 from loudar_jax.restoration.segments import Segment, cut
 
 EXCERPTS = 3
@@ -29,7 +30,9 @@ def plan_warm_start(
     # A part that is 20 dB down holds only tails and noise.
     least = max(power for power, _, _ in loudest.values()) / 100
     pieces = [
-        Piece(recording, segment, audio, prior, repairs) for power, segment, audio in loudest.values() if power > least
+        Piece(Repairs(recording, segment, repairs), audio, prior)
+        for power, segment, audio in loudest.values()
+        if power > least
     ]
     excerpts = [row for piece in pieces for row in piece.rows]
     return WarmStart(excerpts) if excerpts else None

@@ -67,9 +67,12 @@ def is_hidden(name: str) -> bool:
     return any(part.startswith((".", "__MACOSX")) for part in name.split("/"))
 
 
-def read_if_there(location: Location) -> bytes | None:
+def read_if_there(location: Location, most: int | None = None) -> bytes | None:
     try:
-        return location.read_bytes()
+        if isinstance(location, Url):
+            return location.read_bytes(most)
+        with location.open("rb") as file:
+            return file.read(most)
     except (FileNotFoundError, NotADirectoryError, NoSuchObjectError):
         return None
     except OSError as error:

@@ -1,6 +1,10 @@
 """Finding out, before any work, whether a folder can be written."""
 
 import contextlib
+import errno
+import os
+import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -33,9 +37,28 @@ def probe_file(folder: Location) -> Iterator[str]:
                 path.rmdir()
 
 
+def _nearest_existing(folder: Path) -> Path:
+    return next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+
+
 def check_writable(folder: Location) -> None:
     """Probes the nearest folder that exists, since to make and remove one would trip up other processes."""
-    if isinstance(folder, Path):
-        folder = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    with probe_file(folder):
+    with probe_file(_nearest_existing(folder) if isinstance(folder, Path) else folder):
         pass
+
+
+def check_output(path: Path, size: int = 0) -> None:
+    """That a file of this name, and of so many bytes, could be written."""
+    folder, cause = _nearest_existing(path.parent), ""
+    try:
+        with tempfile.NamedTemporaryFile(dir=folder, prefix=".probe-"):
+            free = shutil.disk_usage(folder).free
+        longest = os.pathconf(folder, "PC_NAME_MAX") if hasattr(os, "pathconf") else -1
+        if 0 < longest < max(len(os.fsencode(part)) for part in path.parts):
+            cause = os.strerror(errno.ENAMETOOLONG)
+        elif 0 < free < size:  # some network disks report no room at all
+            cause = f"it needs {size / 1e6:,.0f} MB, and {free / 1e6:,.0f} MB are free"
+    except OSError as error:
+        cause = error.strerror or str(error)
+    if cause:
+        raise LoudarError(f"{path}: cannot write ({cause}). Check the path, its permissions and free space.")

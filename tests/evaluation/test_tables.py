@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from loudar_jax.evaluation.intervals import Bounded
-from loudar_jax.evaluation.reporting.tables import Table, as_csv, as_latex, as_markdown, as_text, format_estimate
+from loudar_jax.evaluation.reporting.tables import Table, as_latex, as_markdown, as_text, format_estimate
+from loudar_jax.plain_text import as_csv
 
 
 @given(st.sampled_from(["", "=", "+", "-", "@", " =", "\t=", "\r"]), st.text())

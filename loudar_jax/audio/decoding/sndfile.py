@@ -1,7 +1,6 @@
 """Through libsndfile, which knows a length from the header and can seek to a sample."""
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,8 +15,6 @@ from loudar_jax.errors import LoudarError
 
 _BLOCK = 1 << 16
 _UNKNOWN_LENGTH = 1 << 62
-_SHORT_DATA_CHUNK = re.compile(r"(?:data|SSND) : (\d+) \(should be (\d+)\)")
-_STREAMED_SIZE = 0x7F00_0000  # writers that cannot seek back state a size near 2 or 4 GiB
 
 
 @contextmanager
@@ -42,10 +39,8 @@ def probe(path: Path, span: Span) -> Part | None:
         with _sound_file(path, span) as sound:
             if not 0 < sound.frames < _UNKNOWN_LENGTH or sound.subtype.startswith("MPEG") or not sound.seekable():
                 return None
-            sizes = _SHORT_DATA_CHUNK.search(sound.extra_info)
-            truncated = sizes is not None and int(sizes[2]) < int(sizes[1]) < _STREAMED_SIZE
             encoding = Encoding(sound.format, sound.subtype)
-            info = AudioInfo(sound.samplerate, sound.channels, sound.frames, encoding, truncated, sound.comment)
+            info = AudioInfo(sound.samplerate, sound.channels, sound.frames, encoding, comment=sound.comment)
             return Part((span,), info)
     except sf.SoundFileError:
         return None

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from loudar_jax.audio.decoding import sndfile, tracks
+from loudar_jax.audio.decoding.cut_off import is_cut_off
 from loudar_jax.audio.decoding.mpeg import find_streams
 from loudar_jax.audio.decoding.part import Part
 from loudar_jax.audio.info import AudioInfo, Encoding, changes_part_way
@@ -17,10 +18,13 @@ def find_parts(path: Path) -> list[Part]:
         content = Span(id3.content_start(data), len(data))
         if data[content.start : content.start + 4] == b"OggS" and (links := find_links(data, content.start)):
             return [_link(path, link) for link in links]
-        if part := sndfile.probe(path, content):
-            return [part]
-        is_mpeg = tracks.probe_encoding(path, content).container == "MP3"
-        return (is_mpeg and _mpeg_parts(path, data, content.start)) or [tracks.probe(path, [content])]
+        if not (part := sndfile.probe(path, content)):
+            is_mpeg = tracks.probe_encoding(path, content).container == "MP3"
+            if is_mpeg and (parts := _mpeg_parts(path, data, content.start)):
+                return parts
+            part = tracks.probe(path, [content])
+        truncated = part.info.truncated or is_cut_off(data, content.start)
+        return [part._replace(info=part.info._replace(truncated=truncated))]
 
 
 def find_encoding(path: Path) -> Encoding:

@@ -9,7 +9,7 @@ from loudar_jax.audio.metadata.chunks import Layout
 from loudar_jax.audio.metadata.model import Cue, Item, Metadata, Pieces, gather, remarked, shortened, size_of, text_of
 from loudar_jax.audio.spans import Data, Span, big
 
-_AIFF, _CAF = Layout("big"), Layout("big", 8, 1)
+AIFF, CAF = Layout("big"), Layout("big", 8, 1)
 # What the encoder writes, padding, and peaks of the old samples.
 _AIFF_NOT_COPIED = {b"COMM", b"SSND", b"FVER", b"FLLR", b"PEAK", b"LGWV", b"ovwf", b"hash"}
 _CAF_NOT_COPIED = {b"desc", b"data", b"pakt", b"kuki", b"free", b"peak", b"ovvw"}
@@ -22,7 +22,7 @@ _MARKER = struct.Struct(">4xdI12x")
 
 
 def read_aiff(data: Data, start: int, rate: int) -> Metadata:
-    items = _AIFF.items(data, start + 12, _AIFF_NOT_COPIED)
+    items = AIFF.items(data, start + 12, _AIFF_NOT_COPIED)
     chunks = dict(items)
     tags = gather((_AIFF_TEXTS[name], text_of(content)) for name, content in items if name in _AIFF_TEXTS)
     cues, mask = tuple(_aiff_cues(chunks.get(b"MARK", b""))), _mask(chunks.get(b"CHAN", b""))
@@ -31,7 +31,7 @@ def read_aiff(data: Data, start: int, rate: int) -> Metadata:
 
 
 def embed_aiff(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
-    fresh, tags, mask = dict(_AIFF.walk(data, 12)), metadata.tags, metadata.channel_mask
+    fresh, tags, mask = dict(AIFF.walk(data, 12)), metadata.tags, metadata.channel_mask
     new = [(name, tags[tag].encode()) for name, tag in _AIFF_TEXTS.items() if tag in tags]
     new += [(b"MARK", _aiff_markers(metadata.cues))] if metadata.cues else []
     new += [(b"CHAN", _channel_layout(mask))] if mask else []
@@ -44,7 +44,7 @@ def embed_aiff(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
     head = [(name, data[a:b]) for name, (a, b) in fresh.items() if name in (b"FVER", b"COMM")]
     head += [item for item in items if item[0] == b"CHAN"]
     tail = [item for item in items if item[0] != b"CHAN"]
-    body = [data[8:12], _AIFF.pack(head), *_AIFF.wrap(b"SSND", fresh[b"SSND"]), _AIFF.pack(tail)]
+    body = [data[8:12], AIFF.pack(head), *AIFF.wrap(b"SSND", fresh[b"SSND"]), AIFF.pack(tail)]
     return [b"FORM" + struct.pack(">I", size_of(body)), *body]
 
 
@@ -67,7 +67,7 @@ def _aiff_markers(cues: Sequence[Cue]) -> bytes:
 
 
 def read_caf(data: Data, start: int, rate: int) -> Metadata:
-    items = _CAF.items(data, start + 8, _CAF_NOT_COPIED)
+    items = CAF.items(data, start + 8, _CAF_NOT_COPIED)
     chunks = dict(items)
     pairs = ((text_of(name).lower(), text_of(value)) for name, value in _caf_entries(items))
     tags = gather((_CAF_NAMES.get(name, name), value) for name, value in pairs if name != "encoder")
@@ -85,9 +85,9 @@ def embed_caf(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
         items += [(b"chan", _channel_layout(metadata.channel_mask))] if metadata.channel_mask else []
         items += _caf_markers(metadata.cues) if metadata.cues else []
     # Ahead of the samples: a reader may take all that follows them for more of them.
-    samples = next(span for name, span in _CAF.walk(data, 8) if name == b"data").start - 12
+    samples = next(span for name, span in CAF.walk(data, 8) if name == b"data").start - 12
     replaced = {b"free", b"peak", *dict(items)}
-    return [data[:8], _CAF.pack(_CAF.items(data[:samples], 8, replaced) + items), Span(samples, len(data))]
+    return [data[:8], CAF.pack(CAF.items(data[:samples], 8, replaced) + items), Span(samples, len(data))]
 
 
 def _caf_entries(items: Sequence[Item]) -> list[Item]:

@@ -9,21 +9,30 @@ from loudar_jax.audio.spans import Data, Span
 
 _NAME = re.compile(rb"[ -~]{4}")
 
+Order = Literal["little", "big"]
+
 
 class Layout(NamedTuple):
-    order: Literal["little", "big"]
+    order: Order
     size_bytes: int = 4
     alignment: int = 2
     suffix: bytes = b""  # Wave64 makes a GUID of each name, and counts the header in the size
 
     def walk(self, data: Data, at: int, data_size: int | None = None) -> Iterator[tuple[bytes, Span]]:
         """Each whole chunk's name and content. `data_size` is the size that RF64 states elsewhere."""
+        return (chunk for chunk in self._headers(data, at, data_size) if chunk[1].stop <= len(data))
+
+    def stated(self, data: Data, at: int, name: bytes, data_size: int | None = None) -> Span | None:
+        """Where that chunk's header says that it lies, which may be past the end."""
+        return next((span for other, span in self._headers(data, at, data_size) if other == name), None)
+
+    def _headers(self, data: Data, at: int, data_size: int | None) -> Iterator[tuple[bytes, Span]]:
         name_bytes = 4 + len(self.suffix)
         while (start := at + name_bytes + self.size_bytes) <= len(data):
             name = data[at : at + name_bytes].removesuffix(self.suffix)
             size = int.from_bytes(data[at + name_bytes : start], self.order) - (start - at) * bool(self.suffix)
             size = data_size if name == b"data" and data_size is not None else size
-            if not 0 <= size <= len(data) - start or not (len(name) > 4 or _NAME.match(name)):
+            if size < 0 or not (len(name) > 4 or _NAME.match(name)):
                 return
             yield name, Span(start, start + size)
             at = start + size

@@ -38,6 +38,14 @@ class Metadata(NamedTuple):
     def items_of(self, family: str) -> list[Item]:
         return list(self.items) if family == self.family else []
 
+    def converted(self, rate_ratio: float, is_mixed_down: bool) -> "Metadata":
+        """For other samples than the source's. Raw chunks and iXML count the old ones, and are left out."""
+        tags = {name: value for name, value in self.tags.items() if name != "ixml"}
+        if (start := whole_number(tags.get("time_reference", ""))) is not None:
+            tags["time_reference"] = str(round(start * rate_ratio))
+        cues = tuple(Cue(round(at * rate_ratio), label, round(length * rate_ratio)) for at, label, length in self.cues)
+        return Metadata(tags, cues, self.pictures, None if is_mixed_down else self.channel_mask, self.id3)
+
     def completed_by(self, other: "Metadata") -> "Metadata":
         mask = other.channel_mask if self.channel_mask is None else self.channel_mask
         return self._replace(

@@ -11,6 +11,8 @@ from loudar_jax.audio.metadata.model import Item, Metadata, Pieces, gather, rema
 from loudar_jax.audio.spans import Data, little
 
 _WAVE64 = Layout("little", 8, 8, bytes.fromhex("f3acd3118cd100c04f8edb8a"))
+# Wave64's own place for tags: a count, and then INFO's entries in UTF-16.
+_SUMMARY_LIST, _SUMMARY = bytes.fromhex("bc945f925a52d21186dc00c04f8edb8a"), Layout("little", alignment=1)
 # The encoder writes the first kind. The rest are padding, or peaks, checksums and signatures of the old samples.
 _NOT_COPIED = {b"fmt ", b"data", b"fact", b"ds64", b"JUNK", b"junk", b"PAD ", b"FLLR", b"filr", b"Fake"}
 _NOT_COPIED |= {b"PEAK", b"levl", b"ovwf", b"DGDA", b"LGWV", b"MD5 ", b"C2PA"}
@@ -34,7 +36,7 @@ _EXTENSIBLE = b"\xfe\xff"
 _PLAIN_SUBFORMAT = bytes.fromhex("000000001000800000aa00389b71")  # B-format has another, which says that it is one
 
 
-def _structure(data: Data, start: int) -> tuple[Layout, int, int | None]:
+def structure(data: Data, start: int) -> tuple[Layout, int, int | None]:
     """The layout, where the first chunk starts, and RF64's size of the samples."""
     if data[start : start + 4] == b"riff":
         return _WAVE64, start + 40, None
@@ -43,8 +45,21 @@ def _structure(data: Data, start: int) -> tuple[Layout, int, int | None]:
 
 
 def read(data: Data, start: int, rate: int) -> Metadata:
-    layout, first, data_size = _structure(data, start)
-    return interpret(layout.items(data, first, _NOT_COPIED - {b"fmt "}, data_size), rate)
+    layout, first, data_size = structure(data, start)
+    items = layout.items(data, first, _NOT_COPIED - {b"fmt "}, data_size)
+    if _SUMMARY_LIST in dict(items) and not _list(items, b"INFO"):
+        items.append((b"LIST", b"INFO" + RIFF.pack(_from_summary(dict(items)[_SUMMARY_LIST]))))
+    return interpret([item for item in items if item[0] != _SUMMARY_LIST], rate)
+
+
+def _from_summary(content: bytes) -> Iterator[Item]:
+    for name, text in _SUMMARY.items(content, 4):
+        yield name, text.decode("utf-16-le", errors="replace").partition("\0")[0].encode() + b"\0"
+
+
+def _as_summary(entries: Sequence[Item]) -> bytes:
+    texts = [(name, f"{text_of(text)}\0".encode("utf-16-le")) for name, text in entries]
+    return struct.pack("<I", len(texts)) + _SUMMARY.pack(texts)
 
 
 def interpret(items: Sequence[Item], rate: int) -> Metadata:
@@ -67,7 +82,7 @@ def _list(items: Sequence[Item], kind: bytes) -> list[Item]:
 
 
 def embed(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
-    layout, first, data_size = _structure(data, 0)
+    layout, first, data_size = structure(data, 0)
     fresh = dict(layout.walk(data, first, data_size))
     kept = [item for item in _chunks(metadata, info) if len(item[0]) == 4 or layout is _WAVE64]
     head = [(name, data[a:b]) for name, (a, b) in fresh.items() if name in (b"fmt ", b"fact")]
@@ -77,6 +92,8 @@ def embed(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
     early = [item for item in kept if item[0] in (b"bext", b"iXML") and (data_size is None or len(item[1]) % 2 == 0)]
     # FFmpeg shows the later of the comment and bext's description, and the remark alone should not hide that.
     texts = list(_info_list(metadata, info.comment))
+    if layout is _WAVE64 and texts:
+        texts = [(_SUMMARY_LIST, _as_summary(_list(texts, b"INFO")))]
     head += early + texts if metadata.comment else texts + early
     tail = [item for item in kept if item not in early]
     samples = layout.wrap(b"data", fresh[b"data"])

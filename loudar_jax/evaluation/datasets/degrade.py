@@ -164,7 +164,7 @@ def _store(
             raise LoudarError(f"{path}: exists, with other audio. Use --overwrite, or give another path to -o.")
         summary.kept.append(path)
         return []
-    gain = write_audio(path, audio, rate)
+    gain = write_audio(path, audio, rate, overwrite=overwrite)
     summary.written.append(path)
     if gain == 1:
         return []

@@ -7,8 +7,9 @@ from typing import Any
 from loudar_jax.evaluation.listening.analysis import Analysis, Comparison, analyse
 from loudar_jax.evaluation.listening.ratings import read_ratings
 from loudar_jax.evaluation.reporting.outputs import as_json, check_free, write_files
-from loudar_jax.evaluation.reporting.tables import Table, as_csv, as_latex, format_estimate, format_number
+from loudar_jax.evaluation.reporting.tables import Table, as_latex, format_estimate, format_number
 from loudar_jax.files import write_text
+from loudar_jax.plain_text import as_csv
 
 FILES = ("analysis.json", "medians.csv", "medians.tex", "wilcoxon.csv", "wilcoxon.tex", "ratings.png")
 SIGNIFICANCE = 0.05
@@ -31,9 +32,9 @@ def analyse_file(
         fate = "left out" if screen else "kept; --screen leaves such listeners out"
         notify(f"{listener}: rated the hidden reference under 90 in over 15% of the trials ({fate}).")
     if folder:
-        write_files(folder, _contents(analysis))
+        write_files(folder, _contents(analysis), overwrite)
     if json_file:
-        write_text(json_file, as_json(_document(analysis)))
+        write_text(json_file, as_json(_document(analysis)), overwrite)
     return analysis
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import atomic_file
+from loudar_jax.storage.probes import check_output
 
 
 def check_free(folder: Path | None, names: Iterable[str], json_file: Path | None, overwrite: bool) -> None:
@@ -20,13 +21,15 @@ def check_free(folder: Path | None, names: Iterable[str], json_file: Path | None
             raise LoudarError(f"{path}: is not a regular file. Choose another name.")
         if not overwrite:
             raise LoudarError(f"{path}: exists. Choose another name, or pass --overwrite.")
+    for path in paths:
+        check_output(path)
 
 
 def as_json(document: Mapping[str, Any]) -> str:
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
-def write_files(folder: Path, contents: Mapping[str, str | bytes]) -> None:
+def write_files(folder: Path, contents: Mapping[str, str | bytes], overwrite: bool = True) -> None:
     for name, content in contents.items():
-        with atomic_file(folder / name) as temporary:
+        with atomic_file(folder / name, overwrite) as temporary:
             temporary.write_bytes(content.encode() if isinstance(content, str) else content)

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from loudar_jax.evaluation.reporting.tables import printable
 from loudar_jax.evaluation.scoring import Results
+from loudar_jax.plain_text import printable
 
 _INK, _FAINT = "#14507a", "#9cbdd6"
 _PANELS_PER_ROW = 3

@@ -6,8 +6,9 @@ from typing import Any
 
 from loudar_jax.evaluation.intervals import RESAMPLES
 from loudar_jax.evaluation.reporting.outputs import as_json, write_files
-from loudar_jax.evaluation.reporting.tables import Table, as_csv, as_latex, as_markdown, format_estimate, format_number
+from loudar_jax.evaluation.reporting.tables import Table, as_latex, as_markdown, format_estimate, format_number
 from loudar_jax.evaluation.scoring import Metric, Results
+from loudar_jax.plain_text import as_csv
 
 FILES = ("results.json", "summary.csv", "summary.tex", "summary.md", "summary.png", "clips.csv", "clips.tex")
 _FORMAT = 1
@@ -59,8 +60,7 @@ def as_document(results: Results) -> dict[str, Any]:
     }
 
 
-def write_report(results: Results, folder: Path) -> None:
-    """Write `FILES`, replacing any that exist."""
+def write_report(results: Results, folder: Path, overwrite: bool = True) -> None:
     from loudar_jax.evaluation.reporting.plots import plot_results  # matplotlib is slow to import
 
     table = summary_table(results)
@@ -77,7 +77,7 @@ def write_report(results: Results, folder: Path) -> None:
         "summary.md": as_markdown(table),
         "summary.png": plot_results(results),
     }
-    write_files(folder, contents | _clip_files(results))
+    write_files(folder, contents | _clip_files(results), overwrite)
 
 
 def _clip_files(results: Results) -> dict[str, str]:

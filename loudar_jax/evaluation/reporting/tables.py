@@ -1,14 +1,13 @@
 """Tables as terminal text, CSV, Markdown and LaTeX. Names in them are users' text, and are escaped only here."""
 
-import csv
-import io
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from rich.cells import cell_len
 
 from loudar_jax.evaluation.intervals import Bounded
+from loudar_jax.plain_text import printable
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -37,24 +36,6 @@ def format_number(value: float | None, decimals: int) -> str:
 def format_estimate(figure: Bounded, decimals: int) -> str:
     value, low, high = (format_number(number, decimals) for number in figure)
     return value if figure.low is None else f"{value} [{low}, {high}]"
-
-
-def printable(text: str) -> str:
-    """`text` with control characters and undecodable bytes spelled out."""
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
-
-
-def as_csv(header: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> str:
-    """Numbers keep their precision. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    text = io.StringIO()
-    for row in (header, *rows):
-        csv.writer(text).writerow(_inert(cell) if isinstance(cell, str) else cell for cell in row)
-    return text.getvalue()
-
-
-def _inert(text: str) -> str:
-    text = printable(text)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def as_text(table: Table, width: int) -> str:

@@ -11,11 +11,14 @@ import jax
 from loudar_jax.audio.info import AudioInfo
 from loudar_jax.audio.reading import probe
 from loudar_jax.effect_kinds import Kinds
-from loudar_jax.errors import LoudarError
+from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.restoration.choosing import PriorSource
+from loudar_jax.restoration.files.delivery import Delivery
+from loudar_jax.restoration.files.index import INDEX, write_index
 from loudar_jax.restoration.files.jobs import Outcome, Run
 from loudar_jax.restoration.files.shares import Shard, check_shard, take_share
 from loudar_jax.restoration.files.targets import Plan, Target, identity, plan_targets
+from loudar_jax.restoration.findings import Found
 from loudar_jax.restoration.options import make_options
 from loudar_jax.restoration.pipeline import restore_recordings
 from loudar_jax.storage.locations import Location, Place, scratch_folder
@@ -39,30 +42,48 @@ def restore_files(
     shard: Shard = (0, 1),
     only: Kinds | None = None,
     keep: Kinds | None = None,
+    removed: bool = False,
+    format: str | None = None,
+    rate: int | None = None,
+    mono: bool = False,
+    name: str | None = None,
+    on_found: Callable[[Location, Found], None] | None = None,
 ) -> list[Outcome]:
     """What `loudar restore` does. An input that fails raises nothing: look at its outcome's `error`.
 
-    `on_passed_over` gets each file in a folder that is not taken as audio.
+    `on_passed_over` gets each file in a folder that is not taken as audio, and `on_found` each input that is
+    restored, with what `inspect` would give for it.
     `shard=(I, N)` takes the I-th of N shares of about equal duration. Under `jax.distributed`, the processes divide
     that between them, and each returns the outcomes of its own files.
     """
     check_shard(shard)
-    plan = plan_targets([inputs] if isinstance(inputs, str | os.PathLike | Url) else inputs, out)
+    delivery = Delivery(format=format, rate=rate, mono=mono, name=name, removed=removed)
+    plan = plan_targets([inputs] if isinstance(inputs, str | os.PathLike | Url) else inputs, out, delivery)
     if on_passed_over:
         for path in plan.passed_over:
             on_passed_over(path)
-    pages = _report_paths(plan.targets) if report else {}
+    pages = _report_paths(plan.targets, bool(plan.folders)) if report else {}
     mine = plan.targets
     for share in (shard, (jax.process_index(), jax.process_count())):
         mine = take_share(mine, partial(_seconds, plan), share)
     if bucket := next((t.output for t in mine if isinstance(t.output, Url) and not t.error), None):
         check_writable(bucket.parent)  # or every file would be restored, and then lost
     options, sizes = make_options(prior, seed, strength, batch_size, only, keep), {t: _size(plan, t) for t in mine}
+    if removed and not options.prior.codec.keeps_phase:
+        raise UsageError("removed: this prior's codec makes the audio anew, so no part of the input is left over.")
     with scratch_folder() as scratch:
-        run = Run(options, sizes, pages, overwrite, scratch, progress, on_outcome)
+        run = Run(options, delivery, sizes, pages, overwrite, scratch, progress, on_outcome, on_found)
         for restoration in restore_recordings(run.recordings(), run.options, run.advance):
             run.save(restoration)
-    return [run.outcomes[target] for target in mine]
+    outcomes = [run.outcomes[target] for target in mine]
+    for folder in plan.folders if report else ():
+        try:
+            write_index(folder, plan.targets, pages, {each.source: each.error for each in outcomes}, overwrite)
+        except LoudarError as error:
+            outcomes.append(Outcome(folder, folder / f"{INDEX}.html", error=error))
+            if on_outcome:
+                on_outcome(outcomes[-1])
+    return outcomes
 
 
 def _seconds(plan: Plan, target: Target) -> float:
@@ -80,8 +101,9 @@ def _size(plan: Plan, target: Target) -> int:
     return target.source.stat().st_size if identity(target.source) else 0
 
 
-def _report_paths(targets: list[Target]) -> dict[Location, Location]:
-    """take.html for take.wav; but take.wav.html if there is a take.flac too."""
+def _report_paths(targets: list[Target], indexed: bool) -> dict[Location, Location]:
+    """take.html for take.wav; but take.wav.html if there is a take.flac too, or if it would pass for the index."""
     stems = {target.output: target.output.with_name(target.output.stem) for target in targets if not target.error}
     uses = Counter(stems.values())
-    return {path: path.with_name(f"{path.stem if uses[stem] == 1 else path.name}.html") for path, stem in stems.items()}
+    alone = {path for path, stem in stems.items() if uses[stem] == 1 and not (stem.name.lower() == INDEX and indexed)}
+    return {path: path.with_name(f"{path.stem if path in alone else path.name}.html") for path in stems}

@@ -1,7 +1,7 @@
 """One run over its files: stream each from and to disk, skip what is finished, and go on past failures."""
 
 import os
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -17,13 +17,18 @@ from loudar_jax.audio.metadata.model import Metadata
 from loudar_jax.audio.reading import probe, read_blocks
 from loudar_jax.audio.writing import safe_gain, write_stream
 from loudar_jax.errors import LoudarError
+from loudar_jax.files import write_text
+from loudar_jax.restoration.files.delivery import Delivery, removed_path
+from loudar_jax.restoration.files.removed import write_removed
 from loudar_jax.restoration.files.staging import Staging
 from loudar_jax.restoration.files.stamps import Stamp, make_stamp, read_stamp, why_unfinished
 from loudar_jax.restoration.files.targets import Target, identity
+from loudar_jax.restoration.findings import Found
 from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.pipeline import Restoration
 from loudar_jax.restoration.recording import Recording, survey
 from loudar_jax.storage.locations import Location
+from loudar_jax.storage.probes import check_output
 from loudar_jax.storage.urls import Url
 
 
@@ -41,14 +46,13 @@ class Outcome(NamedTuple):
 class _Job(NamedTuple):
     target: Target
     staging: Staging
+    heard: AudioInfo  # of the input
     info: AudioInfo  # of the output; its comment is the stamp
     metadata: Metadata
-    audio_finished: bool  # only the report is missing
+    missing: list[Location]  # of the output, what was removed and the report: those that are not finished
 
 
-def _notes(job: _Job, gain: float, remark: str) -> Iterator[str]:
-    if remark:
-        yield remark
+def _notes(job: _Job, gain: float) -> Iterator[str]:
     if job.info.truncated:
         yield f"{job.target.source}: is shorter than its header says. Restored the {job.info.seconds:.1f} s it holds."
     yield from (f"{job.target.source}: {note}" for note in job.info.notes)
@@ -61,12 +65,14 @@ def _notes(job: _Job, gain: float, remark: str) -> Iterator[str]:
 @dataclass
 class Run:
     options: Options
+    delivery: Delivery
     sizes: dict[Target, int]  # in bytes, of each input in turn
     pages: dict[Location, Location]
     overwrite: bool
     scratch: Path
     progress: Callable[[float, float], None] | None
     on_outcome: Callable[[Outcome], None] | None
+    on_found: Callable[[Location, Found], None] | None
     outcomes: dict[Target, Outcome] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -84,7 +90,7 @@ class Run:
                     self._settle(target, staging, skipped=True, report=self.pages.get(target.output))
                     continue
                 blocks = partial(read_blocks, staging.local(target.source))
-                recording = survey(str(target.source), job.info.rate, job.info.frames, blocks)
+                recording = survey(str(target.source), job.heard.rate, job.heard.frames, blocks)
             except LoudarError as error:
                 self._settle(target, staging, error=staging.renamed(error))
                 continue
@@ -102,16 +108,20 @@ class Run:
         page, staging = self.pages.get(job.target.output), job.staging
         try:
             gain = self._write(job, restoration)
-            if page:
-                from loudar_jax.restoration.report.page import write_report  # matplotlib is slow to import
+            notes = [*restoration.remarks, *_notes(job, gain), *self._write_removed(job, restoration.recording)]
+            if page and page in job.missing:
+                from loudar_jax.restoration.report.page import report_page  # matplotlib is slow to import
 
                 html, source, output = map(staging.local, (page, job.target.source, job.target.output))
-                write_report(html, source, output, restoration, job.info.comment, gain)
-                staging.send(page)
+                text = report_page(source, output, restoration, job.info.comment, gain)
+                write_text(html, text, self.overwrite)
+                staging.send(page, self.overwrite)
         except LoudarError as error:
             self._settle(job.target, staging, error=staging.renamed(error))
         else:
-            self._settle(job.target, staging, notes=tuple(_notes(job, gain, restoration.remark)), report=page)
+            self._settle(job.target, staging, notes=tuple(notes), report=page)
+            if self.on_found:
+                self.on_found(job.target.source, restoration.found)
         del self._jobs[restoration.recording]
         self._under_way.pop(restoration.recording, None)
 
@@ -119,22 +129,25 @@ class Run:
         if target.error:
             raise target.error
         source, output = staging.fetch(target.source), staging.local(target.output)
-        info, options = probe(source), self.options
-        encoding = choose_encoding(output, info.encoding)
+        heard, options = probe(source), self.options
+        info, encoding = self.delivery.info(heard), choose_encoding(output, heard.encoding)
         fit_encoding(output, encoding, info.rate, info.channels, info.frames)
         stamp = make_stamp(source, self._fingerprint, options.seed, options.strength)
-        audio_finished, page = self._is_finished(target.output, stamp, staging), self.pages.get(target.output)
-        page_finished = page is None or self._is_finished(page, stamp, staging)
-        if audio_finished and page_finished:
+        paths = target.output, self.delivery.removed and removed_path(target.output), self.pages.get(target.output)
+        if not (missing := [path for path in paths if path and not self._is_finished(path, stamp, staging)]):
             return None
-        metadata = read_metadata(source, info.rate)
-        return _Job(target, staging, info._replace(encoding=encoding, comment=str(stamp)), metadata, audio_finished)
+        for path in missing:  # The samples wait beside the output, as floats.
+            check_output(staging.local(path), 4 * info.frames * info.channels * (path == target.output))
+        metadata = self.delivery.metadata(read_metadata(source, heard.rate), heard)
+        return _Job(target, staging, heard, info._replace(encoding=encoding, comment=str(stamp)), metadata, missing)
 
     @cached_property
     def _fingerprint(self) -> str:
         """Once a run, as it hashes every weight and traces any part of the user's."""
         priors = self.options.prior, *self.options.rivals
-        return " ".join([*(prior.fingerprint for prior in priors), *sorted(self.options.kept)])
+        return " ".join(
+            [*(prior.fingerprint for prior in priors), *sorted(self.options.kept), *self.delivery.conversions]
+        )
 
     def _is_finished(self, path: Location, stamp: Stamp, staging: Staging) -> bool:
         """Raises if something else is in the way."""
@@ -152,13 +165,28 @@ class Run:
         source, output, _ = job.target
         if rival := self._written.get(identity(output)):  # names that differ, but not to this file system
             raise LoudarError(f"{source}: it and {rival} would both be written to {output}. Rename one.")
-        if job.audio_finished:  # computed again for the report's fits, and left as it is
-            peak = max(float(np.abs(block).max(initial=0)) for block in restoration.blocks)
-            return safe_gain(peak, job.info.encoding.subtype)
-        gain = write_stream(job.staging.local(output), restoration.blocks, job.info, job.metadata)
-        job.staging.send(output)
+        blocks = self.delivery.blocks(restoration.blocks, job.heard, restoration.recording.loudest)
+        if output not in job.missing:  # computed again for the report's fits, and left as it is
+            return safe_gain(max(float(np.abs(block).max(initial=0)) for block in blocks), job.info.encoding.subtype)
+        gain = write_stream(job.staging.local(output), blocks, job.info, job.metadata, self.overwrite)
+        job.staging.send(output, self.overwrite)
         self._written[identity(output)] = source
         return gain
+
+    def _write_removed(self, job: _Job, recording: Recording) -> list[str]:
+        """Gives notes."""
+        path, staging = removed_path(job.target.output), job.staging
+        if path not in job.missing:
+            return []
+
+        def whole() -> Iterable[np.ndarray]:
+            return self.delivery.blocks(recording.blocks(), job.heard, recording.loudest)
+
+        output = staging.local(job.target.output)
+        gain = write_removed(staging.local(path), whole, output, job.info, job.metadata, self.overwrite)
+        staging.send(path, self.overwrite)
+        remedy = "so it no longer adds up to the input. Write .wav"
+        return [f"{path}: lowered the gain by {drop}, {remedy}."] if (drop := gain_drop(gain)) else []
 
     def _settle(self, target: Target, staging: Staging, **what: Any) -> None:
         staging.clear()

@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 from loudar_jax.errors import LoudarError
+from loudar_jax.files import appeared
 from loudar_jax.storage.locations import Location
 from loudar_jax.storage.urls import Url
 
@@ -31,8 +32,10 @@ class Staging:
             location.download(self.local(location))
         return self.local(location)
 
-    def send(self, location: Location) -> None:
+    def send(self, location: Location, overwrite: bool) -> None:
         if isinstance(location, Url):
+            if not overwrite and location.is_file():
+                raise appeared(location)
             location.upload(self.local(location))
 
     def renamed(self, error: LoudarError) -> LoudarError:

@@ -11,11 +11,12 @@ from loudar_jax.audio.formats import choose_encoding, output_suffix
 from loudar_jax.audio.info import NoAudioError
 from loudar_jax.audio.reading import probe_encoding
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.restoration.files.delivery import Delivery, removed_path
 from loudar_jax.restoration.files.headers import Header, read_headers
 from loudar_jax.restoration.files.staging import Staging
 from loudar_jax.restoration.files.stamps import read_stamp
 from loudar_jax.storage.locations import Location, Place, beside, is_hidden, locate, scratch_folder
-from loudar_jax.storage.urls import BucketError, Url
+from loudar_jax.storage.urls import Url
 
 MARK = ".restored"
 _ALSO_TYPESCRIPT = (".ts", ".mts")
@@ -31,9 +32,10 @@ class Plan(NamedTuple):
     targets: list[Target]
     passed_over: list[Location]  # files in the folders that are not taken as audio
     headers: dict[Url, Header]  # of the inputs that are in a bucket
+    folders: tuple[Location, ...] = ()  # that gather the outputs
 
 
-def check_call(inputs: Sequence[Place], out: Place | None) -> Target | None:
+def check_call(inputs: Sequence[Place], out: Place | None, delivery: Delivery) -> Target | None:
     """Raises where the call as a whole is wrong. Gives the one target, if `out` names a file."""
     sources = _sources(inputs)
     if not sources:
@@ -44,24 +46,36 @@ def check_call(inputs: Sequence[Place], out: Place | None) -> Target | None:
     if several:
         raise UsageError(f"{out}: one file cannot hold several recordings. Give -o a folder, as in -o restored/.")
     choose_encoding(Path(str(out)))
-    if identity(where) and identity(where) == identity(sources[0]):
-        raise UsageError(f"{out}: is the input, which is never overwritten. Give -o another name.")
+    delivery.check_file(where)
+    for path in _written(where, delivery):
+        if identity(path) and identity(path) == identity(sources[0]):
+            raise UsageError(f"{path}: is the input, which is never overwritten. Give -o another name.")
     return Target(sources[0], where)
+
+
+def _written(output: Location, delivery: Delivery) -> list[Location]:
+    return [output, removed_path(output)] if delivery.removed else [output]
 
 
 def _sources(inputs: Sequence[Place]) -> list[Location]:
     return list({source.absolute(): source for source in map(locate, inputs)}.values())
 
 
-def plan_targets(inputs: Sequence[Place], out: Place | None) -> Plan:
+def plan_targets(inputs: Sequence[Place], out: Place | None, delivery: Delivery) -> Plan:
     """The same in every process of a cluster."""
-    if target := check_call(inputs, out):
+    if target := check_call(inputs, out, delivery):
         return Plan([target], [], {})
     sources, where = _sources(inputs), None if out is None else locate(out)
-    plans = [_expand(source, where, alone=len(sources) == 1) for source in sources]
-    targets = _without_clashes(_with_videos_apart([target for plan in plans for target in plan.targets]))
+    plans = [_expand(source, where, delivery, alone=len(sources) == 1) for source in sources]
+    targets = _without_clashes(_with_videos_apart([target for plan in plans for target in plan.targets]), delivery)
     headers = {url: header for plan in plans for url, header in plan.headers.items()}
-    return Plan(targets, [path for plan in plans for path in plan.passed_over], headers)
+    folders = (where,) if where and len(sources) > 1 else tuple(folder for plan in plans for folder in plan.folders)
+    return Plan(targets, [path for plan in plans for path in plan.passed_over], headers, folders)
+
+
+def sources_in(place: Place) -> list[Target]:
+    """The file, or the recordings in the folder, for a caller that writes no output."""
+    return _expand(locate(place), None, Delivery(), alone=True).targets
 
 
 def identity(path: Location) -> Hashable:
@@ -96,36 +110,38 @@ def _names_file(path: Location, out: str, several: bool) -> bool:
     return not as_folder and (is_audio or (has_extension and not several))
 
 
-def _names_in(folder: Location, outputs: str) -> list[PurePath]:
+def _names_in(folder: Location, outputs: str, unreadable: dict[Path, LoudarError]) -> list[PurePath]:
     if isinstance(folder, Url):
         inside = outputs.startswith(f"{folder}/")
         names = (name for name in folder.versions() if not is_hidden(name))
         return sorted(
             PurePosixPath(name) for name in names if not (inside and f"{folder}/{name}".startswith(f"{outputs}/"))
         )
-    return [path.relative_to(folder) for path in find_files(folder, skip=lambda inner: _real(inner) == outputs)]
+    found = find_files(folder, lambda inner: _real(inner) == outputs, unreadable.__setitem__)
+    return [path.relative_to(folder) for path in found]
 
 
-def _expand(source: Location, out: Location | None, alone: bool) -> Plan:
+def _expand(source: Location, out: Location | None, delivery: Delivery, alone: bool) -> Plan:
     if not is_folder(source):
-        return _plan({source: out / source.stem if out else source.parent / (source.stem + MARK)})
+        stem = out / delivery.stem(source) if out else source.parent / delivery.stem(source, MARK)
+        return _plan({source: stem}, delivery)
     root = out or beside(source, MARK)
     if out and not alone:
         root /= (source.resolve() if source.name in ("", "..") else source).name
     if identity(root) == identity(source):
         raise UsageError(f"{root}: is the input folder, whose files are never overwritten. Give -o another folder.")
-    try:
-        names = _names_in(source, _real(out or root))
-    except BucketError:
-        raise
-    except LoudarError as error:
-        return Plan([Target(source, root, error)], [], {})
-    media = [name for name in names if name.suffix.lower() in AUDIO_SUFFIXES | VIDEO_SUFFIXES]
-    plan = _plan({source / name.as_posix(): root / name.with_suffix("").as_posix() for name in media})
+    unreadable: dict[Path, LoudarError] = {}
+    names = _names_in(source, _real(out or root), unreadable)
+    media = {source / name.as_posix(): name for name in names if name.suffix.lower() in AUDIO_SUFFIXES | VIDEO_SUFFIXES}
+    stems = {path: root / (name.parent / delivery.stem(path)).as_posix() for path, name in media.items()}
+    plan = _plan(stems, delivery)
     targets = [target for target in plan.targets if not _holds_no_audio(target)]
+    targets += [
+        Target(folder, root / folder.relative_to(str(source)).as_posix(), error) for folder, error in unreadable.items()
+    ]
     nothing = Target(source, root, LoudarError(f"{source}: holds no audio files. Check the folder."))
     taken, found = {target.source for target in targets}, (source / name.as_posix() for name in names)
-    return Plan(targets or [nothing], [path for path in found if path not in taken], plan.headers)
+    return Plan(targets or [nothing], [path for path in found if path not in taken], plan.headers, (root,))
 
 
 def _holds_no_audio(target: Target) -> bool:
@@ -133,7 +149,7 @@ def _holds_no_audio(target: Target) -> bool:
     return isinstance(target.error, NoAudioError) or bool(target.error and target.source.suffix in _ALSO_TYPESCRIPT)
 
 
-def _plan(stems: dict[Location, Location]) -> Plan:
+def _plan(stems: dict[Location, Location], delivery: Delivery) -> Plan:
     """From each input to its output without the extension, which goes by the input's content."""
     headers = read_headers([source for source in stems if isinstance(source, Url)])
 
@@ -142,7 +158,8 @@ def _plan(stems: dict[Location, Location]) -> Plan:
             encoding = headers[source].encoding() if isinstance(source, Url) else probe_encoding(source)
         except LoudarError as error:
             return Target(source, stem, error)
-        return Target(source, stem.parent / (stem.name + output_suffix(Path(source.name), encoding)))
+        suffix = delivery.suffix or output_suffix(Path(source.name), encoding)
+        return Target(source, stem.parent / (stem.name + suffix))
 
     return Plan([target(*pair) for pair in stems.items()], [], headers)
 
@@ -151,29 +168,29 @@ def _with_videos_apart(targets: list[Target]) -> list[Target]:
     """take.mov gives take.wav; but take.mov.wav if the recorder's take.wav lies beside it."""
     uses = Counter(target.output for target in targets if not target.error)
     return [
-        Target(source, output.with_name(source.name + output.name.removeprefix(source.stem)), error)
+        Target(source, output.with_name(output.name.replace(source.stem, source.name, 1)), error)
         if source.suffix.lower() in VIDEO_SUFFIXES and uses[output] > 1
         else Target(source, output, error)
         for source, output, error in targets
     ]
 
 
-def _without_clashes(targets: list[Target]) -> list[Target]:
+def _without_clashes(targets: list[Target], delivery: Delivery) -> list[Target]:
     claims: dict[str, list[Location]] = defaultdict(list)
     for target in targets:
-        if not target.error:
-            claims[_real(target.output)].append(target.source)
+        for path in () if target.error else _written(target.output, delivery):
+            claims[_real(path)].append(target.source)
     # `loudar restore *.wav`, run again, names the first run's outputs too.
     targets = [t for t in targets if not (_real(t.source) in claims and _is_earlier_output(t, claims))]
     inputs = {identity(target.source) for target in targets} - {None}
 
     def check(target: Target) -> Target:
         source, output, error = target
-        rivals = [other for other in claims.get(_real(output), []) if other != source]
-        if not error and identity(output) in inputs:
-            error = LoudarError(f"{source}: its output, {output}, is an input. Give -o another folder.")
-        elif not error and rivals:
-            error = LoudarError(f"{source}: it and {rivals[0]} would both be written to {output}. Rename one.")
+        for path in () if error else _written(output, delivery):
+            if identity(path) in inputs:
+                error = LoudarError(f"{source}: its output, {path}, is an input. Give -o another folder.")
+            elif rivals := [other for other in claims[_real(path)] if other != source]:
+                error = LoudarError(f"{source}: it and {rivals[0]} would both be written to {path}. Rename one.")
         return Target(source, output, error)
 
     return [check(target) for target in targets]

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from loudar_jax.repair.curve import straight
 from loudar_jax.repair.peaks import Peaks
+from loudar_jax.restoration.report.spectrum import HERTZ
 from loudar_jax.sampling.state import Info
 
 RANGE_DB = 80
@@ -54,6 +55,23 @@ def _spectrogram_db(audio: np.ndarray, rate: int, edges: np.ndarray) -> np.ndarr
     hertz = np.fft.rfftfreq(window, 1 / rate) + rate / window / 2
     rows = np.diff([np.interp(edges, hertz, total) for total in power.cumsum(axis=1)]) / np.diff(edges)
     return 10 * np.log10(np.maximum(rows.T, 1e-30))
+
+
+def long_term_change(before: np.ndarray, after: np.ndarray) -> Figure:
+    """Of two results of `long_term_spectrum`."""
+    figure = Figure((_WIDTH, 3.4), layout="constrained")
+    spectra, change = figure.subplots(1, 2)
+    lowest = np.nanmax(before) - RANGE_DB
+    for label, levels in {"Before": before, "After": after}.items():
+        spectra.plot(HERTZ, np.maximum(levels, lowest), label=label)
+    change.plot(HERTZ, np.maximum(after, lowest) - np.maximum(before, lowest), color="#b5367a")
+    change.axhline(0, color="#888", linewidth=1, zorder=0)
+    for panel in (spectra, change):
+        panel.set(xscale="log", xlabel="Hz", xticks=list(_HERTZ_TICKS), xticklabels=list(_HERTZ_TICKS.values()))
+    _label(spectra, "Level in each sixth of an octave", "dBFS")
+    _label(change, "After, less before", "dB", at_least=(-6, 6))
+    spectra.legend(frameon=False)
+    return figure
 
 
 def effect_curves(effects: Mapping[str, Mapping[str, Any]]) -> Figure:
