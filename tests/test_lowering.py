@@ -1,7 +1,6 @@
 """The full-size programs lower for accelerators that this machine need not have. Nothing is compiled or run."""
 
 import os
-import re
 import subprocess
 import sys
 from functools import partial
@@ -19,6 +18,7 @@ from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
 from loudar_jax.models.two_stage import Pair, TwoStage, pair_loss
 from loudar_jax.sampling.loop import restore_latent
+from tests.lowering import check_program
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("precision", ["float32", "bfloat16"])]
 
@@ -44,14 +44,6 @@ print(jax.export.export(trainer.step, platforms=["tpu", "cuda"])(trainer.templat
 def check_lowering(function, precision, *arguments):
     text = jax.export.export(jax.jit(function), platforms=["tpu", "cuda"])(*arguments).mlir_module()
     check_program(text, precision)
-
-
-def check_program(text, precision):
-    assert not re.search(r"[<x]f64>|custom_call @\w*callback", text)
-    # An accelerator rounds float32 operands unless it is told not to.
-    exact = ["HIGHEST" in product for product in re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)]
-    assert any(exact)
-    assert all(exact) == (precision == "float32")
 
 
 def test_the_sampler(precision):
@@ -89,7 +81,7 @@ def test_m2l(precision):
 
 
 def test_the_mel_codec(precision):
-    """It is always exact. The waveform repairs run on the host, so there is nothing of them to lower."""
+    """It is always exact."""
     codec = MelCodec().with_precision(precision)
 
     def round_trip(key, audio):

@@ -12,11 +12,12 @@ from loudar_jax.inverses.likelihood import halves, smoothed, spectrogram
 
 # Each is a window, and the frames and bins on either side that share a variance: for harmonics, pulses and envelopes.
 RESOLUTIONS = ((2048, 1, 1), (256, 1, 2), (1024, 10, 6))
-PRIOR_WEIGHT = 0.1  # of the prior's variance, against the undone take's own
+PRIOR_WEIGHT = 0.02  # of the prior's variance, against the undone take's own
 DITHER = 1e-4  # of the take's RMS. Without it, a gain on digital silence would earn its determinant for nothing
 HELD_OUT_SAMPLES = 12_288  # at a stretch
-ITERATIONS = 20
+MOST_ITERATIONS, LEAST_PROGRESS = 30, 2e-5  # the latter in nats a sample
 LEAST_GAIN = 0.002  # nats a held-out sample
+_LINE_SEARCH = optax.scale_by_backtracking_linesearch(8, decrease_factor=0.3, increase_factor=4, store_grad=True)
 
 
 class Undone(NamedTuple):
@@ -60,25 +61,36 @@ def _by_descent(stage: Inverse, key: Array, audio: Array, estimate: Array, rate:
     for_init, for_dither = jax.random.split(key)
     start = stage.init(for_init, audio, rate)
     dither = (DITHER * audio.std() + 1e-9) * jax.random.normal(for_dither, audio.shape)
-    prior, optimizer = _variances(estimate + dither), optax.lbfgs()
+    prior, optimizer = _variances(estimate + dither), optax.lbfgs(linesearch=_LINE_SEARCH)
 
-    def fitted(folds: Array) -> tuple[Params, Array]:
-        def of(params: Params, folds: Array) -> Array:
-            undone, log_det = stage.undo(params, audio + dither, rate)
-            return surprise(undone, jnp.asarray(log_det), prior, folds)
+    def of(params: Params, folds: Array) -> Array:
+        undone, log_det = stage.undo(params, audio + dither, rate)
+        return surprise(undone, jnp.asarray(log_det), prior, folds)
 
+    def descended(params: Params, folds: Array, iterations: Array) -> Params:
         def cost(params: Params) -> Array:
             return of(params, folds) + (stage.penalty(params) / audio.size if stage.penalty else 0)
 
-        def step(_: int, state: tuple[Params, optax.OptState]) -> tuple[Params, optax.OptState]:
-            params, memory = state
+        def step(state: tuple[Params, optax.OptState, Array, Array]) -> tuple[Params, optax.OptState, Array, Array]:
+            params, memory, count, _ = state
             value, slope = optax.value_and_grad_from_state(cost)(params, state=memory)
             move, memory = optimizer.update(slope, memory, params, value=value, grad=slope, value_fn=cost)
-            return optax.apply_updates(params, jax.tree.map(jnp.nan_to_num, move)), memory
+            progress = value - optax.tree_utils.tree_get(memory, "value")
+            params = jax.tree.map(lambda x, dx: jnp.where(progress > 0, x + dx, x), params, move)
+            return params, memory, count + 1, jnp.where(count < 2, jnp.sign(progress), progress)
 
-        params = jax.lax.fori_loop(0, ITERATIONS, step, (start, optimizer.init(start)))[0]
-        return params, of(start, 1 - folds) - of(params, 1 - folds)
+        def goes_on(state: tuple[Params, optax.OptState, Array, Array]) -> Array:
+            return (state[2] < iterations) & (state[3] > LEAST_PROGRESS)
+
+        return jax.lax.while_loop(goes_on, step, (params, optimizer.init(params), jnp.int32(0), jnp.float32(1)))[0]
+
+    def fitted(state: tuple[Params, Array], folds: Array) -> tuple[tuple[Params, Array], None]:
+        (last, evidence), is_final = state, folds.all()
+        first = jax.tree.map(lambda warm, cold: jnp.where(is_final, warm, cold), last, start)
+        params = descended(first, folds, MOST_ITERATIONS * (~is_final | (evidence > 0)))
+        both = jax.tree.map(lambda *leaves: jnp.stack(leaves), start, params)
+        before, after = jax.lax.map(lambda each: of(each, 1 - folds), both)
+        return (params, evidence + jnp.where(is_final, 0, (before - after) / 2)), None
 
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, jnp.float32)), start)
-    fits, gains = jax.lax.map(fitted, jnp.array([[1.0, 0], [0, 1], [1, 1]]))
-    return jax.tree.map(lambda each: each[2], fits), gains[:2].mean() - LEAST_GAIN
+    return jax.lax.scan(fitted, (start, jnp.float32(-LEAST_GAIN)), jnp.array([[1.0, 0], [0, 1], [1, 1]]))[0]

@@ -18,7 +18,7 @@ WINDOW, HOP, BINS = 4096, 1024, 1408  # up to 16.5 kHz, past a television's line
 COHERENT_FRAMES = 256  # 5.5 s, over which a line's frequency is taken as fixed
 DRIFT_FRAMES = 50.0  # the spread of the Gaussian over which its phase is measured
 LEAST_GAIN, SURE_GAIN = 0.12, 0.8  # nats a held-out frame: for a bin to be cleaned, and to speak for the whole stage
-LOWEST_HERTZ = 30.0  # under this, rumble is slow enough to pass for a line
+LOWEST_HERTZ = 40.0  # under this, rumble is slow enough to pass for a line
 MAINS_TOLERANCE = 1.0  # hertz
 # The lines' power, over the rest's. Fainter ones are a take's own floor, and louder ones a drone.
 FAINTEST, LOUDEST_MAINS, LOUDEST_OTHER = 1e-4, 2.0, 0.1

@@ -7,8 +7,9 @@ import numpy as np
 
 from loudar_jax.codecs import mel
 from loudar_jax.codecs.sine_frames import short_spectra
+from loudar_jax.models.pitches import PITCH_CUES
 
-SOUNDS = ("voice", "guitar", "mix", "drums")
+SOUNDS = ("voice", "guitar", "mix", "drums", "bass", "harmony", "other")
 STRIDE, PATCH = 4, 8  # frames and bands to a cell
 LEAST_FRAMES = 6 * STRIDE
 RANGE_DB = 65
@@ -17,7 +18,9 @@ SHAPES = {
     "places": (mel.BANDS // PATCH, 48),
     "moves": (3 * 2 * 48, 64),
     "frames": (2 * 8 * 64, 96),
-    "sounds": (2 * 96, len(SOUNDS)),
+    "pitches": (3 * PITCH_CUES, 48),
+    "phrases": (2 * 48, 48),
+    "sounds": (2 * (96 + 48), len(SOUNDS)),
 }
 
 
@@ -29,12 +32,14 @@ def levels_of(mono: np.ndarray) -> np.ndarray:
     return np.pad(levels, ((0, max(LEAST_FRAMES - len(levels), 0)), (0, 0)))
 
 
-def logits(weights: Mapping[str, Any], levels: Any) -> Any:
-    """One for each of `SOUNDS`."""
+def logits(weights: Mapping[str, Any], levels: Any, pitches: Any) -> Any:
+    """One for each of `SOUNDS`. `pitches` has a row for each `STRIDE` frames of `levels`."""
     xp, steps = levels.__array_namespace__(), len(levels) // STRIDE
     cells = (4 * levels[: steps * STRIDE] - 1.5).reshape(steps, STRIDE, -1, PATCH).swapaxes(1, 2)
     h = xp.maximum(cells.reshape(steps, -1, STRIDE * PATCH) @ weights["cells"] + weights["places"][None], 0)
     h = h.reshape(steps, 8, -1)
     h = xp.maximum(xp.concat([h[:-2], h[1:-1], h[2:]], axis=2) @ weights["moves"], 0).reshape(steps - 2, -1)
     h = xp.maximum(xp.concat([h[:-3], h[3:]], axis=1) @ weights["frames"], 0)
-    return xp.concat([h.mean(axis=0), h.max(axis=0) / 2]) @ weights["sounds"]
+    p = xp.maximum(xp.concat([pitches[:-2], pitches[1:-1], pitches[2:]], axis=1) @ weights["pitches"], 0)
+    p = xp.maximum(xp.concat([p[:-3], p[3:]], axis=1) @ weights["phrases"], 0)
+    return xp.concat([h.mean(axis=0), h.max(axis=0) / 2, 2 * p.mean(axis=0), p.max(axis=0) / 2]) @ weights["sounds"]

@@ -12,6 +12,7 @@ from loudar_jax.audio.resampling import resample
 from loudar_jax.codecs.mel import RATE
 from loudar_jax.errors import UsageError
 from loudar_jax.models.listener import SOUNDS, levels_of, logits
+from loudar_jax.models.pitches import pitches_of
 from loudar_jax.priors.finding import BUNDLED, bundled_names, means_auto
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.prior import Prior
@@ -20,9 +21,12 @@ from loudar_jax.restoration.recording import Recording
 PriorSource = Prior | str | os.PathLike[str] | Sequence[Prior]
 
 LISTENER = BUNDLED / "listener.safetensors"
-UNLIKELY = 0.25  # under this chance that the prior suits, the user is told
+UNLIKELY = 0.17  # under this chance that the prior suits, the user is told
+# On the classifier's odds: clipping and halls add pitches to one voice too, and it has heard no real drums.
+WEIGHTS = {"harmony": 1 / 3, "drums": 4}
 LEAST_SECONDS = 1.5  # too little to be sure of
-_NAMES = {"voice": "a voice", "guitar": "a guitar", "mix": "a full mix", "drums": "drums"}
+_NAMES = {"voice": "a voice", "guitar": "a guitar", "mix": "a full mix", "drums": "drums", "bass": "a bass"}
+_NAMES |= {"harmony": "several voices", "other": "another instrument"}
 
 
 def as_priors(source: PriorSource) -> tuple[Prior, ...]:
@@ -42,7 +46,7 @@ def choose_prior(recording: Recording, priors: Sequence[Prior]) -> tuple[Prior, 
         return priors[0], ""
     chances = listen(recording)
     prior = max(priors, key=lambda each: chances[each.typed.suits])
-    suits, heard = prior.typed.suits, max(SOUNDS, key=chances.__getitem__)
+    suits, heard = prior.typed.suits, max(chances, key=chances.__getitem__)
     if chances[suits] >= UNLIKELY or recording.samples < LEAST_SECONDS * recording.rate:
         return prior, ""
     if len(priors) > 1:
@@ -54,9 +58,10 @@ def choose_prior(recording: Recording, priors: Sequence[Prior]) -> tuple[Prior, 
 
 def listen(recording: Recording) -> dict[str, float]:
     """The chance of each of `SOUNDS`."""
-    scores = [logits(_weights(), levels_of(resample(each, recording.rate, RATE))) for each in recording.passages]
+    passages = (resample(each, recording.rate, RATE) for each in recording.passages)
+    scores = [logits(_weights(), levels_of(mono), pitches_of(mono)) for mono in passages]
     mean = np.average(scores, axis=0, weights=[len(each) for each in recording.passages])
-    odds = np.exp(mean - mean.max())
+    odds = np.exp(mean - mean.max()) * [WEIGHTS.get(sound, 1) for sound in SOUNDS]
     return dict(zip(SOUNDS, (odds / odds.sum()).tolist(), strict=True))
 
 

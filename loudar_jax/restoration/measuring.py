@@ -20,6 +20,7 @@ REVERB_HERTZ = (300, 2500)  # a decay time is quoted for the middle of the spect
 DECAYS, LEVELS_DB = np.geomspace(0.15, 8, 14), np.arange(-30.0, 10, 5)
 PREDELAY_FRAMES = 2
 OCTAVES = 125 * 2.0 ** np.arange(8)  # hertz
+TONE_HERTZ = (250, 8000)  # beyond these, a change is of rumble or hiss
 LEAST_FRAMES = 40
 LEAST_TAIL_GAIN = 0.05  # nats a bin, over a tail that runs backwards in time, as that explains distortion equally well
 LEAST_TONE_DB, LEAST_FLOOR_DROP_DB, FAINTEST_NOISE_DB = 3.0, 6.0, -50.0
@@ -56,6 +57,11 @@ def _misfits(wet: np.ndarray, dry: np.ndarray, floor: np.ndarray, counted: np.nd
     return np.array([np.abs(logs - np.log(rest + levels[..., None] * tail)).sum(axis=(1, 2)) for tail in tails])
 
 
+def _is_tail(misfits: np.ndarray, bins: float) -> bool:
+    forwards, backwards = misfits
+    return bool(forwards[:, 2:].min() < min(backwards.min() - LEAST_TAIL_GAIN * bins, forwards[:, 0].min()))
+
+
 def measure(recording: np.ndarray, result: np.ndarray, rate: int, skipped: int = 0) -> Sums | None:
     """Of one segment, (samples, channels), whose first `skipped` samples are only context."""
     hop = round(HOP_SECONDS * rate)
@@ -78,7 +84,7 @@ def measure(recording: np.ndarray, result: np.ndarray, rate: int, skipped: int =
         [_misfits(wet[way][:, middle], toned[way][:, middle], floor[middle], counted[way]) for way in ways]
     )
     decay, level = np.unravel_index(misfits[0].argmin(), misfits[0].shape)
-    is_reverb = misfits[1].min() - misfits[0].min() > LEAST_TAIL_GAIN * counted.sum() * len(middle)
+    is_reverb = _is_tail(misfits, counted.sum() * len(middle))
     explained = (toned + is_reverb * 10 ** (LEVELS_DB[level] / 10) * _tails(toned, DECAYS[[decay]])[0])[counted]
     quiet = explained <= np.quantile(explained, 0.2, axis=0)
     steady = [np.sum(np.sum(x * quiet, axis=0) / quiet.sum(axis=0)) for x in (wet[counted], explained)]
@@ -92,8 +98,8 @@ def added(one: Sums | None, other: Sums | None) -> Sums | None:
 
 def findings_of(sums: Sums, take: Segment, has_tail: bool) -> list[Finding]:
     """`has_tail` says that a stage has found reverb already, and lacks only its figures."""
-    found, (forwards, backwards) = [], sums.misfits
-    if has_tail or backwards.min() - forwards.min() > LEAST_TAIL_GAIN * sums.bins:
+    found, forwards = [], sums.misfits[0]
+    if has_tail or _is_tail(sums.misfits, sums.bins):
         fine = ndimage.zoom(forwards, 10, mode="nearest")
         decay, level = np.divide(np.unravel_index(fine.argmin(), fine.shape), np.subtract(fine.shape, 1))
         figures = {"decay_s": float(DECAYS[0] * (DECAYS[-1] / DECAYS[0]) ** decay)}
@@ -103,7 +109,8 @@ def findings_of(sums: Sums, take: Segment, has_tail: bool) -> list[Finding]:
     if 10 * np.log10(floor / explained) > LEAST_FLOOR_DROP_DB and noise_db > FAINTEST_NOISE_DB:
         found.append(Finding("noise", "noise", take, float(noise_db), {}))
     wet, dry = sums.octaves + 1e-5 * sums.octaves.max()
-    change_db = 10 * np.log10(dry / wet * wet.sum() / dry.sum()) * (np.maximum(wet, dry) > 1e-4 * sums.octaves.max())
+    change_db = 10 * np.log10(dry / wet * wet.sum() / dry.sum())
+    change_db *= (dry > 3e-4 * dry.max()) & (TONE_HERTZ[0] <= OCTAVES) & (TONE_HERTZ[1] >= OCTAVES)
     if abs(change_db[most := np.abs(change_db).argmax()]) > LEAST_TONE_DB:
         moved = np.sum(dry * (1 - 10 ** (-change_db / 20)) ** 2) / dry.sum()
         figures = {"change_db": float(change_db[most]), "hertz": float(OCTAVES[most])}

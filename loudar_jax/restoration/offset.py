@@ -23,11 +23,11 @@ def baseline(signal: np.ndarray, sounding: np.ndarray, rate: int) -> np.ndarray:
 
 
 def find_offset(before: np.ndarray, after: np.ndarray, level: float, rate: int) -> np.ndarray | None:
-    """What to take from one restored channel, if the recording had an offset."""
+    """What to take from one restored channel, if it has an offset. Clipping makes one too, but that has gone by now."""
     hop = round(HOP_SECONDS * rate)
     if len(before) < SHORTEST_SECONDS * rate:
         return None
-    hops = before[: len(before) // hop * hop].reshape(-1, hop).mean(axis=1, dtype=np.float64)
+    hops = after[: len(after) // hop * hop].reshape(-1, hop).mean(axis=1, dtype=np.float64)
     if np.median(np.abs(ndimage.convolve1d(hops, np.hanning(HOPS) / (HOPS // 2)))) <= FAINTEST * level:
         return None
     return baseline(after, is_sounding(before, rate), rate)

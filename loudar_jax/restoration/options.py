@@ -72,7 +72,9 @@ class Options:
         """The inverses before the first that needs the prior's estimate, and the rest."""
         if not self.strength or recording.samples < SHORTEST_SECONDS * recording.rate:
             return {}, {}
-        stages = [each for each in build_inverses(self.prior.repairs).items() if each[1].kind not in self.kept]
+        # To the likelihood, a drum machine is a tremolo and a synthesiser a flanger.
+        kept = self.kept | {"modulation"} if self.out_of_scope else self.kept
+        stages = [each for each in build_inverses(self.prior.repairs).items() if each[1].kind not in kept]
         unguided = dict(takewhile(lambda each: not each[1].guided, stages))
         return unguided, {} if self.out_of_scope else dict(stages[len(unguided) :])
 

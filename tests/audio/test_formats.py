@@ -178,3 +178,12 @@ def test_a_full_disk_leaves_no_file(tmp_path, suffix, share):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("container", ["WAV", "RF64", "W64", "AIFF", "CAF", "AU"])
+def test_a_file_that_was_cut_off_says_so(tmp_path, container):
+    sf.write(path := tmp_path / "a", np.full(20_001, 0.1), 48_000, "PCM_24", format=container)
+    assert not probe(path).truncated
+    for size in (path.stat().st_size - 30, 30_000):
+        os.truncate(path, size)
+        assert probe(path).truncated

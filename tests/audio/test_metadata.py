@@ -12,7 +12,7 @@ from matplotlib.image import imsave
 
 from loudar_jax.audio.ffmpeg import open_input
 from loudar_jax.audio.formats import choose_encoding
-from loudar_jax.audio.info import AudioInfo
+from loudar_jax.audio.info import AudioInfo, Encoding
 from loudar_jax.audio.metadata.carrying import not_held, read_metadata
 from loudar_jax.audio.metadata.general import timecode_seconds
 from loudar_jax.audio.metadata.model import Cue, Metadata
@@ -223,3 +223,12 @@ def test_damaged_metadata_still_gives_a_whole_output(folder, suffix, data, targe
     output = written(folder / f"out{target}", read_metadata(folder / "damaged", RATE), "ours")
     assert (len(read_audio(output)[0]), probe(output).encoding[0] in ("WAV", "WAVEX")) == (9_599, target == ".wav")
     assert read_metadata(output, RATE).comment.endswith("ours")
+
+
+def test_other_programs_read_the_tags_of_a_w64(tmp_path):
+    tags = {"title": "Süß 歌", "artist": "Ann"}
+    info = AudioInfo(48_000, 1, 100, Encoding("W64", "PCM_16"))
+    write_stream(tmp_path / "a.w64", [np.zeros((100, 1))], info, Metadata(tags))
+    with av.open(str(tmp_path / "a.w64")) as file:
+        assert file.metadata == tags
+    assert read_metadata(tmp_path / "a.w64", 48_000).tags == tags

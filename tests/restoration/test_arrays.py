@@ -42,9 +42,11 @@ def test_the_level_plays_no_part(prior, gain):
     assert snr_db(restore(audio, RATE, prior), restore(audio * gain, RATE, prior) / gain) > 50
 
 
-def test_dc_passes_through_and_changes_nothing_else(prior):
+def test_dc_goes_and_changes_nothing_else(prior):
     audio = voice(1)
-    assert snr_db(restore(audio, RATE, prior), restore(audio + 0.3, RATE, prior) - 0.3) > 50
+    plain, shifted = restore(audio, RATE, prior), restore(audio + 0.3, RATE, prior)
+    assert abs(shifted.mean()) < 1e-3
+    assert snr_db(np.diff(plain), np.diff(shifted)) > 50
 
 
 def test_silence_gives_silence(prior):

@@ -28,7 +28,7 @@ def bundled():
 def test_a_drum_loop_and_a_band_are_named_in_one_line(bundled):
     rng = np.random.default_rng(5)
     loop = ambience.drums(rng, 4 * RATE, RATE)
-    for audio, name in (loop, "drums"), (ambience.band(rng, 4 * RATE, RATE) + 0.7 * loop, "a full mix"):
+    for audio, name in (loop, "drums"), (ambience.band(rng, 4 * RATE, RATE) + 0.3 * loop, "a full mix"):
         assert choosing.choose_prior(recording(audio), bundled)[1].startswith(f"take.wav: sounds like {name}, but")
 
 
@@ -101,3 +101,10 @@ def test_auto_is_no_prior_to_load_unless_a_folder_has_that_name(mel_prior, tmp_p
         lj.restore(voice(0.1), RATE, [mel_prior, mel_prior])
     lj.save_prior(mel_prior, "auto")
     assert [prior.fingerprint for prior in choosing.as_priors("auto")] == [mel_prior.fingerprint]
+
+
+@pytest.mark.slow
+def test_at_most_one_real_take_in_twenty_is_called_out_of_scope(shared, bundled):
+    takes = [recording(*read_audio(path)) for path in sorted(shared.glob("yardstick/real/*/*/*.flac"))]
+    assert len(takes) > 80
+    assert np.mean([bool(choosing.choose_prior(take, bundled)[1]) for take in takes]) <= 0.05

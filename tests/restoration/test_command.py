@@ -28,7 +28,8 @@ def listing(folder="."):
 def test_a_file_gives_what_the_function_gives(command, mel_prior):
     take("take.wav", seconds=1.5)
     outcome = command("take.wav", "--seed", 3, "--strength", 0.5, "--steps", 2)
-    assert outcome == (0, "", "Wrote take.restored.wav\n")
+    assert outcome[:2] == (0, "")
+    assert outcome.stderr.startswith("Wrote take.restored.wav\ntake.wav: found ")
     expected = restore(voice(1.5), 48_000, mel_prior, seed=3, strength=0.5)
     np.testing.assert_array_equal(read_audio("take.restored.wav")[0][:, 0], expected)
 

@@ -10,12 +10,15 @@ import numpy as np
 import pytest
 import soundfile as sf
 
+from loudar_jax.audio.info import AudioInfo
 from loudar_jax.audio.writing import write_audio
+from loudar_jax.effects.filters import biquad, run_sections
 from loudar_jax.repair.peaks import restore_peaks
 from loudar_jax.restoration.files.folders import restore_files
 from loudar_jax.restoration.report import page as report
 from loudar_jax.restoration.report import pictures
 from loudar_jax.restoration.report.players import SCRIPT
+from loudar_jax.restoration.report.spectrum import long_term_spectrum
 from tests.tiny_priors import snr_db, voice
 
 
@@ -60,11 +63,12 @@ def test_m2l_has_no_removed_player_and_silence_has_a_page(tmp_path, m2l_prior, m
     assert list(players(sung.report.read_text(encoding="utf-8"))) == ["Before", "After"]
 
 
-def test_the_summary_names_the_echoes():
-    echo_db = np.array([-30, -12, -6, -12, -30, -25, -30, -15.0])
-    effect = {"hertz": np.array([1000]), "reverb_db": [-3], "decay_seconds": [1.5], "compression_ratio": 2.0}
-    summary = report.summarise([{**effect, "echo_db": echo_db, "echo_seconds": np.arange(8) / 10}])
-    assert list(summary.values()) == ["-3 dB, decaying in 1.5 s", "200 ms at -6 dB, 700 ms at -15 dB", "2.0 to 1"]
+def test_the_long_term_change_is_the_real_one():
+    noise = np.random.default_rng(0).standard_normal((400_000, 2)).astype(np.float32)
+    cut = np.stack([run_sections(x, [biquad(48_000, "peak", 3000, 1, -8)]) for x in noise.T], axis=1)
+    spectra = (long_term_spectrum([x], AudioInfo(48_000, 2, len(x), None)) for x in (noise, cut))
+    hertz, change = pictures.long_term_change(*spectra).axes[1].lines[0].get_data()
+    assert np.interp([100, 3000], hertz, change) == pytest.approx([0, -8], abs=0.3)
 
 
 def test_a_tone_is_drawn_at_its_frequency():
@@ -103,4 +107,4 @@ def test_a_browser_decodes_the_players_and_pictures(command, tmp_path):
     flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     browser = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
     dom = subprocess.run([*browser, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120)
-    assert "RESULT 0.5,0.5,0.5 true,true,true 0.25 true,false,true Switch to before" in dom.stdout
+    assert "RESULT 0.5,0.5,0.5 true,true,true,true 0.25 true,false,true Switch to before" in dom.stdout

@@ -1,0 +1,87 @@
+"""`inspect`, and the figures that it gives."""
+
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile as sf
+from scipy import signal
+
+import loudar_jax as lj
+from loudar_jax.audio.synth import sung_phrase
+from loudar_jax.audio.writing import write_audio
+from loudar_jax.effects.filters import biquad, run_sections
+from loudar_jax.restoration.findings import Finding, in_words, merged
+from loudar_jax.restoration.measuring import findings_of, measure
+from loudar_jax.restoration.segments import Segment
+from tests.tiny_priors import voice
+
+RATE = 48_000
+DRY = sung_phrase(6.0)
+TIME = np.arange(len(DRY)) / RATE
+NOISE = np.random.default_rng(0).standard_normal(len(DRY))
+
+
+def in_a_room(decay, level_db):
+    tail = signal.fftconvolve(DRY, NOISE * 10 ** (-3 * TIME / decay) * (TIME > 0.02))[: len(DRY)]
+    return DRY + tail * DRY.std() / tail.std() * 10 ** (level_db / 20)
+
+
+def measured(wet):
+    sums = measure(np.float32(wet)[:, None], DRY[:, None], RATE)
+    return {each["kind"]: each for each in merged(findings_of(sums, Segment(0, 0, len(DRY), 0, 0), False), len(DRY))}
+
+
+@pytest.mark.parametrize(("decay", "level_db"), [(0.5, -6), (1.4, -12), (3.0, -6)])
+def test_a_reverb_is_read_from_the_change(decay, level_db):
+    (found,) = measured(in_a_room(decay, level_db)).values()
+    assert found["decay_s"] == pytest.approx(decay, rel=0.2)
+    assert found["level_db"] == pytest.approx(level_db, abs=4)
+
+
+def test_other_changes_are_not_called_reverb():
+    assert measured(DRY) == {}
+    assert "reverb" not in measured(np.clip(DRY, -0.1, 0.1))
+    assert "reverb" not in measured(DRY + 0.01 * np.sin(2 * np.pi * 450 * TIME))
+    assert measured(DRY + 0.05 * DRY.std() * NOISE)["noise"]["level_db"] == pytest.approx(-26, abs=3)
+    (tone,) = measured(run_sections(DRY, [biquad(RATE, "peak", 2000, 0.7, 9)])).values()
+    assert (tone["hertz"], tone["change_db"]) == (2000, pytest.approx(-6, abs=2))
+
+
+def test_windows_and_channels_are_merged():
+    first, second = Segment(0, 0, 60, 0, 10), Segment(1, 40, 100, 50, 0)
+    findings = [Finding("clicks", "clicks", window, -20, {"count": 3}) for window in (first, first, second)]
+    findings.append(Finding("clipping", "distortion", second, -10, {"clipped_share": 0.1}))
+    assert in_words(merged(findings, 100)) == "clipping (-10 dB, 5.00% of samples); clicks (-20 dB, 6 mended)"
+
+
+def test_the_command_gives_a_line_for_each_input_in_order(loudar, prior_folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("loudar_jax.cli.start_up.prepare_process", lambda: None)
+    write_audio("z.wav", voice(0.4) + 0.1, RATE), write_audio("in/a.wav", voice(0.4), RATE)
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(Path("z.wav").read_bytes())))
+    outcome = loudar("inspect", "z.wav", "missing.wav", "in", "-", "z.wav", "--json", "--prior", prior_folder)
+    lines = [json.loads(line) for line in outcome.stdout.splitlines()]
+    assert [line["file"] for line in lines] == ["z.wav", "missing.wav", "in/a.wav", "-", "z.wav"]
+    assert [len(line["found"]) for line in lines] == [1, 0, 0, 1, 1]
+    assert (outcome.status, "no such file" in lines[1]["error"]) == (1, True)
+    assert loudar("inspect", "z.wav", "--prior", prior_folder).stdout.startswith("z.wav: found offset (")
+    assert sorted(path.name for path in tmp_path.rglob("*.*")) == ["a.wav", "z.wav"]
+
+
+@pytest.mark.slow
+def test_known_settings_are_read_from_a_real_take(shared):
+    dry = sf.read(shared / "yardstick/voice/dry/vocadito_1_00.flac")[0]
+    tail = signal.fftconvolve(dry, NOISE * 10 ** (-3 * TIME / 2.2) * (TIME > 0.02))[: len(dry)]
+    expected = [
+        (dry, []),
+        (dry + 0.5 * tail * dry.std() / tail.std(), [("reverb", "decay_s", pytest.approx(2.2, rel=0.25))]),
+        (dry + 0.4 * np.pad(dry, (12_345, 0))[: len(dry)], [("echo", "delay_ms", pytest.approx(257.2, abs=0.1))]),
+        (dry + 0.1 * dry.std() * np.sin(2 * np.pi * 50 * TIME), [("hum", "hertz", pytest.approx(50, abs=0.2))]),
+    ]
+    for wet, effects in expected:
+        found = lj.inspect(wet, RATE)
+        assert [entry["kind"] for entry in found] == [kind for kind, _, _ in effects]
+        assert [entry[name] for entry, (_, name, _) in zip(found, effects, strict=True)] == [x for _, _, x in effects]

@@ -1,0 +1,89 @@
+"""A chain of inverses over a take: a user's own stage, windows, channels and rates."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal
+
+import loudar_jax as lj
+from loudar_jax.audio.synth import sung_phrase
+from loudar_jax.restoration import undoing
+from loudar_jax.restoration.recording import Recording
+from tests.tiny_priors import snr_db, voice
+
+RATE = 48_000
+
+
+def stage(evidence, **fields):
+    """It halves the audio."""
+    return lj.Inverse(
+        lambda key, audio, rate: 1.0,
+        lambda gain, audio, rate: (gain * audio, 0.0),
+        fit=lambda audio, estimate, rate: (jnp.float32(0.5), jnp.float32(evidence)),
+        **fields,
+    )
+
+
+lj.register("inverse", "halve", stage(1, guided=False, blockwise=True, channels=1, kind="dynamics"))
+lj.register("inverse", "halve_guided", stage(1, describe=lambda gain, rate: {"gain": gain}))
+lj.register("inverse", "doubted", stage(-1, guided=False))
+
+
+def with_inverses(prior, *names):
+    return type(prior)(prior.with_settings({"repair.inverses": names}).spec, prior.weights, prior.codec)
+
+
+@pytest.mark.parametrize(("rate", "seconds"), [(48_000, 1.3), (8_000, 60), (44_100, 1.3)])
+def test_stages_that_stay_are_undone_before_the_prior_with_no_seam(halving, rate, seconds):
+    audio = voice(seconds, rate)
+    restored = lj.restore(audio, rate, with_inverses(halving, "halve", "doubted", "halve_guided"))
+    assert np.abs(restored - audio / 8)[200:-200].max() < 0.003 * np.abs(audio).max()
+
+
+def test_twins_stay_twins_and_silence_stays_silent(halving):
+    mono = np.r_[voice(0.7), np.zeros(RATE // 2, np.float32), voice(0.5)]
+    restored = lj.restore(np.stack([mono, 0 * mono, mono], axis=1), RATE, with_inverses(halving, "halve"))
+    np.testing.assert_array_equal(restored[:, 0], restored[:, 2])
+    assert not restored[:, 1].any()
+    assert not restored[round(0.72 * RATE) : round(1.18 * RATE)].any()
+    assert snr_db(mono / 4, restored[:, 0]) > 30
+
+
+def test_a_stage_of_a_kept_kind_is_left_out_and_the_others_are_reported(halving):
+    prior, audio = with_inverses(halving, "halve", "doubted", "halve_guided"), voice(1.3)
+    with pytest.warns(UserWarning, match="only the waveform stages ran"):
+        assert snr_db(audio / 2, lj.restore(audio, RATE, prior, keep="dynamics")) > 40
+    assert lj.inspect(audio, RATE, prior) == [
+        {"kind": "dynamics", "name": "halve", "level_db": 0},
+        {"kind": "other", "name": "halve_guided", "level_db": 0, "gain": 0.5},
+    ]
+
+
+@given(st.integers(1, 3600 * 48_000), st.sampled_from([4_000, 22_050, 44_100, 48_000, 384_000]))
+def test_windows_cover_a_take_and_fit_the_longest_program(samples, rate):
+    recording = Recording("take", rate, samples, *[None] * 6)
+    windows = undoing.plan_windows(recording, {"halve": stage(1, blockwise=True)})
+    assert sum(each.stop - each.fade_out - each.keep_from for each in windows) == samples
+    assert max(each.stop - each.start for each in windows) * RATE / rate <= undoing.LENGTHS[-1]
+    assert all(each.keep_from - each.start >= undoing.CONTEXT_SECONDS * rate - 1 for each in windows[1:])
+
+
+def test_a_broken_stage_is_named(halving):
+    lj.register("inverse", "broken", lj.Inverse(lambda key, audio, rate: {}, lambda params, audio, rate: audio[:9]))
+    with pytest.raises(lj.UsageError, match="broken failed"):
+        lj.restore(voice(1.3), RATE, with_inverses(halving, "broken"))
+
+
+@pytest.mark.slow
+def test_a_stage_without_a_fit_of_its_own_is_fitted_by_the_likelihood():
+    def undo(params, audio, rate):
+        return audio - params["gain"] * jnp.pad(audio, ((700, 0), (0, 0)))[: len(audio)], 0.0
+
+    init = lambda key, audio, rate: {"gain": jnp.zeros(())}  # noqa: E731
+    lj.register("inverse", "tap", lj.Inverse(init, undo, describe=lambda params, rate: params))
+    prior, dry = lj.load_prior("voice").with_settings({"repair.inverses": ["tap"]}), sung_phrase(4.0)
+    wet = signal.lfilter([1], np.r_[1, np.zeros(699), -0.6], dry)
+    gains = [[each["gain"] for each in lj.inspect(x, RATE, prior) if each["name"] == "tap"] for x in (wet, dry)]
+    assert gains == [[pytest.approx(0.6, abs=0.12)], []]
