@@ -25,7 +25,7 @@ def get_config() -> ConfigDict:
     config.augment.update(noise_share=0.0, lowpass_share=0.1, tilt_db=3.0, treble_under_db=12.0)
     config.optimizer.update(learning_rate=8e-4, weight_decay=0.05, schedule="linear")
     config.compute.accumulate = 6  # one at a time, so that most examples skip writing the audio
-    config.repair.update(curve=True)
+    config.repair.update(curve=True, knots=48)
     config.repair.inverses = ["dropouts", "clicks", "hum", "tremolo", "comb", "delay", "reverb", "ambience"]
     config.hybrid.sampler = False  # after the inverses it adds nothing
     config.sampler.update(steps=12, inner_steps=6, readout_steps=5, churn=4.8)

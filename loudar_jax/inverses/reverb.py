@@ -24,7 +24,7 @@ RIDGE, RIDGE_LAGS = 700.0, 25.0  # the prior precision of the first tap on a sho
 RIDGE_FRAMES = 280  # a longer take has less need of it
 FOLD_FRAMES = 24  # half a second, so that few held-out frames overlap fitted ones
 LEAST_GAIN = 0.012  # nats a held-out bin
-LEAST_LEFT = 0.8  # of the energy that the prior leaves in a band
+LEAST_LEFT = 0.65  # of the energy that the prior leaves in a band
 _SHARES = np.linspace(0, 1, 6, dtype=np.float32)
 
 
@@ -77,7 +77,7 @@ def _folds(x: Array) -> Array:
     return jnp.moveaxis(blocks, -2, 0).reshape(2, *x.shape[:-1], -1)
 
 
-def _fit_band(spectra: Array, variance: Array, counted: Array, ridge: Array) -> tuple[Array, _Trial]:
+def _fit_band(spectra: Array, dry: Array, variance: Array, counted: Array, ridge: Array) -> tuple[Array, _Trial]:
     scale = jax.lax.rsqrt(variance)[:, None] * counted[None, None]
     history, wet = _folds(_history(spectra) * scale), _folds(spectra * scale)
     grams = jax.vmap(_inner_products)(history, history)
@@ -89,7 +89,7 @@ def _fit_band(spectra: Array, variance: Array, counted: Array, ridge: Array) -> 
     taps = jax.scipy.linalg.cho_solve((factor, True), targets)
     held_out = jax.vmap(_predicted)(taps[1::-1], history)
     before = power(wet).mean(axis=2)
-    expected = jnp.minimum(before, 1)  # the whitened power that the prior leaves
+    expected = jnp.minimum(before, jnp.maximum(_folds(dry / variance), 1))  # the whitened power that the prior leaves
 
     def tried(share: Array) -> Array:
         after = power(wet - share * held_out).mean(axis=2)
@@ -103,14 +103,14 @@ def _fit_band(spectra: Array, variance: Array, counted: Array, ridge: Array) -> 
 
 
 def fit(audio: Array, estimate: Array, rate: int) -> tuple[Predictor, Array]:
-    spectra, variance = _bins(audio), power(_bins(estimate)).mean(axis=1)
+    spectra, dry = _bins(audio), power(_bins(estimate)).mean(axis=1)
     counted = sounding(power(spectra).mean(axis=1).T, 0)
-    variance = 0.55 * variance + 0.45 * smoothed(variance, 1, axis=0)
+    variance = 0.55 * dry + 0.45 * smoothed(dry, 1, axis=0)
     variance += VARIANCE_FLOOR * mean_over(variance, counted[None], axis=1)[:, None] + floor_of(power(spectra))
     ridge = np.tile(RIDGE * np.exp(np.arange(TAPS, dtype=np.float32) / RIDGE_LAGS), audio.shape[1])
     ridge = ridge * RIDGE_FRAMES / jnp.maximum(counted.sum(), RIDGE_FRAMES)
-    bands = _in_bands(spectra), _in_bands(variance)
-    taps, trial = jax.lax.map(lambda band: _fit_band(band[0], band[1], counted, ridge), bands)
+    bands = _in_bands(spectra), _in_bands(dry), _in_bands(variance)
+    taps, trial = jax.lax.map(lambda band: _fit_band(band[0], band[1], band[2], counted, ridge), bands)
     gains, above, left = (smoothed(jnp.nan_to_num(each), 1, axis=0) for each in trial)
     # A held note predicts itself as well as its tail. Only the prior can tell that it is to stay.
     best = jnp.where(left >= LEAST_LEFT * left[:, :1], gains, -jnp.inf).argmax(axis=1)

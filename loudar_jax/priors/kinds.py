@@ -74,9 +74,10 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
         return {}
 
     def fast_repairs(self) -> Settings:
-        names = (self.repairs() or Repair()).inverses
-        quick = [name for name in names if name not in SLOW_INVERSES]
-        return {"repair.inverses": quick} if len(quick) < len(names) else {}
+        repairs = self.repairs() or Repair()
+        quick = tuple(name for name in repairs.inverses if name not in SLOW_INVERSES)
+        faster = {"inverses": quick, "knots": min(repairs.knots, Repair().knots)}
+        return {f"repair.{name}": value for name, value in faster.items() if value != getattr(repairs, name)}
 
     def check(self) -> None:
         """What types cannot say. It builds every part, so that a wrong one is refused before any audio is read."""

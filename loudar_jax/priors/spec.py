@@ -78,6 +78,7 @@ class Repair(Section, frozen=True, kw_only=True):
     clipping: bool = False
     echoes: bool = False
     curve: bool = False
+    knots: Annotated[int, Meta(ge=1, le=128)] = 12  # of the curve, on each side
     inverses: tuple[str, ...] = ()
 
 

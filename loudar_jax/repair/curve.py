@@ -5,6 +5,7 @@ so the inverse that empties them is the likeliest. EM alternates between the var
 convex: the inverse is linear in its weights, and its log slope is the Jacobian.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,13 @@ ROUNDS, LEAST_PROGRESS = 20, 5e-4
 LEAST_EMPTYING, MOST_FILLING = 0.05, 0.25  # nats for each bin
 _STEPS = 1024  # of amplitude
 
-# The slope is a constant plus ramps that rise outwards, with positive weights: saturation only ever flattens peaks.
-_MIDDLES = (np.arange(_STEPS) + 0.5) / _STEPS * 2 - 1
-_RAMPS = np.clip(np.abs(_MIDDLES) * KNOTS - np.arange(KNOTS)[:, None], 0, 1)
-_SLOPES = np.concatenate([np.ones((1, _STEPS)), _RAMPS * (_MIDDLES > 0), _RAMPS * (_MIDDLES < 0)])
+
+@cache
+def _slopes(knots: int) -> np.ndarray:
+    """A constant plus ramps that rise outwards, to take positive weights: saturation only ever flattens peaks."""
+    middles = (np.arange(_STEPS) + 0.5) / _STEPS * 2 - 1
+    ramps = np.clip(np.abs(middles) * knots - np.arange(knots)[:, None], 0, 1)
+    return np.concatenate([np.ones((1, _STEPS)), ramps * (middles > 0), ramps * (middles < 0)])
 
 
 class Curve(NamedTuple):
@@ -52,12 +56,12 @@ def _some_frames(mono: np.ndarray, window: int) -> np.ndarray:
     return frames[loudest[np.linspace(0, len(loudest) - 1, min(FRAMES, len(loudest))).astype(int)]]
 
 
-def _m_step(weights: np.ndarray, gram: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _m_step(weights: np.ndarray, gram: np.ndarray, counts: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """argmin ½·wᵀGw − Σ counts·log slope, over w > 0, by Newton's method inside a barrier that fades."""
     for barrier in np.geomspace(1e-3, 1e-6, 20):
-        slope = weights @ _SLOPES
-        gradient = gram @ weights - _SLOPES @ (counts / slope) - barrier / weights + barrier
-        hessian = gram + (_SLOPES * (counts / slope**2)) @ _SLOPES.T + np.diag(barrier / weights**2)
+        slope = weights @ basis
+        gradient = gram @ weights - basis @ (counts / slope) - barrier / weights + barrier
+        hessian = gram + (basis * (counts / slope**2)) @ basis.T + np.diag(barrier / weights**2)
         move = -np.linalg.solve(hessian, gradient)
         weights = weights + move * min(1, 0.9 / max(1e-9, (-move / weights).max()))
     return weights
@@ -84,8 +88,8 @@ def inverts_cleanly(mono: np.ndarray, curve: Curve, rate: int) -> bool:
     return bool(whole < -LEAST_EMPTYING and between < MOST_FILLING)
 
 
-def fit_curve(mono: np.ndarray, rate: int) -> Curve:
-    window = _window(rate)
+def fit_curve(mono: np.ndarray, rate: int, knots: int = KNOTS) -> Curve:
+    window, basis = _window(rate), _slopes(knots)
     if len(mono) < 8 * window or not mono.min() < 0 < mono.max():
         return straight(mono)
     scale = float(np.abs(mono).max())
@@ -97,7 +101,7 @@ def fit_curve(mono: np.ndarray, rate: int) -> Curve:
     wet *= np.where(wet > 0, mono.max(), -mono.min()) / scale
     step = np.clip(np.searchsorted(wet, frames) - 1, 0, _STEPS - 1)
     counts = np.bincount(step.ravel(), np.tile(taper**2 / np.mean(taper**2), len(frames)), _STEPS) / frames.size
-    starts, slopes = (table.astype(np.float32)[:, step] for table in (_integrated(_SLOPES, wet), _SLOPES))
+    starts, slopes = (table.astype(np.float32)[:, step] for table in (_integrated(basis, wet), basis))
     spectra = fft.rfft((starts + (frames - wet[step]).astype(np.float32) * slopes) * taper)[..., 2:]
     spectra /= np.abs(spectra[0]).std() + 1e-20
 
@@ -105,15 +109,15 @@ def fit_curve(mono: np.ndarray, rate: int) -> Curve:
         dry = np.tensordot(weights.astype(np.float32), spectra, 1)
         variance = _beside(dry.real**2 + dry.imag**2)
         variance += 1e-9 * variance.mean() + 1e-20
-        return 0.5 * np.log(variance).mean(dtype=float) - counts @ np.log(weights @ _SLOPES), variance, weights
+        return 0.5 * np.log(variance).mean(dtype=float) - counts @ np.log(weights @ basis), variance, weights
 
-    baseline = e_step(np.eye(len(_SLOPES))[0])[0]
-    surprise, variance, weights = e_step(np.r_[1, np.full(2 * KNOTS, 1e-3)])
+    baseline = e_step(np.eye(len(basis))[0])[0]
+    surprise, variance, weights = e_step(np.r_[1, np.full(2 * knots, 1e-3)])
     for _ in range(ROUNDS):
         whitened = (spectra * np.sqrt(_beside(1 / variance))).reshape(len(spectra), -1).view(np.float32)
-        fitted = _m_step(weights, (whitened @ whitened.T).astype(float) / variance.size, counts)
+        fitted = _m_step(weights, (whitened @ whitened.T).astype(float) / variance.size, counts, basis)
         further = fitted * np.clip(fitted / weights, 0.3, 3) ** 1.6  # EM creeps, so try going on the same way
         before, (surprise, variance, weights) = surprise, min(e_step(fitted), e_step(further), key=lambda fit: fit[0])
         if before - surprise < LEAST_PROGRESS:
             break
-    return Curve(scale * wet, scale * _integrated(weights @ _SLOPES / weights[0], wet), float(baseline - surprise))
+    return Curve(scale * wet, scale * _integrated(weights @ basis / weights[0], wet), float(baseline - surprise))

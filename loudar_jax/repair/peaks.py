@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loudar_jax.repair.clipping import Plateau, find_hump, find_plateau, redraw
-from loudar_jax.repair.curve import Curve, fit_curve, inverts_cleanly, straight
+from loudar_jax.repair.curve import KNOTS, Curve, fit_curve, inverts_cleanly, straight
 
 # Under the first, a plateau may be the flat end of a smooth curve. Over the second, it outweighs a doubtful curve.
 SURE_EXCESS, CLEAR_EXCESS, LEAST_EXCESS = 100.0, 15.0, 4.0
@@ -35,19 +35,22 @@ class _Finding(NamedTuple):
     audio: np.ndarray
     curve: Curve
     sides: tuple[Plateau, Plateau]
+    cutoff: float = 0.0  # of the high pass that was undone first
 
     @property
     def excess(self) -> float:
         return max(side.excess for side in self.sides)
 
 
-def restore_peaks(mono: np.ndarray, rate: int, clipping: bool = True, curve: bool = True) -> Peaks:
-    """Gives `mono` itself back where it finds neither fault."""
-    found = plain = _examine(mono, rate, curve)
-    if curve and plain.excess < SURE_EXCESS:
-        found = _behind_a_capacitor(plain, rate)
+def restore_peaks(mono: np.ndarray, rate: int, clipping: bool = True, curve: bool = True, knots: int = KNOTS) -> Peaks:
+    """Gives `mono` itself back where it finds neither fault. A curve that inverts cleanly is refined with `knots`."""
+    found = _examine(mono, rate, curve)
+    if curve and found.excess < SURE_EXCESS:
+        found = _behind_a_capacitor(found, rate)
     bent = found.curve.evidence >= LEAST_EVIDENCE
     clean = bent and inverts_cleanly(found.audio, found.curve, rate)
+    if clean and knots != KNOTS:
+        found = _refined(mono, rate, found, knots)
     peaks: Peaks | None
     if clean or (bent and found.excess < CLEAR_EXCESS):
         peaks = _straightened(found, rate, clean, mono.std())
@@ -55,7 +58,22 @@ def restore_peaks(mono: np.ndarray, rate: int, clipping: bool = True, curve: boo
         peaks = _declipped(found, rate) if clipping else None
     if peaks is None:
         return Peaks(mono, None, 0.0)
-    return peaks if found is plain else peaks._replace(audio=_without_drift(peaks.audio, rate))
+    return peaks._replace(audio=_without_drift(peaks.audio, rate)) if found.cutoff else peaks
+
+
+def _refined(mono: np.ndarray, rate: int, found: _Finding, knots: int) -> _Finding:
+    """A sharp knee needs close knots, and shows only behind a cutoff that is right to a few percent."""
+    uncoupled = _uncoupler(mono, rate)
+
+    @cache
+    def fitted(cutoff: float) -> _Finding:
+        audio = uncoupled(cutoff) if cutoff else mono
+        return found._replace(audio=audio, curve=fit_curve(audio, rate, knots), cutoff=cutoff)
+
+    best = found.cutoff
+    for step in 1.16, 1.06, 1.02:
+        best = max(best, best / step, best * step, key=lambda cutoff: fitted(cutoff).curve.evidence)
+    return fitted(best) if inverts_cleanly(fitted(best).audio, fitted(best).curve, rate) else found
 
 
 def _straightened(found: _Finding, rate: int, clean: bool, level: float) -> Peaks:
@@ -118,7 +136,7 @@ def _behind_a_capacitor(plain: _Finding, rate: int) -> _Finding:
     if not any(cutoffs):
         return plain
     uncoupled = _uncoupler(plain.audio, rate)
-    others = [_examine(uncoupled(cutoff), rate, True) for cutoff in cutoffs if cutoff]
+    others = [_examine(uncoupled(cutoff), rate, True)._replace(cutoff=cutoff) for cutoff in cutoffs if cutoff]
     flattest, likeliest = max(others, key=lambda one: one.excess), max(others, key=lambda one: one.curve.evidence)
     if flattest.excess >= SURE_EXCESS:
         return flattest

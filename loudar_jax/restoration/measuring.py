@@ -19,6 +19,7 @@ HOP_SECONDS = 1024 / 48_000
 REVERB_HERTZ = (300, 2500)  # a decay time is quoted for the middle of the spectrum
 DECAYS, LEVELS_DB = np.geomspace(0.15, 8, 14), np.arange(-30.0, 10, 5)
 PREDELAY_FRAMES = 2
+MEAN_OVER_MEDIAN_DB = 1.6  # of the power in a tail's bin, which is exponential. The fit finds its median
 OCTAVES = 125 * 2.0 ** np.arange(8)  # hertz
 TONE_HERTZ = (250, 8000)  # beyond these, a change is of rumble or hiss
 LEAST_FRAMES = 40
@@ -102,8 +103,9 @@ def findings_of(sums: Sums, take: Segment, has_tail: bool) -> list[Finding]:
     if has_tail or _is_tail(sums.misfits, sums.bins):
         fine = ndimage.zoom(forwards, 10, mode="nearest")
         decay, level = np.divide(np.unravel_index(fine.argmin(), fine.shape), np.subtract(fine.shape, 1))
+        level_db = LEVELS_DB[0] + level * np.ptp(LEVELS_DB) + MEAN_OVER_MEDIAN_DB
         figures = {"decay_s": float(DECAYS[0] * (DECAYS[-1] / DECAYS[0]) ** decay)}
-        found.append(Finding("reverb", "reverb", take, float(LEVELS_DB[0] + level * np.ptp(LEVELS_DB)), figures))
+        found.append(Finding("reverb", "reverb", take, float(level_db), figures))
     floor, explained, power = sums.floors + 1e-30
     noise_db = 10 * np.log10(max(floor - explained, 1e-30) / power)
     if 10 * np.log10(floor / explained) > LEAST_FLOOR_DROP_DB and noise_db > FAINTEST_NOISE_DB:

@@ -60,6 +60,7 @@ class Options:
         return Repair(
             clipping=repairs.clipping and declips,
             curve=repairs.curve and declips and not self.out_of_scope,
+            knots=repairs.knots,
             echoes=repairs.echoes and "echo" not in self.kept and (self.cancels_loops or not self.out_of_scope),
         )
 

@@ -35,7 +35,7 @@ class Repairs:
         """What the repair of the peaks adds, at the recording's own rate; None if nothing."""
         if not (self.wanted.clipping or self.wanted.curve):
             return None
-        peaks = restore_peaks(mono, self.recording.rate, self.wanted.clipping, self.wanted.curve)
+        peaks = restore_peaks(mono, self.recording.rate, self.wanted.clipping, self.wanted.curve, self.wanted.knots)
         if not peaks.curve:
             return None
         name, figures = "saturation" if peaks.curve.evidence else "clipping", {"clipped_share": peaks.redrawn}

@@ -53,7 +53,7 @@ EFFECTS = {
     "tremolo": (DRY * (1 + 0.6 * np.sin(2 * np.pi * 7.3 * TIME)), 10, {"rate_hz": 7.3}),
     "comb": (DRY + 0.6 * np.pad(DRY, (350, 0))[:BLOCK], 10, {"delay_ms": 350 / 48}),
     "delay": (DRY + 0.6 * swept(22, 2, 0.7), 6, {"delay_ms": 22, "rate_hz": 0.7}),
-    "reverb": (DRY + tail(2), 3, {}),
+    "reverb": (DRY + tail(2), 0.7, {}),
 }
 UNAFFECTED = {
     "a dry phrase": DRY,

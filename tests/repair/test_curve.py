@@ -7,6 +7,7 @@ import soundfile as sf
 import soxr
 
 from loudar_jax.audio.synth import sung_phrase
+from loudar_jax.evaluation.metrics import si_sdr
 from loudar_jax.repair.clipping import find_plateau
 from loudar_jax.repair.peaks import restore_peaks
 
@@ -75,3 +76,11 @@ def test_nothing_is_found_in_real_dry_takes(shared):
     paths = [path for each in ("*/dry", "voice/room", "real/*/dry") for path in shared.glob(f"yardstick/{each}/*.flac")]
     assert len(paths) > 50
     assert [path for path in paths if restore_peaks(*sf.read(path, dtype="float32")).curve] == []
+
+
+def test_more_knots_follow_a_sharp_knee_behind_a_capacitor():
+    dry = sung_phrase(3.0, 16_000)
+    wet = np.clip(40 * dry, -1, 1) + dry
+    wet = scipy.signal.lfilter([1, -1], [1, -np.exp(-2 * np.pi * 14 / 16_000)], wet).astype(np.float32)
+    coarse, fine = (si_sdr(dry, restore_peaks(wet, 16_000, knots=knots).audio) for knots in (12, 48))
+    assert fine > coarse + 3

@@ -29,7 +29,7 @@ def test_a_drum_loop_and_a_band_are_named_in_one_line(bundled):
     rng = np.random.default_rng(5)
     loop = ambience.drums(rng, 4 * RATE, RATE)
     for audio, name in (loop, "drums"), (ambience.band(rng, 4 * RATE, RATE) + 0.3 * loop, "a full mix"):
-        assert choosing.choose_prior(recording(audio), bundled)[1].startswith(f"take.wav: sounds like {name}, but")
+        assert choosing.choose_prior(recording(audio), bundled)[1].startswith(f"take.wav: sounds like {name}, which")
 
 
 @pytest.mark.parametrize("gain", [1e-6, 1, 3e4])
