@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from loudar_jax.evaluation.embeddings.embedding import Embedding
     from loudar_jax.evaluation.metrics import mel_distance
     from loudar_jax.inverses.inverse import Inverse
+    from loudar_jax.models.dit import DiT
+    from loudar_jax.models.estimators import FlowDenoiser
     from loudar_jax.operators.low_rank import low_rank
     from loudar_jax.operators.operator import Operator
     from loudar_jax.operators.spectral import spectral
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
     from loudar_jax.restoration.files.folders import Outcome, restore_files
     from loudar_jax.sampling import solvers
     from loudar_jax.sampling.em import init, step
-    from loudar_jax.sampling.loop import Fit, restore_latent, sample_latent
+    from loudar_jax.sampling.loop import Fit, restore_jointly, restore_latent, sample_latent
     from loudar_jax.sampling.rules import (
         Estimate,
         absolute_error,
@@ -38,17 +40,21 @@ if TYPE_CHECKING:
         unexplained,
         unit_rms,
     )
-    from loudar_jax.sampling.state import Info, Solver, State
+    from loudar_jax.sampling.solvers._loudar import churn, guided_slope
+    from loudar_jax.sampling.state import Info, Level, Solver, State
     from loudar_jax.training.config import load_config
     from loudar_jax.training.train import train_prior
 
 __all__ = [
     "Codec",
+    "DiT",
     "Embedding",
     "Estimate",
     "Fit",
+    "FlowDenoiser",
     "Info",
     "Inverse",
+    "Level",
     "LoudarError",
     "Operator",
     "Outcome",
@@ -58,10 +64,12 @@ __all__ = [
     "UsageError",
     "absolute_error",
     "apply_steps",
+    "churn",
     "degrade_files",
     "denoised",
     "direct_sound_guidance",
     "evaluate_folders",
+    "guided_slope",
     "init",
     "inspect",
     "load_codec",
@@ -74,6 +82,7 @@ __all__ = [
     "register",
     "restore",
     "restore_files",
+    "restore_jointly",
     "restore_latent",
     "restore_many",
     "sample_latent",
@@ -97,6 +106,8 @@ _MODULES = {
     "evaluation.embeddings.embedding": "Embedding",
     "evaluation.metrics": "mel_distance",
     "inverses.inverse": "Inverse",
+    "models.dit": "DiT",
+    "models.estimators": "FlowDenoiser",
     "operators.low_rank": "low_rank",
     "operators.operator": "Operator",
     "operators.spectral": "spectral",
@@ -108,8 +119,9 @@ _MODULES = {
     "restoration.arrays": "inspect restore restore_many",
     "restoration.files.folders": "Outcome restore_files",
     "sampling.em": "init step",
-    "sampling.loop": "Fit restore_latent sample_latent",
-    "sampling.state": "Info Solver State",
+    "sampling.loop": "Fit restore_jointly restore_latent sample_latent",
+    "sampling.solvers._loudar": "churn guided_slope",
+    "sampling.state": "Info Level Solver State",
     "training.config": "load_config",
     "training.train": "train_prior",
     "sampling.rules": "Estimate absolute_error smooth_error normalised_guidance direct_sound_guidance denoised "

@@ -26,6 +26,7 @@ class Codec(struct.PyTreeNode):
         def hop(self) -> int:
             """Samples between latent frames."""
 
+    sample_rate: ClassVar[int] = 48_000  # at which a new prior feeds it
     keeps_phase: ClassVar[bool] = False  # it decodes by filtering the recording, whose channels can then share a latent
     is_cheap: ClassVar[bool] = True  # enough to encode each training example afresh, and to run once on every core
     slack: ClassVar[int] = 0  # samples past `samples_for` that it would drop anyway

@@ -35,5 +35,9 @@ def tiled(function: Callable[..., Array], trained: int | None, x: Array, *others
 
 def mirrored_into_padding(z: Array, valid: Array) -> Array:
     """A network judges the effect from the whole latent, and one sudden drop would tell it that there is no room."""
-    last = jnp.maximum(valid.sum().astype(jnp.int32) - 1, 1)
-    return z[last - jnp.abs(jnp.arange(len(z)) % (2 * last) - last)]
+    counted = valid > 0
+    last, places = jnp.maximum(counted.sum() - 1, 1), jnp.argsort(~counted, stable=True)
+    # Each frame of padding goes on from the valid frame before it, along the valid ones and back.
+    before = jax.lax.cummax(jnp.where(counted, jnp.arange(len(z)), -1))
+    along = jnp.cumsum(counted) - 1 + jnp.arange(len(z)) - before
+    return z[places[last - jnp.abs(along % (2 * last) - last)]]

@@ -1,5 +1,6 @@
 """Codecs by name, and a codec's weights stored beside a prior."""
 
+import hashlib
 import json
 import os
 import warnings
@@ -42,7 +43,15 @@ def build_codec(part: Part, source: str | os.PathLike[str] | None = None) -> Cod
     factory = registry.factory_of("codec", part.name, "codec.name")
     if part.name in RELEASES:  # their weights are too large to keep in the registry's cache
         return factory(source)
+    if source is not None:
+        raise UsageError(f"codec.source: would do nothing, as {part.name} loads no files of ours. Leave it out.")
     return registry.make("codec", part.name, part.own, "codec.name")
+
+
+def weights_digest(codec: Codec) -> str:
+    """Empty if it has none."""
+    leaves = [np.asarray(leaf, np.float32).tobytes() for leaf in jax.tree.leaves(codec)]
+    return hashlib.sha256(b"".join(leaves)).hexdigest()[:32] if leaves else ""
 
 
 def _load_release(name: str, source: str | os.PathLike[str] | None = None) -> Codec:
@@ -91,9 +100,13 @@ def save_codec(codec: Codec, folder: str | os.PathLike[str]) -> bool:
 def codec_of_prior(spec: Spec, folder: str | os.PathLike[str]) -> Codec:
     """The codec that a prior was trained with: the one in its folder, or else the one of that name."""
     try:
-        codec = build_codec(spec.codec, folder if (Path(folder) / CODEC_FILE).is_file() else None)
+        is_stored = spec.codec.name in RELEASES and (Path(folder) / CODEC_FILE).is_file()
+        codec = build_codec(spec.codec, folder if is_stored else None)
     except UsageError as error:
         raise LoudarError(f"{folder}: {error}") from error
+    if spec.codec_digest and spec.codec_digest != weights_digest(codec):
+        cause = f"was trained with other weights of the codec {spec.codec.name}, and their latents differ"
+        raise LoudarError(f"{folder}: {cause}. Register the codec as it was, or train the prior again.")
     for network in spec.networks.values():
         if network.channels != codec.channels:
             cause = f"its network takes {network.channels} channels, but {spec.codec.name} gives {codec.channels}"

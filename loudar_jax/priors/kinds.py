@@ -31,6 +31,7 @@ Weights = Mapping[str, Any]  # by network name
 class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
     format_version: Count
     codec: Part
+    codec_digest: str = ""  # of a registered codec's weights, which the prior does not hold
     sample_rate: Count
     level: Level = Level()
     precision: Literal["auto", "float32", "bfloat16"] = "auto"

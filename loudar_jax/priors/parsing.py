@@ -63,6 +63,8 @@ def to_settings(spec: Spec) -> Settings:
         return {name: scatter_own(value) for name, value in section.items() if name != "own"} | section.get("own", {})
 
     settings = scatter_own(msgspec.to_builtins(spec))
+    if not spec.codec_digest:
+        del settings["codec_digest"]
     return {"format_version": settings.pop("format_version"), **settings}
 
 
@@ -104,7 +106,10 @@ def adjustable(spec: Mapping[str, Any]) -> Settings:
 
 
 def adjusted(spec: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
-    """A checked copy. A part that gets another name loses the settings of the old one, and starts from its own."""
+    """A checked copy. A part that gets another name loses the settings of the old one, and starts from its own.
+
+    A solver brings its own schedule too, where the overrides give none.
+    """
     settings, changes = copy.deepcopy(adjustable(to_settings(parse(spec)))), flatten(overrides)
     before = flatten(settings)
     for selector, role in SELECTORS.items():
@@ -121,4 +126,7 @@ def adjusted(spec: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
             settings[role] = section
     typed = parse({name: value for name, value in spec.items() if name not in ADJUSTABLE} | override(settings, changes))
     typed.check()
+    if isinstance(typed, DiffusionSpec) and typed.sampler.solver != before["sampler.solver"]:
+        usual = {f"sampler.{name}": value for name, value in typed.keywords()["solver"].defaults.items()}
+        return adjusted(to_settings(typed), {key: usual[key] for key in usual.keys() & before.keys() - changes.keys()})
     return to_settings(typed)

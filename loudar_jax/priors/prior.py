@@ -45,6 +45,7 @@ class Prior:
     # The keywords that `sampler` handed out, which callers may change, and those that the spec gave at that time.
     _sampler: Settings = field(default_factory=dict, repr=False)
     _from_spec: Settings = field(default_factory=dict, repr=False)
+    _asked: frozenset[str] = field(default=frozenset(), repr=False)  # the settings that callers have changed
 
     def __post_init__(self) -> None:
         for name in ("_sampler", "_from_spec"):  # or a copy by `replace` would share them
@@ -151,12 +152,13 @@ class Prior:
         spec = adjusted(self.spec, ({"hybrid.sampler": True} if samples else {}) | flatten(overrides))
         named = {SELECTORS.get(key, key.removeprefix("sampler.")) for key in keys}
         parts = {name: value for name, value in self.own_parts.items() if name not in named}
-        for name, key in ((name, key) for name in parts for key in keys):
+        asked = frozenset(key for key in (*self._asked, *keys) if key not in SELECTORS)
+        for name, key in ((name, key) for name in parts for key in sorted(asked)):
             if key.startswith(_SUPERSEDED.get(name, ())):
                 raise UsageError(f"{key}: would do nothing, as this prior was given its {name} as an object.")
-        changed = Prior(spec, self.weights, self.codec, self.card)
+        changed = Prior(spec, self.weights, self.codec, self.card, _asked=asked)
         changed.sampler.update(parts)
-        changed._check_solver_takes(named)
+        changed._check_solver_takes({*named, *parts, *(key.removeprefix("sampler.") for key in asked)})
         unused = _OF_EM if changed.typed.repairs() else (*_OF_EM, "repair.")
         if idle := [key for key in keys if key.startswith(unused) and self.typed.repair and not changed.operator]:
             warnings.warn(f"{idle[0]} does nothing while hybrid.mode is {spec['hybrid']['mode']}.", stacklevel=2)
@@ -164,7 +166,7 @@ class Prior:
 
     def faster(self) -> "Prior":
         """A copy that trades a little quality for several times the speed, as `--fast` does."""
-        return self.with_settings(self.typed.fast_settings() | self.typed.fast_repairs())
+        return replace(self.with_settings(self.typed.fast_settings() | self.typed.fast_repairs()), _asked=self._asked)
 
     def with_sampler(self, **keywords: Any) -> "Prior":
         """A copy that restores with other keywords of `restore_latent`, such as your own `operator` or `guidance`."""
@@ -179,9 +181,7 @@ class Prior:
                 parts[name] = value
         changed = replace(self)
         changed.sampler.update(parts)
-        changed = changed.with_settings(settings)
-        changed._check_solver_takes(parts)
-        return changed
+        return changed.with_settings(settings)
 
     def _check_keywords(self, keywords: Collection[str]) -> None:
         if not keywords:

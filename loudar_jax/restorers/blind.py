@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from flax import struct
 from jax import Array
 from jax.tree_util import Partial
@@ -26,5 +27,7 @@ class Blind(ByCodec):
         if operator_params is not None:
             sampler["operator_params"] = operator_params
         if valid is not None:
-            sampler["valid"] = valid if sampler.get("valid") is None else valid * sampler["valid"]
+            sampler["valid"] = (
+                valid if sampler.get("valid") is None else jnp.asarray(valid) * jnp.asarray(sampler["valid"])
+            )
         return restore_latent(key, z_y, self.denoise, **sampler)

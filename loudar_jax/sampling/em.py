@@ -10,7 +10,7 @@ from jax import Array
 
 from loudar_jax.errors import UsageError
 from loudar_jax.sampling.rules import Denoiser, Estimate
-from loudar_jax.sampling.scheme import Scheme, make_scheme
+from loudar_jax.sampling.scheme import CLIPS, Scheme, make_scheme, refuse_idle
 from loudar_jax.sampling.state import Info, Level, State
 
 _RULES = 2**31 - 1  # far from the numbers that a solver splits the same key by
@@ -18,6 +18,7 @@ _RULES = 2**31 - 1  # far from the numbers that a solver splits the same key by
 
 def init(key: Array, z_y: Array, **settings: Any) -> State:
     """The state before the first step. `settings` are the keywords of `restore_latent`."""
+    refuse_idle(**settings)
     scheme, z_y = make_scheme(**settings), jnp.asarray(z_y)
     if z_y.ndim != 2:
         raise UsageError(f"z_y: expected one clip, (frames, channels), got {z_y.shape}. Use jax.vmap for a batch.")
@@ -29,10 +30,14 @@ def init(key: Array, z_y: Array, **settings: Any) -> State:
     z = clean + scheme.levels[0] * jax.random.normal(noise_key, z_y.shape)
     params = scheme.operator.init(operator_key, z_y) if scheme.operator_params is None else scheme.operator_params
     residual = _like(z_y, scheme.residual, "residual")
-    moments = scheme.optimizer.init({"operator": params, "residual": residual})
+    moments = scheme.optimizer.init({"operator": params, "residual": _of_all_clips(scheme, residual)})
     return scheme.solver.init(
         State(key, jnp.zeros((), jnp.int32), z, jnp.zeros_like(z), params, residual, moments), clean
     )
+
+
+def _of_all_clips(scheme: Scheme, x: Array) -> Array:
+    return jax.lax.all_gather(x, CLIPS) if scheme.pooled else x
 
 
 def _like(z_y: Array, value: Any, name: str) -> Array:
@@ -43,8 +48,14 @@ def _like(z_y: Array, value: Any, name: str) -> Array:
 
 
 def step(state: State, z_y: Array, denoise: Denoiser, **settings: Any) -> tuple[State, Info]:
-    """One step of the solver. Give it the settings that `init` had."""
+    """One step of the solver. Give it the settings that `init` had. Past the last level, the state stays as it is."""
     scheme = make_scheme(**settings)
+    after, info = advance(scheme, state._replace(taken=jnp.minimum(state.taken, scheme.length - 1)), z_y, denoise)
+    goes_on = state.taken < scheme.length
+    return jax.tree.map(lambda new, old: jnp.where(goes_on, new, old), after, state), info
+
+
+def advance(scheme: Scheme, state: State, z_y: Array, denoise: Denoiser) -> tuple[State, Info]:
     level = level_at(scheme, state.key, state.taken, denoise)
     state, estimate = scheme.solver.step(state, level, partial(_m_step, level, z_y))
 
@@ -66,13 +77,22 @@ def _m_step(level: Level, z_y: Array, state: State, z0: Array, z: Array, sigma: 
     scheme = level.scheme
     optimizer = optax.with_extra_args_support(scheme.optimizer)
     valid = jnp.ones(len(z_y)) if scheme.valid is None else jnp.asarray(scheme.valid, jnp.float32)
+    if valid.shape != z_y.shape[:1]:
+        raise UsageError(f"valid: expected a mask over the {len(z_y)} frames, got the shape {valid.shape}.")
 
-    def predict(unknowns: dict[str, Any], z0: Array) -> Array:
-        prediction = scheme.operator.apply(unknowns["operator"], z0) + unknowns["residual"]
+    def predict(params: Any, residual: Array, z_y: Array, valid: Array, z0: Array) -> Array:
+        prediction = scheme.operator.apply(params, z0) + residual
         return prediction if scheme.valid is None else jnp.where(valid[:, None] > 0, prediction, z_y)
 
+    def loss(params: Any, residual: Array, z_y: Array, valid: Array, z0: Array) -> Array:
+        return scheme.loss(predict(params, residual, z_y, valid, z0), z_y)
+
+    known = [_of_all_clips(scheme, x) for x in (z_y, valid, z0)]
+    losses = jax.vmap(loss, (None, 0, 0, 0, 0)) if scheme.pooled else loss
+
     def objective(unknowns: dict[str, Any]) -> Array:
-        return scheme.loss(predict(unknowns, z0), z_y) + scheme.operator.penalty(unknowns["operator"])
+        params = unknowns["operator"]
+        return jnp.sum(losses(params, unknowns["residual"], *known)) + scheme.operator.penalty(params)
 
     def update(carry: tuple[Any, optax.OptState], _: None) -> tuple[tuple[Any, optax.OptState], None]:
         unknowns, moments = carry
@@ -81,8 +101,17 @@ def _m_step(level: Level, z_y: Array, state: State, z0: Array, z: Array, sigma: 
         updates, moments = optimizer.update(grad, moments, unknowns, value=value, grad=grad, value_fn=objective)
         return (optax.apply_updates(unknowns, updates), moments), None
 
-    unknowns = {"operator": state.operator_params, "residual": state.residual}
-    (unknowns, moments), _ = jax.lax.scan(update, (unknowns, state.optimizer_state), length=scheme.inner_steps)
-    params, key = unknowns["operator"], jax.random.fold_in(level.key, _RULES)
-    estimate = Estimate(z_y, z0, sigma, params, partial(predict, unknowns), z, key, valid, level.denoise)
-    return state._replace(operator_params=params, residual=unknowns["residual"], optimizer_state=moments), estimate
+    before = (
+        {"operator": state.operator_params, "residual": _of_all_clips(scheme, state.residual)},
+        state.optimizer_state,
+    )
+    after, _ = jax.lax.scan(update, before, length=scheme.inner_steps)
+    if scheme.fit_below is not None:
+        after = optax.tree.where(level.sigma <= scheme.fit_below, after, before)
+    (unknowns, moments), key = after, jax.random.fold_in(level.key, _RULES)
+    params, residual = unknowns["operator"], unknowns["residual"]
+    residual = residual[jax.lax.axis_index(CLIPS)] if scheme.pooled else residual
+    estimate = Estimate(
+        z_y, z0, sigma, params, partial(predict, params, residual, z_y, valid), z, key, valid, level.denoise
+    )
+    return state._replace(operator_params=params, residual=residual, optimizer_state=moments), estimate

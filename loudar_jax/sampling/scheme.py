@@ -1,10 +1,12 @@
 """The settings of the EM scheme, and its noise schedule."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
@@ -17,6 +19,13 @@ from loudar_jax.sampling.solvers import loudar
 from loudar_jax.sampling.state import Solver
 
 Start = Literal["noise", "recording"] | ArrayLike
+
+CLIPS = "clips"
+_OF_A_PRIOR = {"steps", "zeta", "churn", "guidance"}  # given together, they are a prior's `sampler`
+
+
+def paper_optimizer(learning_rate: Any) -> optax.GradientTransformation:
+    return optax.adamw(learning_rate, weight_decay=1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,9 +40,11 @@ class Scheme:
     sigmas: ArrayLike | None = None
     churn: ArrayLike = 20.0
     churn_window: tuple[float, float] = (0.0, math.inf)
-    zeta: ArrayLike = 0.3
+    zeta: ArrayLike | Callable[[Array], ArrayLike] = 0.3
     operator: Operator = low_rank()  # noqa: RUF009 (immutable)
-    optimizer: optax.GradientTransformation = optax.adamw(1e-4, weight_decay=1.0)  # noqa: RUF009
+    optimizer: optax.GradientTransformation = paper_optimizer(1e-4)  # noqa: RUF009
+    learning_rate: ArrayLike | None = None
+    fit_below: ArrayLike | None = None
     loss: Loss = absolute_error
     guidance: Guidance = normalised_guidance
     readout: Readout = denoised
@@ -43,6 +54,7 @@ class Scheme:
     residual: ArrayLike = 0.0
     valid: ArrayLike | None = None
     solver: Solver = loudar()  # noqa: RUF009
+    pooled: bool = False  # it runs under a vmap over `CLIPS`, which share the operator
 
     def __post_init__(self) -> None:
         for name, least in (("steps", 1), ("inner_steps", 0), ("readout_steps", 1)):
@@ -53,6 +65,9 @@ class Scheme:
                 raise UsageError(f"{name}: expected an lj.{kind.__name__}, got {getattr(self, name)!r}.")
         if isinstance(self.start, str) and self.start not in ("noise", "recording"):
             raise UsageError(f'start: expected "noise", "recording" or a latent, got {self.start!r}.')
+        for name in ("zeta", "churn", "sigma_max", "sigma_min", "rho", "learning_rate", "fit_below"):
+            if shape := np.shape(getattr(self, name)):
+                raise UsageError(f"{name}: expected one number, got the shape {shape}. To try several, use jax.vmap.")
 
     @property
     def levels(self) -> Array:
@@ -72,10 +87,24 @@ class Scheme:
         return jnp.where((low < sigma) & (sigma < high), jnp.minimum(self.churn / self.length, math.sqrt(2) - 1), 0.0)
 
 
-KEYWORDS = tuple(Scheme.__dataclass_fields__)
+KEYWORDS = tuple(name for name in Scheme.__dataclass_fields__ if name != "pooled")
 
 
 def make_scheme(**settings: Any) -> Scheme:
     """A setting that is absent or None is the solver's default, or else the paper's."""
     given = {name: value for name, value in settings.items() if value is not None}
+    if "learning_rate" in given:
+        if "optimizer" in given:
+            raise UsageError("learning_rate: is that of the paper's AdamW, and does nothing beside an optimizer.")
+        given["optimizer"] = paper_optimizer(given["learning_rate"])
     return Scheme(**{**getattr(given.get("solver"), "defaults", {}), **given})
+
+
+def refuse_idle(**settings: Any) -> None:
+    """A keyword that would have no effect is a mistake. But a prior's own settings pass whole, with any solver."""
+    given = {name for name, value in settings.items() if value is not None}
+    causes = dict.fromkeys(getattr(settings.get("solver"), "ignores", ()), "this solver takes none")
+    if "sigmas" in given:
+        causes |= dict.fromkeys(("steps", "sigma_max", "sigma_min", "rho"), "sigmas gives the whole schedule")
+    if not given >= _OF_A_PRIOR and (idle := sorted(given & causes.keys())):
+        raise UsageError(f"{idle[0]}: would do nothing, as {causes[idle[0]]}. Leave it out.")

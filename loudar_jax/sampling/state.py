@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import optax
 from jax import Array
 
@@ -56,6 +57,11 @@ class Solver(NamedTuple):
 
     def __hash__(self) -> int:
         return hash((self.init, self.step))
+
+
+def is_known(condition: Any) -> bool:
+    """Whether a check on a hyperparameter holds. That of a traced one cannot be made."""
+    return not isinstance(condition, jax.core.Tracer) and bool(condition)
 
 
 def unchanged(state: State, clean: Array) -> State:

@@ -16,7 +16,7 @@ from loudar_jax.models.objectives import regressor_loss
 from loudar_jax.models.two_stage import Pair, TwoStage, pair_loss
 from loudar_jax.priors import registry
 from loudar_jax.priors.builders import build_network
-from loudar_jax.priors.codecs import build_codec
+from loudar_jax.priors.codecs import build_codec, weights_digest
 from loudar_jax.priors.kinds import KINDS
 from loudar_jax.priors.parsing import adjusted, parse
 from loudar_jax.priors.prior import Prior
@@ -44,7 +44,9 @@ def spec_of(config: ConfigDict, base: Prior | None = None) -> Settings:
         spec = new_spec(kind=config.kind, codec=config.codec.name, network=network, recipe=config.recipe)
         if not registry.is_stock("codec", config.codec.name):
             spec["codec"] = {name: value for name, value in config.codec.items() if name != "source"}
-            spec["networks"]["network"]["channels"] = build_codec(parse(spec).codec).channels
+            codec = build_codec(parse(spec).codec)
+            spec["networks"]["network"]["channels"], spec["sample_rate"] = codec.channels, codec.sample_rate
+            spec["codec_digest"] = weights_digest(codec)
     elif kind.trains == "refiner":
         spec = with_refiner(base.spec, network)
     else:

@@ -4,7 +4,10 @@
 synthetic   the paper's operator, on synthetic latents
 why         what makes blind EM lose to a frozen operator there
 fast        `--fast` beside the paper's 300 steps there
+spread      how often the truth lies within two standard deviations of samples there
 yardstick   a prior's own operator, on the clips in --yardstick: dry/, and a subfolder for each condition
+
+With --set, `synthetic` and `yardstick` give one row, untuned: LOUDAR with those settings, such as sampler.solver=mine.
 """
 
 import argparse
@@ -25,7 +28,10 @@ import synthetic_latents as synthetic
 from jax.tree_util import Partial
 
 import loudar_jax as lj
-from loudar_jax.priors.recipes import FAST
+from loudar_jax.plugins import load_plugins
+from loudar_jax.priors.parsing import adjusted, parse
+from loudar_jax.priors.recipes import FAST, new_spec
+from loudar_jax.settings import parse_overrides
 
 # Each solver's weight on the recording, and three values of it. A fourth is tried if the best is at an end.
 KNOBS = {
@@ -99,6 +105,16 @@ def compare(task: Task) -> None:
         print(f"| {name} | {knob} {value:.2g}, {start} | {error:.3f} | {flops / 1e9:.0f} | {seconds:.2f} |", flush=True)
 
 
+def try_settings(task: Task, keywords: dict[str, Any], label: str) -> None:
+    (error, seconds), flops = task.run(keywords, True), denoiser_flops(task, keywords)
+    print(f"| {label} | untuned | {error:.3f} | {flops / 1e9:.0f} | {seconds:.2f} |", flush=True)
+
+
+def papers_keywords(overrides: dict[str, Any]) -> dict[str, Any]:
+    spec = new_spec(kind="diffusion", codec="m2l", network={"width": 96, "depth": 2, "heads": 3, "frames": 64})
+    return parse(adjusted(spec, overrides)).keywords()
+
+
 def synthetic_task(denoise: Partial, count: int) -> Task:
     tuning, test = synthetic.draw_clips(2, max(1, count // 2)), synthetic.draw_clips(1, count)
     print(f"RMS error. The distorted input has {synthetic.rms(test.z_y - test.z0):.3f}.\n")
@@ -115,7 +131,8 @@ def synthetic_task(denoise: Partial, count: int) -> Task:
 def yardstick_task(folder: Path, prior: lj.Prior, count: int) -> Task:
     """The first clip of each condition is for tuning, and the last `count` for the test. No waveform is repaired."""
     mode = {"hybrid.mode": "blind"} if prior.kind == "hybrid" else {}
-    prior = prior.with_settings({"repair.clipping": False, "repair.echoes": False, "repair.curve": False} | mode)
+    unrepaired = {"clipping": False, "echoes": False, "curve": False, "inverses": []}
+    prior = prior.with_settings({"repair": unrepaired} | mode)
     conditions = [sorted(each.glob("*.flac")) for each in sorted(folder.iterdir()) if each.name != "dry"]
     tuning, test = [paths[0] for paths in conditions], [path for paths in conditions for path in paths[1:][-count:]]
 
@@ -169,6 +186,20 @@ def explain(denoise: Partial, count: int) -> None:
         print(f"| {name} | {synthetic.rms(fit.z0 - clips.z0):.3f} | {slope:.2f} | {mismatch:.2f} |", flush=True)
 
 
+def spread(denoise: Partial, count: int, overrides: dict[str, Any], samples: int = 8) -> None:
+    clips, keywords = synthetic.draw_clips(1, count), papers_keywords(overrides)
+    ways = {
+        "Each with its own operator": jax.vmap(lambda key, z_y: lj.restore_latent(key, z_y, denoise, **keywords).z0),
+        "With one operator": lambda keys, z_ys: lj.restore_jointly(keys[0], z_ys, denoise, **keywords).z0,
+    }
+    print(f"| {samples} samples | Error of their mean | Truth within two standard deviations |\n|---|---|---|")
+    for name, draw in ways.items():
+        keys = jax.vmap(lambda key: jax.random.split(key, samples))(clips.keys)
+        z0 = jax.lax.map(lambda clip, draw=draw: draw(*clip), (keys, jnp.repeat(clips.z_y[:, None], samples, axis=1)))
+        errors = z0.mean(axis=1) - clips.z0
+        print(f"| {name} | {synthetic.rms(errors):.3f} | {np.mean(abs(errors) < 2 * z0.std(axis=1, ddof=1)):.0%} |")
+
+
 def compare_fast(denoise: Partial, count: int) -> None:
     clips = synthetic.draw_clips(1, count)
     variants = {"The paper's 300 steps": {}, "Its settings in as few steps": {"steps": FAST["paper"]["steps"]}}
@@ -179,25 +210,35 @@ def compare_fast(denoise: Partial, count: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("tables", nargs="+", choices=["synthetic", "why", "fast", "yardstick"])
+    parser.add_argument("tables", nargs="+", choices=["synthetic", "why", "fast", "spread", "yardstick"])
     parser.add_argument("--yardstick", type=Path, metavar="FOLDER")
     parser.add_argument("--prior", default="voice")
     parser.add_argument("--train-steps", type=int, default=1000, help="of the synthetic latents' DiT")
     parser.add_argument("--clips", type=int, default=8, help="test clips: in all, or a half for each condition")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="as `loudar restore` takes")
+    parser.add_argument("--plugin", action="append", default=[], type=Path, metavar="FILE")
     arguments = parser.parse_args()
+    load_plugins(arguments.plugin)
+    overrides, label = parse_overrides(arguments.set), " ".join(arguments.set)
     if "yardstick" in arguments.tables and not (arguments.yardstick and (arguments.yardstick / "dry").is_dir()):
         parser.error("--yardstick: give a folder that holds dry/ and a subfolder for each condition")
 
     denoise = cache(lambda: synthetic.train(jax.random.key(0), arguments.train_steps))
     for table in arguments.tables:
-        if table == "synthetic":
+        if table == "synthetic" and overrides:
+            try_settings(synthetic_task(denoise(), arguments.clips), papers_keywords(overrides), label)
+        elif table == "synthetic":
             compare(synthetic_task(denoise(), arguments.clips))
         elif table == "why":
             explain(denoise(), arguments.clips)
         elif table == "fast":
             compare_fast(denoise(), arguments.clips)
+        elif table == "spread":
+            spread(denoise(), arguments.clips, overrides)
         else:
-            compare(yardstick_task(arguments.yardstick, lj.load_prior(arguments.prior), -(-arguments.clips // 2)))
+            prior = lj.load_prior(arguments.prior).with_settings(overrides)
+            task = yardstick_task(arguments.yardstick, prior, -(-arguments.clips // 2))
+            try_settings(task, {}, label) if overrides else compare(task)
         print()
 
 

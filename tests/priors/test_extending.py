@@ -155,3 +155,19 @@ def test_own_network_and_codec_are_trained_and_restore(tmp_path):
     assert json.loads((tmp_path / "mine" / "prior.json").read_text())["codec"] == {"name": "blocks", "hop": 24}
     short = AUDIO[:3000]
     assert snr_db(short, lj.restore(short, RATE, prior.with_settings({"sampler.steps": 2}))) > 60
+
+
+def test_a_prior_keeps_its_codecs_rate_and_refuses_other_weights(tmp_path):
+    class Scaled(own_parts.Blocks):
+        gain: float = 1.0
+        sample_rate = 16_000
+
+    lj.register("codec", "scaled", lambda: Scaled())
+    settings = {"codec.name": "scaled", "steps": 1}
+    lj.train_prior(tiny.make_corpus(tmp_path / "data"), tmp_path / "mine", None, tiny.TINY | settings)
+    assert lj.load_prior(tmp_path / "mine").sample_rate == 16_000
+    lj.register("codec", "scaled", lambda: Scaled(gain=2.0))
+    with pytest.raises(lj.LoudarError, match="other weights of the codec"):
+        lj.load_prior(tmp_path / "mine")
+    with pytest.raises(lj.UsageError, match=r"codec\.source: would do nothing"):
+        lj.load_codec("mel", tmp_path)

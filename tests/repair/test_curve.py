@@ -7,7 +7,6 @@ import soundfile as sf
 import soxr
 
 from loudar_jax.audio.synth import sung_phrase
-from loudar_jax.evaluation.metrics import si_sdr
 from loudar_jax.repair.clipping import find_plateau
 from loudar_jax.repair.peaks import restore_peaks
 

@@ -6,7 +6,7 @@ from jax import Array
 
 from loudar_jax.errors import UsageError
 from loudar_jax.sampling.rules import Estimate
-from loudar_jax.sampling.state import UNGUIDED, Level, MStep, Solver, State, unchanged
+from loudar_jax.sampling.state import UNGUIDED, Level, MStep, Solver, State, is_known, unchanged
 
 
 def daps(noise: float = 0.1, ode_steps: int = 2, langevin_steps: int = 20, step_size: float = 0.2) -> Solver:
@@ -18,7 +18,7 @@ def daps(noise: float = 0.1, ode_steps: int = 2, langevin_steps: int = 20, step_
         langevin_steps: Of the chain that samples `N(x; ẑ0, σ²)·N(z_y; g(x), β²)`.
         step_size: The chain's η, as a share of that density's variance under an operator of unit gain.
     """
-    if min(noise, step_size) <= 0 or min(ode_steps, langevin_steps) < 1:
+    if is_known((noise <= 0) | (step_size <= 0)) or min(ode_steps, langevin_steps) < 1:
         raise UsageError("solver: daps expects noise and step_size above 0, and at least 1 of each kind of step.")
 
     def solve_ode(z: Array, level: Level) -> Array:

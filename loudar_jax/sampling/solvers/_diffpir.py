@@ -5,7 +5,7 @@ from jax import Array
 
 from loudar_jax.errors import UsageError
 from loudar_jax.sampling.rules import Estimate
-from loudar_jax.sampling.state import UNGUIDED, Level, MStep, Solver, State, unchanged
+from loudar_jax.sampling.state import UNGUIDED, Level, MStep, Solver, State, is_known, unchanged
 
 
 def diffpir(noise: float = 0.3, fresh: float = 1.0, iterations: int = 6) -> Solver:
@@ -16,7 +16,7 @@ def diffpir(noise: float = 0.3, fresh: float = 1.0, iterations: int = 6) -> Solv
         fresh: The share of the noise that is drawn anew: the paper's ζ.
         iterations: Of conjugate gradients, for the proximal step. A nonlinear operator is linearised at ẑ0.
     """
-    if noise <= 0 or not 0 <= fresh <= 1 or iterations < 1:
+    if is_known((noise <= 0) | (fresh < 0) | (fresh > 1)) or iterations < 1:
         raise UsageError("solver: diffpir expects noise above 0, fresh from 0 to 1, and at least 1 of iterations.")
 
     def proximal(estimate: Estimate, rho: Array) -> Array:

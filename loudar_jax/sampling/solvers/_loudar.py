@@ -14,14 +14,20 @@ def loudar() -> Solver:
 
 
 def churn(z: Array, level: Level) -> tuple[Array, Array]:
+    """EDM's: `z` with fresh noise, and the level that it then has."""
     gamma, noise = level.scheme.gamma(level.sigma), jax.random.normal(level.key, z.shape)
     return z + level.sigma * jnp.sqrt(gamma * (2 + gamma)) * noise, level.sigma * (1 + gamma)
 
 
-def _step(state: State, level: Level, m_step: MStep) -> tuple[State, Estimate]:
-    z, sigma = churn(state.z, level)
+def guided_slope(state: State, level: Level, m_step: MStep, z: Array, sigma: Array) -> tuple[State, Estimate, Array]:
+    """The E-step, the M-step and the guidance at `z`. Gives the fitted state, the estimate, and dz/dσ."""
     z0, pullback = jax.vjp(lambda z: level.denoise(z, sigma), z)
     state, estimate = m_step(state, z0, z, sigma)
-    guidance = level.scheme.guidance(estimate, lambda gradient: pullback(gradient)[0])
-    slope = (z - z0) / sigma + level.scheme.zeta * guidance
+    guidance, zeta = level.scheme.guidance(estimate, lambda gradient: pullback(gradient)[0]), level.scheme.zeta
+    return state, estimate, (z - z0) / sigma + (zeta(sigma) if callable(zeta) else zeta) * guidance
+
+
+def _step(state: State, level: Level, m_step: MStep) -> tuple[State, Estimate]:
+    z, sigma = churn(state.z, level)
+    state, estimate, slope = guided_slope(state, level, m_step, z, sigma)
     return state._replace(z=z + (level.next_sigma - sigma) * slope), estimate

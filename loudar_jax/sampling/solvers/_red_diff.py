@@ -7,7 +7,7 @@ from jax import Array
 
 from loudar_jax.errors import UsageError
 from loudar_jax.sampling.rules import Estimate
-from loudar_jax.sampling.state import UNGUIDED, Level, MStep, Solver, State
+from loudar_jax.sampling.state import UNGUIDED, Level, MStep, Solver, State, is_known
 
 
 def red_diff(weight: float = 2.0, learning_rate: float = 0.1) -> Solver:
@@ -17,7 +17,7 @@ def red_diff(weight: float = 2.0, learning_rate: float = 0.1) -> Solver:
         weight: The paper's λ. The regulariser's gradient is `λ·σ·(ε̂ − ε)`, which is `λ·(μ − ẑ0)`.
         learning_rate: Adam's, for μ.
     """
-    if weight < 0 or learning_rate <= 0:
+    if is_known((weight < 0) | (learning_rate <= 0)):
         raise UsageError("solver: red_diff expects a weight of at least 0, and a learning_rate above 0.")
     adam = optax.adam(learning_rate, b1=0.9, b2=0.99)
 
