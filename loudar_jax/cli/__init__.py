@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from loudar_jax.cli import convert, degrade, demo, evaluate, inspect, listen, restore, sample, train
+from loudar_jax.cli import check, convert, degrade, demo, evaluate, inspect, listen, restore, sample, train
 from loudar_jax.cli.terminal import complain
 from loudar_jax.errors import LoudarError, UsageError
 
@@ -23,6 +23,7 @@ app = typer.Typer(
 app.command()(restore.restore)
 app.command()(inspect.inspect)
 app.command()(demo.demo)
+app.command()(check.check)
 app.command()(train.train)
 app.command()(convert.convert)
 app.command()(sample.sample)

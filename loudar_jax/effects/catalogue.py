@@ -17,7 +17,7 @@ from loudar_jax.effects.diffvox.presets import load_presets
 from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import Audio, amplitude, peak
 from loudar_jax.effects.limits import check_settings
-from loudar_jax.effects.nam_file import find_captures, load_capture
+from loudar_jax.effects.nam_file import find_captures
 from loudar_jax.effects.recorded import read_response, reverberate
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.settings import Settings, override
@@ -137,9 +137,7 @@ def _captures(source: Path | None, overrides: Mapping[str, Any]) -> Effect:
         raise UsageError("capture needs --presets FOLDER: a folder of Neural Amp Modeler's .nam files, or one of them.")
     settings = override({"gain_db": 0.0}, overrides)
     check_settings(settings)
-    paths = find_captures(source)
-    for path in paths:
-        load_capture(path)
+    paths = [capture.path for capture in find_captures(source)]
 
     def apply(audio: Audio, rate: int, rng: np.random.Generator, row: int) -> Result:
         steps = [{"effect": "capture", "file": str(paths[row]), "preset": row}]

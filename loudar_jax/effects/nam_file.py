@@ -1,12 +1,14 @@
 """Read a Neural Amp Modeler file: JSON that holds a WaveNet's sizes and one flat list of its weights."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
 import numpy as np
 
+from loudar_jax.audio.finding import find_files
 from loudar_jax.errors import LoudarError
 
 USUAL_RATE = 48_000  # what the plug-in takes for files from before the rate was stored
@@ -74,15 +76,21 @@ class _Sizes(msgspec.Struct):
     head_bias: bool = False
 
 
-def find_captures(source: Path) -> list[Path]:
-    """The .nam files under a folder, sorted, without hidden ones; or the one file that `source` names."""
+def find_captures(source: Path, notify: Callable[[str], None] | None = None) -> list[Capture]:
+    """The one that `source` names; or those under a folder, sorted. With `notify`, any that cannot run is skipped."""
     if not source.is_dir():
-        return [source]
-    named = [path for path in source.rglob("*") if path.suffix.lower() == ".nam" and not path.is_dir()]
-    paths = sorted(path for path in named if not any(part[0] == "." for part in path.relative_to(source).parts))
-    if not paths:
-        raise LoudarError(f"{source}: holds no .nam files. Give a folder of Neural Amp Modeler captures.")
-    return paths
+        return [load_capture(source)]
+    captures = []
+    for path in (path for path in find_files(source) if path.suffix.lower() == ".nam"):
+        try:
+            captures.append(load_capture(path))
+        except LoudarError as error:
+            if notify is None:
+                raise
+            notify(f"Skipping {error}")
+    if not captures:
+        raise LoudarError(f"{source}: holds no .nam files that can be run. Give a folder of WaveNet captures.")
+    return captures
 
 
 def load_capture(path: Path | str) -> Capture:

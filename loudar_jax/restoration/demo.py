@@ -37,11 +37,15 @@ _HALL_AND_ECHO = [
 ]
 
 
+def in_a_hall(dry: np.ndarray) -> np.ndarray:
+    return apply_steps(dry, RATE, _HALL_AND_ECHO)
+
+
 def run_demo(source: Path | None, folder: Path, progress: Callable[[float, float], None] | None = None) -> list[Path]:
     """Restore `source`, or else a synthesised phrase. Returns the files written; none of them was there before."""
     if source is None:
         dry, rate = sung_phrase(6.0, RATE), RATE
-        clips = {"dry": dry, "before": apply_steps(dry, rate, _HALL_AND_ECHO)}
+        clips = {"dry": dry, "before": in_a_hall(dry)}
     else:
         info = probe(source)
         if info.frames > LONGEST_SECONDS * info.rate:

@@ -5,7 +5,7 @@ import hashlib
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
-_NO_PART_IN_RESTORING = ("cli", "effects", "evaluation", "training")
+_NO_PART_IN_RESTORING = ("checking", "cli", "effects", "evaluation", "training")
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import soundfile as sf
 import soxr
 
 from loudar_jax.effects.capture import BLOCK, _block, load_capture, play
-from loudar_jax.effects.nam_file import ACTIVATIONS
+from loudar_jax.effects.nam_file import ACTIVATIONS, find_captures
 from loudar_jax.errors import LoudarError
 from tests.tiny_captures import tiny_capture, write_capture
 
@@ -157,3 +157,13 @@ def test_what_the_package_exports_today_plays(nam, load, tmp_path, monkeypatch):
     sizes = [{"max_value": 1.0, "model": model}, {"max_value": 0.5, "model": tiny_capture()}]
     for content in model, {"architecture": "SlimmableContainer", "config": {"submodels": sizes}, "weights": []}:
         assert snr_db(by_the_package(network, NOISE), play(load(content), NOISE, 48000)) > 90
+
+
+def test_a_folder_of_captures_skips_what_cannot_be_run(tmp_path):
+    (tmp_path / "__MACOSX").mkdir()
+    write_capture(tmp_path / "a.nam"), (tmp_path / "__MACOSX/._a.nam").write_bytes(b"\0")
+    (tmp_path / "b.nam").write_text('{"architecture": "LSTM"}')
+    notes = []
+    assert [capture.path.name for capture in find_captures(tmp_path, notes.append)] == ["a.nam"]
+    assert len(notes) == 1
+    assert "b.nam: the architecture LSTM" in notes[0]

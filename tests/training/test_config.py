@@ -8,6 +8,7 @@ from loudar_jax.priors.kinds import KINDS
 from loudar_jax.training.config import defining_settings, load_config
 from loudar_jax.training.data.corpus import matches
 from loudar_jax.training.model import make_model, spec_of
+from loudar_jax.training.planning.slices import named_slice
 from loudar_jax.training.presets import PRESETS
 from tests.tiny_priors import tiny_prior
 
@@ -93,3 +94,8 @@ def test_a_bad_file_gets_one_line(tmp_path, text, cause):
 def test_a_file_loads_as_editors_save_it(tmp_path, encoding):
     (tmp_path / "mine.py").write_bytes("def get_config():\r\n\treturn {'card': {'title': 'Švento'}}".encode(encoding))
     assert load_config(tmp_path / "mine.py").card.title == "Švento"
+
+
+def test_a_slice_has_the_memory_that_jax_takes_and_its_hosts():
+    assert named_slice("8xH100", "auto").memory == 60e9
+    assert named_slice("tpu7x-128", "auto")[1:3] == (128, 16)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
+import numpy as np
 
 from loudar_jax.audio.info import AudioInfo
 from loudar_jax.audio.reading import probe
@@ -53,8 +54,8 @@ def restore_files(
 
     `on_passed_over` gets each file in a folder that is not taken as audio, and `on_found` each input that is
     restored, with what `inspect` would give for it.
-    `shard=(I, N)` takes the I-th of N shares of about equal duration. Under `jax.distributed`, the processes divide
-    that between them, and each returns the outcomes of its own files.
+    `shard=(I, N)` takes the I-th of N shares of about equal duration. Under `jax.distributed`, processes with the
+    same shard divide it between them, and each returns the outcomes of its own files.
     """
     check_shard(shard)
     delivery = Delivery(format=format, rate=rate, mono=mono, name=name, removed=removed)
@@ -64,7 +65,7 @@ def restore_files(
             on_passed_over(path)
     pages = _report_paths(plan.targets, bool(plan.folders)) if report else {}
     mine = plan.targets
-    for share in (shard, (jax.process_index(), jax.process_count())):
+    for share in _shares(shard):
         mine = take_share(mine, partial(_seconds, plan), share)
     if bucket := next((t.output for t in mine if isinstance(t.output, Url) and not t.error), None):
         check_writable(bucket.parent)  # or every file would be restored, and then lost
@@ -84,6 +85,17 @@ def restore_files(
             if on_outcome:
                 on_outcome(outcomes[-1])
     return outcomes
+
+
+def _shares(shard: Shard) -> list[Shard]:
+    """A pod's workers are one cluster even unasked. Where each was given its own shard, that is the whole division."""
+    if jax.process_count() == 1 or shard[1] == 1:
+        return [shard, (jax.process_index(), jax.process_count())]
+    from jax.experimental import multihost_utils
+
+    shards = multihost_utils.process_allgather(np.array(shard)).tolist()
+    peers = [process for process, other in enumerate(shards) if other == list(shard)]
+    return [shard, (peers.index(jax.process_index()), len(peers))]
 
 
 def _seconds(plan: Plan, target: Target) -> float:

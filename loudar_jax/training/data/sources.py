@@ -104,7 +104,7 @@ def make_pair_sources(
     split: Split, recipe: Recipe, config: ConfigDict, blind: Restorer, events: Events
 ) -> tuple[Source, Source]:
     """The same for a two-stage network, which learns from waveforms and from the answers of `blind`."""
-    material, held_out = load_material(material_on_disk(config), recipe.rate)
+    material, held_out = load_material(material_on_disk(config), recipe.rate, events.note)
     fetch_takes(split.train + split.validation, events)
     training = PairMaker(
         planner=Planner(split.train, config.data.balance, config.data.notes),

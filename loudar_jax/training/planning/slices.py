@@ -16,6 +16,7 @@ class Chip(NamedTuple):
     float32: float  # a TPU makes one such product from six of bfloat16
     gigabytes: float
     counted: int = 1  # how many it counts for in a slice's name
+    a_host: int = 4
 
 
 class Slice(NamedTuple):
@@ -33,6 +34,7 @@ _TPUS = {
     "v5e": Chip(197, 197 / 6, 17.2),
     "v5p": Chip(459, 459 / 6, 103, counted=2),
     "v6e": Chip(920, 920 / 6, 34.4),
+    "tpu7x": Chip(2307 / 2, 2307 / 12, 103, a_host=8),  # each half of a chip is a device
 }
 _GPUS = {
     "A100": Chip(312, 19.5, 40),
@@ -40,7 +42,7 @@ _GPUS = {
     "H100": Chip(989, 67, 80),
     "H200": Chip(989, 67, 141),
 }
-_CHIPS_A_HOST = 4
+_GPU_MEMORY_SHARE = 0.75  # that JAX takes, unless XLA_PYTHON_CLIENT_MEM_FRACTION says otherwise
 _MATRIX = 1024
 
 
@@ -54,9 +56,10 @@ def named_slice(name: str, precision: str) -> Slice:
     gpu = re.fullmatch(r"(?:([1-9]\d{0,5}) ?[X×] ?)?(.+)", name.upper())
     if tpu and (chip := _TPUS.get(tpu[1])) and int(tpu[2]) % chip.counted == 0:
         devices = int(tpu[2]) // chip.counted
-        processes = 1 if chip.counted == 1 and devices <= 8 else -(-devices // _CHIPS_A_HOST)
+        processes = 1 if chip.counted == 1 and devices <= 8 else -(-devices // chip.a_host)
     elif gpu and (chip := _GPUS.get(gpu[2])):
         devices = processes = int(gpu[1] or 1)
+        chip = chip._replace(gigabytes=_GPU_MEMORY_SHARE * chip.gigabytes)
     else:
         raise UsageError(f"--slice {name}: expected a name such as v4-32 or 8xH100, of {', '.join([*_TPUS, *_GPUS])}.")
     precision = "bfloat16" if precision == "auto" else precision

@@ -11,8 +11,8 @@ from scipy import fft, ndimage
 
 from loudar_jax.audio.reading import probe
 from loudar_jax.audio.resampling import resample
-from loudar_jax.effects.capture import Capture, load_capture
-from loudar_jax.errors import LoudarError
+from loudar_jax.effects.capture import Capture
+from loudar_jax.effects.nam_file import find_captures
 from loudar_jax.training.data.corpus import list_audio, matches
 from loudar_jax.training.data.scanning import mono_blocks
 
@@ -34,23 +34,20 @@ class Material:
     captures: Sequence[Capture] = ()
 
 
-def load_material(pairs: ConfigDict, rate: int) -> tuple[Material, Material]:
+def load_material(
+    pairs: ConfigDict, rate: int, notify: Callable[[str], None] | None = None
+) -> tuple[Material, Material]:
     """For training, and for validation: the files that `pairs.held_out` matches, or where there are none, the same."""
 
     def sounds(folders: Sequence[str], seconds: float, prepare: Callable[[np.ndarray], Any]) -> dict[Path, Any]:
         paths = [folder / name for folder in _folders(folders) for name in list_audio(folder)]
         return {path: prepare(audio) for path in paths if (audio := _start_of(path, seconds, rate)).any()}
 
-    def captures(folder: Path) -> list[Path]:
-        if not (found := sorted(folder.rglob("*.nam"))):
-            raise LoudarError(f"{folder}: holds no .nam files. Give pairs.captures folders of amplifier captures.")
-        return found
-
     kinds = (
         sounds(pairs.rooms, _LONGEST_ROOM, lambda response: _room(response, rate)),
         sounds(pairs.cabinets, _LONGEST_CABINET, _from_onset),
         sounds(pairs.noises, _LONGEST_NOISE, np.asarray),
-        {path: load_capture(path) for folder in _folders(pairs.captures) for path in captures(folder)},
+        {each.path: each for folder in _folders(pairs.captures) for each in find_captures(folder, notify)},
     )
 
     def side(kind: dict[Path, Any], held: bool) -> list[Any]:

@@ -1,0 +1,157 @@
+"""What is run. Each trial gives arrays to compare, and times its second call, which has nothing left to compile."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import Partial
+
+from loudar_jax.audio.synth import sung_phrase
+from loudar_jax.checking.stand_ins import TINY_M2L, random_params
+from loudar_jax.codecs.m2l import codec as m2l
+from loudar_jax.codecs.m2l.sizes import Sizes
+from loudar_jax.models.dit import DiT
+from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
+from loudar_jax.priors.loading import load_prior
+from loudar_jax.restoration.arrays import restore
+from loudar_jax.restoration.demo import RATE, in_a_hall
+from loudar_jax.sampling.em import init, step
+from loudar_jax.sampling.loop import restore_latent
+from loudar_jax.storage.locations import scratch_folder
+from loudar_jax.training.cluster.sharding import make_assembler, make_mesh
+from loudar_jax.training.config import load_config
+from loudar_jax.training.model import make_model, spec_of
+from loudar_jax.training.outputs.checkpoints import Checkpoints
+from loudar_jax.training.step import Trainer
+
+CHANNELS = 64
+COMPARED_STEPS = 4  # of the sampler. Later, its L1 loss has amplified mere rounding
+
+
+class Setting(NamedTuple):
+    quick: bool
+    precision: str
+    rows: int  # of a batch
+    is_reference: bool = False  # it works out the last row alone, with no vmap, sharding or checkpoint
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"width": 64, "depth": 2, "heads": 2} if self.quick else {"width": 512, "depth": 16, "heads": 16}
+
+    @property
+    def frames(self) -> int:
+        return 32 if self.quick else 128
+
+
+class Trial(NamedTuple):
+    results: list[Any]
+    seconds: float
+    flops: float | None = None  # on each device that it ran on
+
+
+def _timed(call: Callable[[], Any], setting: Setting) -> tuple[Any, float]:
+    result = jax.block_until_ready(call())
+    began = time.perf_counter()
+    result = result if setting.is_reference else jax.block_until_ready(call())
+    return result, time.perf_counter() - began
+
+
+def _latents(setting: Setting) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((setting.rows, setting.frames, CHANNELS), np.float32)
+
+
+def _denoiser(setting: Setting) -> tuple[Partial, float]:
+    """And a device's share of a forward pass over the batch, counted as two operations a weight and frame."""
+    network = DiT(CHANNELS, **setting.sizes, precision=setting.precision)  # type: ignore[arg-type]
+    params = random_params(parameter_shapes(network, CHANNELS, False))
+    weights = sum(leaf.size for leaf in jax.tree.leaves(params))
+    return Partial(
+        FlowDenoiser(network), params
+    ), 2 * weights * setting.frames * setting.rows / jax.local_device_count()
+
+
+def _last_row(function: Callable[[Partial, jax.Array], Any], denoise: Partial, setting: Setting) -> tuple[Any, float]:
+    if setting.is_reference:
+        return jax.jit(function)(denoise, _latents(setting)[-1]), 0.0
+    mesh = Mesh(np.array(jax.local_devices()), ("rows",))
+    layouts = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("rows"))
+    arguments = jax.device_put((denoise, _latents(setting)), layouts)
+    program = jax.jit(jax.vmap(function, (None, 0))).lower(*arguments).compile()
+    began = time.perf_counter()
+    results = jax.block_until_ready(program(*arguments))
+    return jax.tree.map(lambda rows: np.asarray(rows)[-1], results), time.perf_counter() - began
+
+
+def denoiser(setting: Setting) -> Trial:
+    denoise, flops = _denoiser(setting)
+    z0, seconds = _last_row(lambda denoise, z: denoise(5 * z, 5.0), denoise, setting)
+    return Trial([z0], seconds, flops)
+
+
+def sampler(setting: Setting) -> Trial:
+    (denoise, flops), steps = _denoiser(setting), 20 if setting.quick else 300
+
+    def first_steps(denoise: Partial, z_y: jax.Array) -> list[jax.Array]:
+        start = init(jax.random.key(0), z_y, steps=steps)
+        state, info = jax.lax.scan(
+            lambda state, _: step(state, z_y, denoise, steps=steps), start, length=COMPARED_STEPS
+        )
+        return [state.z0, info.loss, jnp.ones(())]
+
+    def all_steps(denoise: Partial, z_y: jax.Array) -> list[jax.Array]:
+        fit = restore_latent(
+            jax.random.key(0), z_y, denoise, steps=steps, record=lambda state, info: (state.z0, info.loss)
+        )
+        z0, loss = fit.trace
+        return [z0[COMPARED_STEPS - 1], loss[:COMPARED_STEPS], jnp.isfinite(fit.z0).mean()]
+
+    return Trial(*_last_row(first_steps if setting.is_reference else all_steps, denoise, setting), 2 * steps * flops)
+
+
+def codec(setting: Setting) -> Trial:
+    sizes = TINY_M2L if setting.quick else Sizes()
+    model = m2l.M2LCodec(jax.device_put(random_params(m2l.parameter_shapes(sizes))), "m2l", sizes, setting.precision)
+    mono = sung_phrase(1.0)[: model.samples_for(8)]
+
+    def round_trip(model: m2l.M2LCodec, mono: jax.Array) -> list[jax.Array]:
+        return [z := model.encode(mono), model.decode(z, jax.random.key(0), mono)]
+
+    program = jax.jit(round_trip).lower(model, mono).compile()
+    counts: Any = program.cost_analysis()
+    return Trial(*_timed(lambda: program(model, mono), setting), counts.get("flops") if counts else None)
+
+
+def bundled(setting: Setting) -> Trial:
+    prior, wet = load_prior("voice").with_settings({"precision": setting.precision}), in_a_hall(sung_phrase(6.0, RATE))
+    prior = prior.with_settings({"repair.inverses": []}) if setting.quick else prior
+    restored, seconds = _timed(lambda: restore(wet, RATE, prior), setting)
+    return Trial([wet - restored], seconds)
+
+
+def training(setting: Setting) -> Trial:
+    """Two steps, with the state sharded over the devices, and a checkpoint between them."""
+    compute = {"precision": setting.precision, "fsdp": 0, "accumulate": setting.rows if setting.is_reference else 1}
+    network = setting.sizes | {"frames": setting.frames}
+    config = load_config("paper", {"batch": setting.rows, "compute": compute, "network": network})
+    mesh, (denoise, flops) = make_mesh(config, jax.local_devices()), _denoiser(setting)
+    trainer = Trainer(make_model(spec_of(config), config.compute), config, mesh)
+    batch = make_assembler(mesh, setting.rows)(_latents(setting)[:, None])
+    state, first = trainer.step(trainer.init(denoise.args[0]), batch)
+    if not setting.is_reference:
+        with scratch_folder() as folder:
+            checkpoints = Checkpoints(str(folder), 1, {})
+            checkpoints.save(1, state)
+            checkpoints.close()
+            state = jax.block_until_ready(Checkpoints(str(folder), 1, {}, read_only=True).restore(1, trainer.template))
+    began = time.perf_counter()
+    state, second = jax.block_until_ready(trainer.step(state, batch))
+    seconds, moments = time.perf_counter() - began, jax.tree.leaves(state.optimizer)
+    figures = (jnp.stack([info.loss, info.gradient_norm]) for info in (first, second))
+    return Trial([*figures, max(moments, key=jnp.size)], seconds, 3 * flops)
+
+
+TRIALS = {"denoiser": denoiser, "m2l": codec, "sampler": sampler, "restore": bundled, "training": training}
