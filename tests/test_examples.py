@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+from scipy import signal
 
 import loudar_jax as lj
 from loudar_jax.audio.synth import sung_phrase
 
 PAGE = (Path(__file__).parents[1] / "docs" / "extending.md").read_text(encoding="utf-8")
-EXPERIMENT, PLUGIN, SET_UP, *EXAMPLES = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+EXPERIMENT, PLUGIN, INVERSE, SET_UP, *EXAMPLES = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 BY_TITLE = dict(zip(re.findall(r"^### (.*)", PAGE, re.MULTILINE), EXAMPLES, strict=True))
 DRY = sung_phrase(2.0, 48_000)
 ROOM = {"level_db": 0, "decay_s": 1.2}
@@ -54,11 +55,21 @@ def test_the_plugin_works_on_the_command_line_and_in_a_saved_prior(loudar):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("title", [title for title in BY_TITLE if title.startswith(("Your", "Another", "Stepping"))])
+@pytest.mark.parametrize(
+    "title", [title for title in BY_TITLE if title.startswith(("Your", "One", "Another", "Stepping"))]
+)
 def test_an_example_dries_a_room(title):
     names = run(SET_UP + BY_TITLE[title])
     restored = names["prior"].codec.decode(names["fit"].z0, names["key"], reference=names["mono"])
     assert lj.mel_distance(DRY, restored, 48_000) < 0.9 * lj.mel_distance(DRY, names["mono"], 48_000)
+
+
+@pytest.mark.slow
+def test_the_inverse_is_fitted_by_the_likelihood_and_leaves_a_dry_take_alone():
+    prior, dry = run(INVERSE)["prior"], sung_phrase(4.0)
+    wet = signal.lfilter([1], np.r_[1, np.zeros(719), -0.6], dry)
+    found = [[each["feedback"] for each in lj.inspect(x, 48_000, prior) if each["name"] == "ring"] for x in (wet, dry)]
+    assert found == [[pytest.approx(0.6, abs=0.12)], []]
 
 
 def test_the_known_operator_keeps_the_bands_that_it_sees_and_draws_the_rest():

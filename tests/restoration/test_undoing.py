@@ -5,10 +5,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import signal
 
 import loudar_jax as lj
-from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.restoration import undoing
 from loudar_jax.restoration.recording import Recording
 from tests.tiny_priors import snr_db, voice
@@ -74,16 +72,3 @@ def test_a_broken_stage_is_named(halving):
     lj.register("inverse", "broken", lj.Inverse(lambda key, audio, rate: {}, lambda params, audio, rate: audio[:9]))
     with pytest.raises(lj.UsageError, match="broken failed"):
         lj.restore(voice(1.3), RATE, with_inverses(halving, "broken"))
-
-
-@pytest.mark.slow
-def test_a_stage_without_a_fit_of_its_own_is_fitted_by_the_likelihood():
-    def undo(params, audio, rate):
-        return audio - params["gain"] * jnp.pad(audio, ((700, 0), (0, 0)))[: len(audio)], 0.0
-
-    init = lambda key, audio, rate: {"gain": jnp.zeros(())}  # noqa: E731
-    lj.register("inverse", "tap", lj.Inverse(init, undo, describe=lambda params, rate: params))
-    prior, dry = lj.load_prior("voice").with_settings({"repair.inverses": ["tap"]}), sung_phrase(4.0)
-    wet = signal.lfilter([1], np.r_[1, np.zeros(699), -0.6], dry)
-    gains = [[each["gain"] for each in lj.inspect(x, RATE, prior) if each["name"] == "tap"] for x in (wet, dry)]
-    assert gains == [[pytest.approx(0.6, abs=0.12)], []]
