@@ -61,7 +61,10 @@ class Options:
             clipping=repairs.clipping and declips,
             curve=repairs.curve and declips and not self.out_of_scope,
             knots=repairs.knots,
-            echoes=repairs.echoes and "echo" not in self.kept and (self.cancels_loops or not self.out_of_scope),
+            # An echo that is to stay is set aside too, or it would go with the reverb.
+            echoes=repairs.echoes
+            and not self.kept >= {"echo", "reverb"}
+            and (self.cancels_loops or not self.out_of_scope),
         )
 
     @property

@@ -68,14 +68,14 @@ class Restoration:
         if self.sums:
             others = [each for each in findings if each.name not in _OF_REVERB]
             measured = findings_of(self.sums, Segment(0, 0, samples, 0, 0), len(others) < len(findings))
-            findings = others + [each for each in measured if each.kind not in self.options.kept]
-        return merged(findings, samples)
+            findings = others + measured
+        return merged((each for each in findings if each.kind not in self.options.kept), samples)
 
     @property
     def remarks(self) -> list[str]:
         """Once `blocks` is used up."""
         remarks = [self.remark] if self.remark else []
-        if self.loop_ms:
+        if self.loop_ms and "echo" not in self.options.kept:
             cause = f"repeats itself after {self.loop_ms:.0f} ms as a loop does, and that was kept"
             remarks.append(f"{self.recording.name}: {cause}. If it is an echo, --only echo removes it.")
         return remarks
@@ -197,7 +197,7 @@ def _finish(restoration: Restoration, computed: _Computed, advance: Advance) -> 
     """Back to the recording's rate and level."""
     options = restoration.options
     for piece, results in computed:
-        segment, restored = piece.segment, piece.finish(results, options.strength)
+        segment, restored = piece.segment, piece.finish(results, options.strength, "echo" in options.kept)
         if options.strength and "hum" not in options.kept:
             restored = piece.without_offset(restored, options.strength)
         if options.strength:

@@ -132,3 +132,9 @@ def test_only_reverb_takes_the_plate_off_a_finished_lead_and_leaves_its_tone(sha
     restored = lj.restore(wet, RATE, only="reverb")
     assert lj.mel_distance(goal, restored.mean(axis=1)) < 0.65 * lj.mel_distance(goal, wet.mean(axis=1))
     assert np.std(restored @ [1, -1]) < 0.2 * np.std(wet @ [1, -1])
+
+
+@pytest.mark.slow
+def test_only_reverb_keeps_an_echo(shared):
+    wet = sf.read(shared / "yardstick/voice/echo/vocadito_1_00.flac", dtype="float32")[0]
+    assert lj.mel_distance(wet, lj.restore(wet, RATE, only="reverb")) < 0.3
