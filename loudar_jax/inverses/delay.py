@@ -29,6 +29,7 @@ MOST_FEEDBACK = 0.9  # a fit that asks for more is predicting a held note
 LEAST_SWEEP = 2.5  # samples, RMS. A track that stands still is a comb, or a held note
 LEAST_PATH = 0.59  # chance gives a path 0.4 to 0.5
 LEAST_GAIN = 0.04  # nats a bin, to pay for a free track
+FEEDBACK_PRICE = 0.15  # more, for a feedback of one: it can predict any note that rings
 _NODES = np.arange(-2, 4)  # of the Lagrange interpolation
 
 
@@ -158,7 +159,9 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Voices, Array]:
         start = Voices(tracks.at[k].set(track), gains.at[k, 0].set(FIRST_MIX * sign))
         params, dry = _refined(wet, state.dry, start, k + 1, ROUNDS * (strength > LEAST_PATH))
         sweep = jnp.sqrt(mean_over((params.tracks[k] - mean_over(params.tracks[k], counted)) ** 2, counted))
-        margins = _gain(state.dry, dry) - LEAST_GAIN, MOST_FEEDBACK - jnp.abs(params.gains[k, 1]), sweep - LEAST_SWEEP
+        feedback = jnp.abs(params.gains[k, 1])
+        price = LEAST_GAIN + FEEDBACK_PRICE * feedback
+        margins = _gain(state.dry, dry) - price, MOST_FEEDBACK - feedback, sweep - LEAST_SWEEP
         evidence = jnp.array(margins).min()
         params = jax.tree.map(lambda new, old: jnp.where(evidence > 0, new, old), params, state.params)
         return _Search(params, dry, k + 1, state.evidence.at[k].set(evidence))

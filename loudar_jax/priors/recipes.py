@@ -71,7 +71,7 @@ RECIPES: dict[str, Settings] = {
     },
 }
 
-SLOW_INVERSES = ("hum", "delay", "reverb", "ambience")  # `--fast` leaves them out
+SLOW_INVERSES = ("comb", "delay", "reverb", "ambience")  # `--fast` leaves them out
 
 # What `--fast` changes in the sampler of a diffusion prior.
 FAST: dict[str, Settings] = {

@@ -59,8 +59,9 @@ def _misfits(wet: np.ndarray, dry: np.ndarray, floor: np.ndarray, counted: np.nd
 
 
 def _is_tail(misfits: np.ndarray, bins: float) -> bool:
+    """A best fit at the edge of the grid is standing in for some other change, as when an amplifier goes."""
     forwards, backwards = misfits
-    return bool(forwards[:, 2:].min() < min(backwards.min() - LEAST_TAIL_GAIN * bins, forwards[:, 0].min()))
+    return bool(forwards[1:-1, 1:-1].min() == forwards.min() < backwards.min() - LEAST_TAIL_GAIN * bins)
 
 
 def measure(recording: np.ndarray, result: np.ndarray, rate: int, skipped: int = 0) -> Sums | None:

@@ -11,7 +11,7 @@ from tests.tiny_priors import tiny_prior
 def test_a_hybrid_keeps_its_quick_repairs_and_drops_em():
     prior = lj.load_prior("voice")
     fast, alone = prior.faster(), prior.with_settings({"hybrid.mode": "supervised"})
-    assert (fast.operator, fast.repairs.inverses) == (None, ("dropouts", "clicks", "tremolo", "comb"))
+    assert (fast.operator, fast.repairs.inverses) == (None, ("dropouts", "clicks", "hum", "tremolo"))
     assert (fast.repairs.echoes, fast.repairs.clipping, fast.repairs.curve) == (True, True, True)
     assert not alone.faster().repairs.echoes
     assert not fast.with_settings({"repair.echoes": False}).repairs.echoes
