@@ -31,7 +31,7 @@ def get_config() -> ConfigDict:
             "TONE3000 web player inputs, its contributors (MIT, the licence of the repository that holds them)",
             "Recordings by Nicola Gulmini (MIT, the licence of the repository that holds them)",
             "Q library test audio, Joel de Guzman (Boost 1.0, the licence of the repository that holds it)",
-            "Emilyguitar and Shinyguitar, Karoryfer Samples, D. Smolken (CC0)",
+            "Emilyguitar, Shinyguitar and Black and Green Guitars, Karoryfer Samples, D. Smolken (CC0)",
             "Electric Guitar FSBS, FreePats (CC0)",
         ],
         licence="MIT. The licences of the first three sources cover their repositories, and do not name the audio.",

@@ -13,7 +13,7 @@ from loudar_jax import load_config
 
 def get_config() -> ConfigDict:
     config = load_config(Path(__file__).with_name("guitar.py"))
-    config.update(kind="hybrid", storage="float16", steps=2200, batch=8)  # the last part: the card has the others
+    config.update(kind="hybrid", storage="float16", steps=600, batch=8)  # the last part: the card has the others
     config.network.update(architecture="two_stage", width=128, depth=4, heads=2, frames=320)
     config.network.selective = True
     config.pairs.update(exclude=["echo", "double"], untouched=0.1, declipped=0.85, answered=0.02, finished=0.375)
@@ -22,7 +22,7 @@ def get_config() -> ConfigDict:
     config.pairs.cabinets = ["ir/train/cabinet_conner", "ir/train/cabinet_jester"]
     config.data.update(reuse=4, stride=32)  # 3 GB of examples
     config.augment.update(noise_share=0.0, lowpass_share=0.05, tilt_db=3.0, ripple_db=2.0)
-    config.optimizer.update(learning_rate=9e-4, weight_decay=0.05, schedule="linear")
+    config.optimizer.update(learning_rate=5e-4, weight_decay=0.05, schedule="linear")
     config.compute.accumulate = 8  # one at a time, so that most examples skip writing the audio
     config.repair.update(curve=True, knots=48)
     config.repair.inverses = ["dropouts", "clicks", "hum", "tremolo", "comb", "delay", "reverb", "ambience"]

@@ -35,7 +35,7 @@ def get_config() -> ConfigDict:
             "Feed the Monster, Curious Learning (CC BY)",
             "GCompris voices, its contributors (public domain or CC BY-SA 3.0)",
             "Japanese pronunciation audio, Tofugu and WaniKani (CC BY-SA 4.0)",
-            "Kerstin voice data, Rhasspy (CC0)",
+            "Kerstin, Nathalie and Flemishguy voice data, Rhasspy (CC0)",
             "Art4Apps (CC BY-SA 3.0)",
             "audio-cmn, Chen Wang and Hugo Lopez (CC BY-SA)",
             "BibleTTS, Meyer and others, from Biblica's recordings (CC BY-SA 4.0)",

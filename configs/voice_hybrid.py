@@ -1,6 +1,6 @@
 """The bundled `voice` prior: a supervised network beside the diffusion prior of voice.py.
 
-Run it from the folder that holds voice/, ir/ and noise/:
+Run it from the folder that holds voice/, ir/, noise/ and esc10/:
 loudar train voice/train -o HYBRID --from PRIOR --config configs/voice_hybrid.py
 """
 
@@ -13,7 +13,7 @@ from loudar_jax import load_config
 
 def get_config() -> ConfigDict:
     config = load_config(Path(__file__).with_name("voice.py"))
-    config.update(kind="hybrid", storage="float16", steps=3300, batch=6)  # the last part: the card has the others
+    config.update(kind="hybrid", storage="float16", steps=2400, batch=6)  # the last part: the card has the others
     config.network.update(architecture="two_stage", width=128, depth=4, heads=2, frames=384)
     config.network.selective = True
     config.pairs.update(exclude=["echo", "double"], untouched=0.2, declipped=0.85, answered=0.02, finished=0.25)
@@ -23,7 +23,7 @@ def get_config() -> ConfigDict:
     config.data.update(reuse=4, stride=32, balance=0.75)  # 3 GB of examples
     # The scenes add noise floors of their own, and a network must hear bright voices to leave them alone.
     config.augment.update(noise_share=0.0, lowpass_share=0.1, tilt_db=3.0, treble_under_db=12.0)
-    config.optimizer.update(learning_rate=8e-4, weight_decay=0.05, schedule="linear")
+    config.optimizer.update(learning_rate=7e-4, weight_decay=0.05, schedule="linear")
     config.compute.accumulate = 6  # one at a time, so that most examples skip writing the audio
     config.repair.update(curve=True, knots=48)
     config.repair.inverses = ["dropouts", "clicks", "hum", "tremolo", "comb", "delay", "reverb", "ambience"]
@@ -37,6 +37,7 @@ def get_config() -> ConfigDict:
             "Conner's Impulse Response Library (MIT)",
             "Room and spring responses by lehtoroni and derickgtwk (CC0)",
             "Noises by Freesound contributors, as collected in Tumult (CC0)",
+            "ESC-10, Karol Piczak (CC BY 3.0)",
         ],
         limits=[
             "One voice at a time: it has heard no choirs, instruments or mixes.",

@@ -14,6 +14,8 @@ from loudar_jax.inverses.inverse import BLOCK
 from loudar_jax.priors import registry
 from tests.lowering import check_program
 
+pytestmark = pytest.mark.slow  # each stage takes seconds to compile
+
 RATE = 48_000
 TIME = np.arange(BLOCK) / RATE
 
@@ -107,7 +109,6 @@ def test_a_source_that_is_wide_itself_stays_wide():
         assert np.std(run("ambience", wide, wide).audio - wide) < 0.01 * wide.std()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [*EFFECTS, "ambience"])
 def test_init_changes_nothing_and_the_stage_lowers_for_accelerators(name):
     stage, audio = registry.make("inverse", name, {}, ""), np.float32(np.outer(DRY, [1, 0.5]))

@@ -81,3 +81,17 @@ def test_em_removes_an_effect_that_the_network_never_heard(shared):
     )
     assert blind > 0.35
     assert both > 0.05 + removed(shared, "voice", "echo", {"hybrid.mode": "supervised"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("effect", "least"),
+    {"chorus": 80, "flanger": 80, "doubler": 55, "tremolo": 88, "comb": 90, "reflections": 60, "buzz": 90}.items(),
+)
+def test_the_inverses_remove_what_no_network_has_heard(shared, effect, least):
+    root, rows = shared / "yardstick/unheard", []
+    for path in (root / effect).iterdir():
+        dry, wet = read(root / "dry" / path.name), read(path)
+        rows.append([mel_distance(dry, audio) for audio in (wet, lj.restore(wet, 48_000))])
+    before, after = np.mean(rows, axis=0)
+    assert 100 * (1 - after / before) > least

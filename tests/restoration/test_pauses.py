@@ -49,6 +49,7 @@ def test_an_opening_pause_is_neither_louder_nor_stepped(noise_db):
     assert np.abs(np.diff(pause)).max() < 2.5
 
 
+@pytest.mark.slow
 def test_a_real_pause(shared):
     pause = change_db(sf.read(shared / "cases" / "pause.flac")[0])[5:27]
     assert pause.max() < 0.05
