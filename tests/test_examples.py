@@ -55,9 +55,7 @@ def test_the_plugin_works_on_the_command_line_and_in_a_saved_prior(loudar):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "title", [title for title in BY_TITLE if title.startswith(("Your", "One", "Another", "Stepping"))]
-)
+@pytest.mark.parametrize("title", [title for title in BY_TITLE if title.startswith(("One", "Another", "Stepping"))])
 def test_an_example_dries_a_room(title):
     names = run(SET_UP + BY_TITLE[title])
     restored = names["prior"].codec.decode(names["fit"].z0, names["key"], reference=names["mono"])
@@ -70,6 +68,22 @@ def test_the_inverse_is_fitted_by_the_likelihood_and_leaves_a_dry_take_alone():
     wet = signal.lfilter([1], np.r_[1, np.zeros(719), -0.6], dry)
     found = [[each["feedback"] for each in lj.inspect(x, 48_000, prior) if each["name"] == "ring"] for x in (wet, dry)]
     assert found == [[pytest.approx(0.6, abs=0.12)], []]
+
+
+@pytest.mark.slow
+def test_heuns_solver_restores_and_follows_the_ode_more_closely_than_eulers():
+    names = run(SET_UP + BY_TITLE["Your own solver"])
+    assert 0.01 < np.abs(names["fit"].z0 - names["z_y"]).mean() < 1
+
+    def error(solver):
+        """Under a Gaussian prior and no guidance, z goes with √(1 + σ²)."""
+        sigmas, settings = np.geomspace(4, 0.5, 6), {"zeta": 0.0, "churn": 0.0, "record": lambda state, info: state.z}
+        fit = lj.restore_latent(
+            names["key"], np.ones((2, 2)), lambda z, sigma: z / (1 + sigma**2), solver=solver, sigmas=sigmas, **settings
+        )
+        return abs(fit.trace[4, 0, 0] / fit.trace[0, 0, 0] - np.sqrt((1 + sigmas[5] ** 2) / (1 + sigmas[1] ** 2)))
+
+    assert error(lj.Solver(lambda state, clean: state, names["heun"])) < 0.3 * error(None)
 
 
 def test_the_known_operator_keeps_the_bands_that_it_sees_and_draws_the_rest():

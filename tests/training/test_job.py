@@ -254,7 +254,9 @@ def test_the_networks_of_a_hybrid_are_trained_apart_or_in_turn(run, loudar):
 def test_baselines_train_and_estimate(run, loudar, kind, codec, paired):
     save_codec(tiny_m2l(), run / "codec")
     pairs = ["--degraded", shutil.copytree(run / "data", run / "wet")] if paired else []
-    chosen = settings({"codec.name": codec, "codec.source": run / "codec", "network.frames": 4})
+    chosen = settings(
+        {"codec.name": codec, "codec.source": run / "codec" if codec == "m2l" else "", "network.frames": 4}
+    )
     outcome = loudar("train", run / "data", "-o", run / kind, "--config", kind, "--steps", 2, *pairs, *chosen)
     assert outcome.status == 0, outcome.stderr
     shutil.rmtree(run / "codec")
