@@ -16,7 +16,7 @@ from loudar_jax.models.objectives import conditional_loss, diffusion_loss, regre
 from loudar_jax.models.two_stage import TwoStage
 from loudar_jax.priors import registry
 from loudar_jax.priors.builders import build_denoiser, build_inverses, build_network, build_sampler
-from loudar_jax.priors.recipes import FAST, SLOW_INVERSES
+from loudar_jax.priors.recipes import FAST
 from loudar_jax.priors.spec import Count, Level, Mode, Network, Own, Part, Repair, Sampler, Schedule, Section, Segments
 from loudar_jax.restorers import supervised
 from loudar_jax.restorers.blind import Blind
@@ -76,8 +76,7 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
 
     def fast_repairs(self) -> Settings:
         repairs = self.repairs() or Repair()
-        quick = tuple(name for name in repairs.inverses if name not in SLOW_INVERSES)
-        faster = {"inverses": quick, "knots": min(repairs.knots, Repair().knots)}
+        faster = {"inverses": (), "knots": min(repairs.knots, Repair().knots)}
         return {f"repair.{name}": value for name, value in faster.items() if value != getattr(repairs, name)}
 
     def check(self) -> None:

@@ -71,8 +71,6 @@ RECIPES: dict[str, Settings] = {
     },
 }
 
-SLOW_INVERSES = ("comb", "delay", "reverb", "ambience")  # `--fast` leaves them out
-
 # What `--fast` changes in the sampler of a diffusion prior.
 FAST: dict[str, Settings] = {
     "mel": {"steps": 6, "inner_steps": 8, "readout_steps": 2},

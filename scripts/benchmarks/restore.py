@@ -99,7 +99,10 @@ def main() -> None:
         "Start-up in imports, first run": ((first.seconds - CLIP_SECONDS * a_second) / unit, 5),
         "Start-up in imports, later runs": (start_up / unit, 2),
         "Refusing a missing file, in imports": (refusal.seconds / unit, 0.5),
-        "GFLOP for a second of the long take": ((longer.seconds - start_up) / long * gflops, 30),
+        "GFLOP for a second of the long take": (
+            (longer.seconds - start_up) / long * gflops,
+            10 + 20 * arguments.channels,
+        ),
         "The same with --fast": ((fast.seconds - start_up) / long * gflops, 8),
         "Peak memory, long over short": (longer.peak_gb / shorter.peak_gb, 1.3),
         "Peak memory in GB": (max(longer.peak_gb, first.peak_gb), 2),

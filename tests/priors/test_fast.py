@@ -8,10 +8,10 @@ from loudar_jax.cli.restore import _adjusted
 from tests.tiny_priors import tiny_prior
 
 
-def test_a_hybrid_keeps_its_quick_repairs_and_drops_em():
+def test_a_hybrid_keeps_its_repairs_and_drops_em_and_the_inverses():
     prior = lj.load_prior("voice")
     fast, alone = prior.faster(), prior.with_settings({"hybrid.mode": "supervised"})
-    assert (fast.operator, fast.repairs.inverses) == (None, ("dropouts", "clicks", "hum", "tremolo"))
+    assert (fast.operator, fast.repairs.inverses) == (None, ())
     assert (fast.repairs.echoes, fast.repairs.clipping, fast.repairs.curve) == (True, True, True)
     assert not alone.faster().repairs.echoes
     assert not fast.with_settings({"repair.echoes": False}).repairs.echoes

@@ -88,7 +88,7 @@ def test_em_removes_an_effect_that_the_network_never_heard(shared):
     ("effect", "least"),
     {"chorus": 80, "flanger": 80, "doubler": 55, "tremolo": 88, "comb": 90, "reflections": 60, "buzz": 90}.items(),
 )
-def test_the_inverses_remove_what_no_network_has_heard(shared, effect, least):
+def test_the_inverses_remove_what_the_network_does_not_know(shared, effect, least):
     root, rows = shared / "yardstick/unheard", []
     for path in (root / effect).iterdir():
         dry, wet = read(root / "dry" / path.name), read(path)
