@@ -119,12 +119,14 @@ def test_the_command_takes_a_cpu_device_for_each_core_unless_told():
     assert counts == [min(cores, 8), 11]
 
 
-def test_the_processes_of_a_cluster_split_the_files(start, tmp_path, prior_folder, mel_prior):
+@pytest.mark.parametrize("own_shards", [False, True])
+def test_the_processes_of_a_cluster_split_the_files_once(start, tmp_path, prior_folder, mel_prior, own_shards):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         cluster = {"JAX_COORDINATOR_ADDRESS": f"127.0.0.1:{free.getsockname()[1]}", "JAX_NUM_PROCESSES": "2"}
     call = [clips(tmp_path / "in"), "-o", tmp_path / "out", "--prior", prior_folder]
-    ends = [finish(process) for process in [start(*call, **cluster, JAX_PROCESS_ID=index) for index in "01"]]
+    calls = {index: [*call, "--shard", f"{index}/2"] if own_shards else call for index in "01"}
+    ends = [finish(process) for process in [start(*calls[index], **cluster, JAX_PROCESS_ID=index) for index in "01"]]
     assert [(status, said.count("Wrote")) for status, said in ends] == [(0, 1), (0, 3)], ends  # 1.7 s, and 1.35 s
     for outcome in restore_files(tmp_path / "in", tmp_path / "alone", mel_prior):
         assert snr_db(read_audio(outcome.output)[0], read_audio(tmp_path / "out" / outcome.output.name)[0]) > 40
