@@ -103,7 +103,7 @@ def _runner(name: str, stage: Inverse, shape: tuple[int, ...], seed: int) -> Cal
     whole_blocks = -(-samples // BLOCK) * BLOCK  # past the longest, beside a stage that takes the whole take
     padded = next((int(each) for each in LENGTHS if each >= samples), whole_blocks) if stage.blockwise else samples
     device = jax.local_devices()[0]
-    sharding, is_stock = jax.sharding.SingleDeviceSharding(device), registry.is_stock("inverse", name)
+    sharding, is_stock = jax.device_put(0, device).sharding, registry.is_stock("inverse", name)
     audio = jax.ShapeDtypeStruct((padded, _width(stage, channels)), np.float32, sharding=sharding)
     if (key := (stage, audio.shape)) not in _programs:
         arguments = jax.ShapeDtypeStruct((), np.uint32, sharding=sharding), audio, audio
