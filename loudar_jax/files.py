@@ -17,13 +17,16 @@ def _hidden_sibling(path: Path) -> Path:
     return path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
 
 
+def cannot_write(path: object, cause: object) -> LoudarError:
+    return LoudarError(f"{path}: cannot write ({cause}). Check the path, its permissions and free space.")
+
+
 @contextmanager
 def _naming_failures(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        cause = error.strerror or str(error)
-        raise LoudarError(f"{path}: cannot write ({cause}). Check the path, its permissions and free space.") from error
+        raise cannot_write(path, error.strerror or error) from error
 
 
 def appeared(path: object) -> LoudarError:
@@ -33,15 +36,13 @@ def appeared(path: object) -> LoudarError:
 def _claim(temporary: Path, path: Path) -> None:
     """Take a name that must still be free. Of two processes that try at once, one fails."""
     try:
+        os.link(temporary, path)
+    except OSError:  # the name is taken, or there are no hard links, as on a memory card
         try:
-            os.link(temporary, path)
-        except FileExistsError:
-            raise
-        except OSError:  # no hard links, as on a memory card
             path.touch(exist_ok=False)
-            temporary.replace(path)
-    except FileExistsError:
-        raise appeared(path) from None
+        except FileExistsError:
+            raise appeared(path) from None
+        temporary.replace(path)
 
 
 @contextmanager

@@ -53,11 +53,6 @@ def is_lossless(encoding: Encoding) -> bool:
     return encoding.subtype in INTEGER_BITS or encoding.subtype in FLOATS
 
 
-def sample_bytes(subtype: str) -> int:
-    """Before any compression."""
-    return INTEGER_BITS.get(subtype, 64 if subtype == "DOUBLE" else 32) // 8
-
-
 def output_suffix(path: Path, encoding: Encoding) -> str:
     """The suffix for a processed copy of `path`: its own where that is true to a lossless content."""
     suffixes = _SUFFIXES.get(encoding.container, (".wav",)) if is_lossless(encoding) else (".wav",)
@@ -84,7 +79,8 @@ def fit_encoding(path: Path, encoding: Encoding, rate: int, channels: int, frame
         raise LoudarError(f"{path}: this format cannot hold a rate of {rate} Hz. Write .wav or .flac.")
     if channels > _MAX_CHANNELS.get(container, channels):
         raise LoudarError(f"{path}: this format cannot hold {channels} channels. Write .wav.")
-    if frames * channels * sample_bytes(subtype) + extra > _RIFF_BYTES:
+    bits = INTEGER_BITS.get(subtype, 64 if subtype == "DOUBLE" else 32)
+    if frames * channels * bits // 8 + extra > _RIFF_BYTES:
         if container == "AIFF":
             raise LoudarError(f"{path}: AIFF cannot hold more than 4 GiB. Write .wav or .flac.")
         if container in ("WAV", "WAVEX"):

@@ -56,7 +56,6 @@ class Piece:
         longest = prior.codec.samples_for(spec.segment.frames)
         self.rows: list[Row] = []
         self.heard: list[np.ndarray] = []  # each row before the guided inverses
-        self._echoes: list[np.ndarray] = []
         self._drawn: list[np.ndarray | None] = []
         for group, scale in zip(self._groups, self._scales, strict=True):
             levelled = np.stack([centred[channel] / scale for channel in group], axis=1).astype(np.float32)
@@ -66,7 +65,6 @@ class Piece:
             added = np.zeros_like(row) if drawn is None else resample(drawn, recording.rate, spec.sample_rate)[:longest]
             # After the peaks, as clipping comes last in a signal path.
             self.heard.append(repaired := np.stack([repairs.without_echoes(mono) for mono in (row + added).T], axis=1))
-            self._echoes.append(row + added - repaired)
             if undone is not None:
                 late = np.pad(undone[:, group] / scale, ((channels.shape[1] - len(audio), 0), (0, 0)))
                 repaired = repaired + resample(late, recording.rate, spec.sample_rate)[:longest]
@@ -78,10 +76,11 @@ class Piece:
 
     def finish(self, results: Sequence[Result], strength: float, keeps_echoes: bool = False) -> np.ndarray:
         after, rate = self._before.copy(), self.recording.rate
-        parts = zip(self._groups, self._scales, self.rows, self._drawn, self._echoes, results, strict=True)
-        for group, scale, row, drawn, echoes, result in parts:
+        parts = zip(self._groups, self._scales, self.rows, self._drawn, self.heard, results, strict=True)
+        for group, scale, row, drawn, heard, result in parts:
             restored = result.audio[: len(row.audio), : len(group)]
-            restored = restored + np.float32(strength) * echoes if keeps_echoes else restored
+            if keeps_echoes:
+                restored = restored + np.float32(strength) * (row.audio + row.drawn - heard)
             if not np.isfinite(restored).all():
                 cause = f"the fit diverged near {self.segment.start / rate:.0f} s"
                 raise LoudarError(f"{self.recording.name}: {cause}. Try the prior's own settings, or another seed.")

@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from loudar_jax.errors import LoudarError
+from loudar_jax.files import cannot_write
 from loudar_jax.storage.locations import Location
 
 
@@ -25,8 +25,7 @@ def probe_file(folder: Location) -> Iterator[str]:
                 folder.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(b"probe")
         except OSError as error:
-            remedy = "Check the path, its permissions and free space."
-            raise LoudarError(f"{folder}: cannot write ({error.strerror}). {remedy}") from error
+            raise cannot_write(folder, error.strerror) from error
         try:
             yield name
         finally:
@@ -61,4 +60,4 @@ def check_output(path: Path, size: int = 0) -> None:
     except OSError as error:
         cause = error.strerror or str(error)
     if cause:
-        raise LoudarError(f"{path}: cannot write ({cause}). Check the path, its permissions and free space.")
+        raise cannot_write(path, cause)
