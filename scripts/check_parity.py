@@ -29,7 +29,7 @@ from loudar_jax.codecs.m2l.networks import SIGMA_MAX, Decoder, Encoder, UNet
 from loudar_jax.codecs.m2l.spectrum import analyse, synthesise
 from loudar_jax.errors import LoudarError
 from loudar_jax.models.dit import DiT
-from loudar_jax.priors.codecs import release_files
+from loudar_jax.priors.codec_files import release_files
 from loudar_jax.priors.convert.m2l_release import RELEASES, read_release
 from loudar_jax.priors.convert.stable_audio import read_dit
 from loudar_jax.priors.downloads import fetch_files

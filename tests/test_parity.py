@@ -6,7 +6,8 @@ import pytest
 
 pytest.importorskip("torch")
 
-from loudar_jax.priors.codecs import load_codec, release_files
+from loudar_jax.priors.codec_files import release_files
+from loudar_jax.priors.codecs import load_codec
 from loudar_jax.priors.convert.torch_file import read_tensors
 from scripts import check_parity as parity
 from tests import oracles

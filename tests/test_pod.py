@@ -9,7 +9,7 @@ import pytest
 import loudar_jax as lj
 from loudar_jax.audio.reading import read_audio
 from loudar_jax.audio.writing import write_audio
-from loudar_jax.priors.codecs import save_codec
+from loudar_jax.priors.codec_files import save_codec
 from loudar_jax.storage.locations import on_disk
 from loudar_jax.training.outputs.metrics import read_metrics
 from tests.buckets import new_bucket, traffic, upload_folder

@@ -6,7 +6,8 @@ from huggingface_hub import snapshot_download
 
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import atomic_folder
-from loudar_jax.priors.codecs import CODEC_FILE, load_codec, save_codec
+from loudar_jax.priors.codec_files import CODEC_FILE, save_codec
+from loudar_jax.priors.codecs import load_codec
 from loudar_jax.priors.convert import checkpoint as convert
 from loudar_jax.priors.convert.m2l_release import RELEASES
 from loudar_jax.priors.convert.stable_audio import read_dit

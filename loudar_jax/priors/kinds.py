@@ -1,7 +1,7 @@
 """The spec of each kind of prior: what it holds, what restores with it, and how it is trained."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, cast
 
 import flax.linen as nn
 import msgspec
@@ -9,6 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 
 from loudar_jax.codecs import mel
+from loudar_jax.codecs.codec import Codec
+from loudar_jax.codecs.learned import Autoencoder, LearnedCodec, reconstruction_loss
 from loudar_jax.effect_kinds import EFFECT_KINDS
 from loudar_jax.errors import UsageError
 from loudar_jax.models.estimators import Regression, parameter_shapes
@@ -66,6 +68,9 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
 
     def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
         raise NotImplementedError
+
+    def codec_to_store(self, weights: Weights, codec: Codec) -> Codec:
+        return codec
 
     def repairs(self) -> Repair | None:
         """Those that run."""
@@ -191,6 +196,22 @@ class RegressorSpec(Spec, frozen=True, kw_only=True, tag="regressor"):
         return supervised.Regressor(Partial(regression, weights["network"]))
 
 
+class CodecSpec(RegressorSpec, frozen=True, kw_only=True, tag="codec"):
+    """A trained codec is stored as a prior is. Restoring with it gives its round trip."""
+
+    summary: ClassVar[str] = "A codec for `codec.source`: an autoencoder of clean audio"
+    losses: ClassVar[dict[str, Callable[..., Any]]] = {"network": reconstruction_loss}
+    paired: ClassVar[bool] = False
+
+    def codec_to_store(self, weights: Weights, codec: Codec) -> Codec:
+        return LearnedCodec(weights["network"], cast(Autoencoder, self.network()))
+
+    def check(self) -> None:
+        super().check()
+        if not isinstance(self.network(), Autoencoder) or self.codec.name != mel.MelCodec.name:
+            raise UsageError("kind: a codec is an autoencoder over the mel spectrum. Use --config codec.")
+
+
 KINDS: dict[str, type[Spec]] = {
-    kind.kind(): kind for kind in (DiffusionSpec, HybridSpec, ConditionalSpec, RegressorSpec)
+    kind.kind(): kind for kind in (DiffusionSpec, HybridSpec, ConditionalSpec, RegressorSpec, CodecSpec)
 }

@@ -83,6 +83,7 @@ _HYBRID: Settings = {"mode": "both"}
 _SUPERVISED_SAMPLERS: dict[str, Settings] = {
     "conditional": {"steps": 50, "sigma_max": 30.0, "sigma_min": 0.01, "rho": 7.0, "churn": 0.0},
     "regressor": {},
+    "codec": {},
 }
 
 

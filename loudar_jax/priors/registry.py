@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 from loudar_jax.codecs.codec import Codec
+from loudar_jax.codecs.learned import Autoencoder
 from loudar_jax.codecs.mel import MelCodec
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.inverses.ambience import ambience
@@ -24,6 +25,7 @@ from loudar_jax.models.unet import UNet
 from loudar_jax.operators.low_rank import low_rank
 from loudar_jax.operators.operator import Operator
 from loudar_jax.operators.spectral import spectral
+from loudar_jax.priors.codec_files import STORED_CODECS
 from loudar_jax.sampling import rules, solvers
 from loudar_jax.sampling.state import Solver
 from loudar_jax.settings import Settings, override
@@ -127,7 +129,7 @@ register_stock("solver", {name: getattr(solvers, name) for name in solvers.__all
 register_stock("guidance", {"normalised": rules.normalised_guidance, "direct_sound": rules.direct_sound_guidance})
 register_stock("loss", {"absolute": rules.absolute_error, "smooth": rules.smooth_error})
 register_stock("readout", {"denoised": rules.denoised, "unexplained": rules.unexplained})
-register_stock("network", {"dit": DiT, "unet": UNet, "two_stage": TwoStage})
+register_stock("network", {"dit": DiT, "unet": UNet, "two_stage": TwoStage, "autoencoder": Autoencoder})
 register_stock("inverse", {"dropouts": dropouts, "clicks": clicks, "hum": hum, "tremolo": tremolo})
 register_stock("inverse", {"comb": comb, "delay": delay, "reverb": reverb, "ambience": ambience})
-register_stock("codec", {"mel": MelCodec})
+register_stock("codec", {"mel": MelCodec, **STORED_CODECS})

@@ -5,13 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import UsageError
 from loudar_jax.files import atomic_folder
-from loudar_jax.priors.codecs import CODEC_FILE, build_codec, save_codec
-from loudar_jax.priors.convert.m2l_release import RELEASES
+from loudar_jax.priors.codec_files import CODEC_FILE, STORED_CODECS, losslessly_narrowed, save_codec
+from loudar_jax.priors.codecs import build_codec
 from loudar_jax.priors.folder import holds_prior, write_folder
 from loudar_jax.priors.prior import Prior
 from loudar_jax.settings import Settings
@@ -34,16 +33,11 @@ def save_prior(prior: Prior, folder: str | os.PathLike[str], *, overwrite: bool 
             f"{name}: was given as an object, and a part with no registered name cannot be saved. {remedy}"
         )
     codec = prior.typed.codec
-    if codec.name not in RELEASES and type(prior.codec) is not type(build_codec(codec)):
+    if codec.name not in STORED_CODECS and type(prior.codec) is not type(build_codec(codec)):
         raise UsageError(f"codec: is not the one registered as {codec.name}, so this prior cannot be saved.")
     card = prior.card or "# A prior for loudar-jax\n"
-    write_prior(Path(folder), prior.spec, jax.tree.map(_narrowest, prior.weights), card, prior.codec, overwrite)
-
-
-def _narrowest(weight: Any) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        narrow = np.asarray(weight).astype(np.float16)
-    return narrow if np.array_equal(narrow, weight) else np.asarray(weight, np.float32)
+    weights = jax.tree.map(losslessly_narrowed, prior.weights)
+    write_prior(Path(folder), prior.spec, weights, card, prior.typed.codec_to_store(weights, prior.codec), overwrite)
 
 
 def write_prior(folder: Path, spec: Settings, weights: Any, card: str, codec: Codec | None, overwrite: bool) -> None:

@@ -9,13 +9,13 @@ from ml_collections import ConfigDict
 
 from loudar_jax.errors import UsageError
 from loudar_jax.plugins import execute, one_line
-from loudar_jax.priors import codecs, registry  # noqa: F401 (the first registers M2L)
+from loudar_jax.priors import registry
 from loudar_jax.priors.kinds import KINDS
 from loudar_jax.settings import Settings, flatten, override
 from loudar_jax.training.presets import PRESETS, RESTORING, personal
 
 _PARTS = {"network": "architecture", "codec": "name"}  # the sections that name a part, and the key that does
-_OWN_KEYS_OF_STOCK = ("network.selective",)  # only some architectures have them
+_OWN_KEYS_OF_STOCK = ("network.selective", "network.latent", "network.stride")  # only some architectures have them
 _CHOICES = {
     "kind": tuple(KINDS),
     "card.suits": ("", "voice", "guitar"),

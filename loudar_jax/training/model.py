@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from ml_collections import ConfigDict
 
+from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import UsageError
 from loudar_jax.models.estimators import TIME_INPUTS, initial_params
 from loudar_jax.models.objectives import regressor_loss
 from loudar_jax.models.two_stage import Pair, TwoStage, pair_loss
 from loudar_jax.priors import registry
 from loudar_jax.priors.builders import build_network
-from loudar_jax.priors.codecs import build_codec, weights_digest
+from loudar_jax.priors.codecs import weights_digest
 from loudar_jax.priors.kinds import KINDS
 from loudar_jax.priors.parsing import adjusted, parse
 from loudar_jax.priors.prior import Prior
@@ -35,18 +36,18 @@ def learns_from_waveforms(config: ConfigDict, spec: Settings) -> bool:
     return isinstance(parse(spec).network(trained_by(config)), TwoStage)
 
 
-def spec_of(config: ConfigDict, base: Prior | None = None) -> Settings:
+def spec_of(config: ConfigDict, base: Prior | None = None, codec: Codec | None = None) -> Settings:
     """The content of the new prior.json. A fine-tuned prior keeps its base's sampler and operator."""
     network, kind = config.network.to_dict(), KINDS[config.kind]
     if base is None:
         if kind.trains != "network":
             raise UsageError("kind: a hybrid adds a supervised network to a diffusion prior. Name that with --from.")
         spec = new_spec(kind=config.kind, codec=config.codec.name, network=network, recipe=config.recipe)
-        if not registry.is_stock("codec", config.codec.name):
+        if codec:
+            spec["networks"]["network"]["channels"] = codec.channels
+        if codec and not registry.is_stock("codec", config.codec.name):
             spec["codec"] = {name: value for name, value in config.codec.items() if name != "source"}
-            codec = build_codec(parse(spec).codec)
-            spec["networks"]["network"]["channels"], spec["sample_rate"] = codec.channels, codec.sample_rate
-            spec["codec_digest"] = weights_digest(codec)
+            spec["sample_rate"], spec["codec_digest"] = codec.sample_rate, weights_digest(codec)
     elif kind.trains == "refiner":
         spec = with_refiner(base.spec, network)
     else:

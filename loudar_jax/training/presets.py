@@ -111,6 +111,23 @@ def conditional() -> ConfigDict:
     return config
 
 
+def codec() -> ConfigDict:
+    """An autoencoder over the mel spectrum, with 64 channels at 20.8 frames a second."""
+    config = personal()
+    config.kind = "codec"
+    config.network.update(architecture="autoencoder", width=256, depth=2, heads=1, frames=192)
+    config.data.update(reuse=8, stride=16)
+    config.optimizer.learning_rate = 2e-3
+    return config
+
+
+def latent() -> ConfigDict:
+    """The paper's system in miniature: a DiT over the trained codec that `codec.source` names."""
+    config = personal()
+    config.codec.name = "learned"
+    return config
+
+
 def paper() -> ConfigDict:
     """The paper's 68M prior on M2L latents, with its optimiser, clipping and EMA."""
     config = personal()
@@ -126,5 +143,5 @@ def paper() -> ConfigDict:
 
 
 PRESETS: dict[str, Callable[[], ConfigDict]] = {
-    preset.__name__: preset for preset in (personal, finetune, hybrid, regressor, conditional, paper)
+    preset.__name__: preset for preset in (personal, finetune, hybrid, regressor, conditional, codec, latent, paper)
 }

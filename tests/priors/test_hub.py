@@ -4,7 +4,8 @@ import pytest
 
 from loudar_jax.errors import LoudarError
 from loudar_jax.priors import hub as hub_module
-from loudar_jax.priors.codecs import load_codec, save_codec
+from loudar_jax.priors.codec_files import save_codec
+from loudar_jax.priors.codecs import load_codec
 from loudar_jax.priors.convert import checkpoint as convert
 from loudar_jax.priors.convert.m2l_release import RELEASES
 from loudar_jax.priors.downloads import CHECKSUMS, manual_folder

@@ -14,7 +14,7 @@ import pytest
 
 from loudar_jax.audio.reading import read_audio
 from loudar_jax.audio.writing import write_audio
-from loudar_jax.priors.codecs import save_codec
+from loudar_jax.priors.codec_files import save_codec
 from loudar_jax.priors.folder import write_folder
 from loudar_jax.restoration.files.folders import restore_files
 from tests.tiny_priors import snr_db, tiny_prior, voice

@@ -4,7 +4,7 @@ import pytest
 import soundfile as sf
 from flax import struct
 
-from loudar_jax.priors.codecs import save_codec
+from loudar_jax.priors.codec_files import save_codec
 from loudar_jax.priors.folder import write_folder
 from loudar_jax.restoration.sample import _decode_in_pieces
 from tests.tiny_priors import tiny_prior

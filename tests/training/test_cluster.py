@@ -7,7 +7,7 @@ import pytest
 
 from loudar_jax.distributed import join_cluster
 from loudar_jax.errors import UsageError
-from loudar_jax.priors.codecs import save_codec
+from loudar_jax.priors.codec_files import save_codec
 from loudar_jax.training.train import train_prior
 from tests.hosts import run_hosts
 from tests.tiny_m2l import tiny_m2l

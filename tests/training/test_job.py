@@ -7,7 +7,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.priors.codecs import save_codec
+from loudar_jax.priors.codec_files import save_codec
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.training.outputs.export import check_output, export
 from loudar_jax.training.outputs.metrics import Metrics, read_metrics

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.models.estimators import TIME_INPUTS
-from loudar_jax.priors.codecs import CODEC_NAMES, load_codec
+from loudar_jax.priors.codecs import load_codec
 from loudar_jax.priors.convert.conventions import (
     CLEARLY_BETTER,
     Reading,
@@ -95,7 +95,7 @@ def sha256_of(path: Path) -> str:
 
 
 def _checked(options: Settings) -> Settings:
-    choose(dict.fromkeys(CODEC_NAMES), options["codec"], "codec")
+    choose(dict.fromkeys(("mel", *RELEASES)), options["codec"], "codec")
     if options["sign"]:
         choose(dict.fromkeys((-1, 1)), options["sign"], "sign")
     if options["time_input"]:

@@ -12,12 +12,14 @@ from ml_collections import ConfigDict
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import UsageError
 from loudar_jax.files import write_text
-from loudar_jax.priors.codecs import build_codec, save_codec
+from loudar_jax.priors.codec_files import save_codec
+from loudar_jax.priors.codecs import build_codec
 from loudar_jax.priors.finding import bucket_copies, find_prior
 from loudar_jax.priors.folder import write_folder
 from loudar_jax.priors.kinds import KINDS
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.parsing import parse
+from loudar_jax.priors.spec import Part
 from loudar_jax.settings import Settings
 from loudar_jax.storage.locations import Location, Place, locate, on_disk
 from loudar_jax.training.config import ConfigSource, defining_settings, load_config, shareable_settings
@@ -77,8 +79,8 @@ class Run:
         card = write_card(self.output.resolve().name, self.stages, records, split, parse(self.spec), self.base_card)
         record = {"version": 1, **first, **({"refiner": later[0]} if later else {})}
         write_text(folder / RECORD_FILE, json.dumps(record, indent=2) + "\n")
-        save_codec(self.codec, folder)
         stored = jax.tree.map(lambda leaf: leaf.astype(self.config.storage), self.weights_after(results))
+        save_codec(parse(self.spec).codec_to_store(stored, self.codec), folder)
         write_folder(folder, self.spec, stored, card)
 
 
@@ -96,9 +98,10 @@ def prepare(
 
 
 def _from_scratch(output: Location, config: ConfigDict) -> Run:
-    spec = spec_of(config)
     source = on_disk(locate(config.codec.source), bucket_copies()) if config.codec.source else None
-    return Run(output, [config], spec, build_codec(parse(spec).codec, source))
+    own = {name: value for name, value in config.codec.items() if name not in ("name", "source")}
+    codec = build_codec(Part(name=config.codec.name, own=own), source)
+    return Run(output, [config], spec_of(config, codec=codec), codec)
 
 
 def _from_base(output: Location, source: ConfigSource, kind: str, overrides: Mapping[str, Any], base: Place) -> Run:
