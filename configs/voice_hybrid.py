@@ -26,7 +26,7 @@ def get_config() -> ConfigDict:
     config.optimizer.update(learning_rate=7e-4, weight_decay=0.05, schedule="linear")
     config.compute.accumulate = 6  # one at a time, so that most examples skip writing the audio
     config.repair.update(curve=True, knots=48)
-    config.repair.inverses = ["dropouts", "clicks", "hum", "tremolo", "comb", "delay", "reverb", "ambience"]
+    config.repair.inverses = ["dropouts", "clicks", "hum", "tremolo", "comb", "delay", "thumps", "reverb", "ambience"]
     config.hybrid.sampler = False  # after the inverses it adds nothing
     config.sampler.update(steps=12, inner_steps=6, readout_steps=5, churn=4.8)
     config.log.update(validate_every=500, validation_examples=48)

@@ -29,6 +29,9 @@ def join_cluster(wait_at_exit: int = 300) -> None:
     if not cluster and not (count.isdecimal() and index.isdecimal() and int(index) < int(count)):
         raise UsageError(f"{_BY_HAND[0]} is set: also set {_BY_HAND[1]} to N, and {_BY_HAND[2]} to 0 up to N-1.")
     jax.config.update("jax_enable_preemption_service", False)  # It would take SIGTERM for itself.
+    # Only process 0 writes the compile cache. If it alone finds a program there, the others wait for its autotuning.
+    if "xla_gpu_shard_autotuning" not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_gpu_shard_autotuning=false".strip()
     try:
         if cluster:
             jax.distributed.initialize(shutdown_timeout_seconds=wait_at_exit)

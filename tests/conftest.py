@@ -40,7 +40,7 @@ def private_cache(tmp_path_factory):
 def no_kept_programs():
     """A command turns them on for its whole process, and later tests patch the code that they were traced from."""
     yield
-    if programs := sys.modules.get("loudar_jax.restoration.programs"):
+    if programs := sys.modules.get("loudar_jax.backend.programs"):
         programs.keep_programs(None)
 
 

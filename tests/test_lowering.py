@@ -14,9 +14,10 @@ from loudar_jax import load_prior
 from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
 from loudar_jax.codecs.mel import MelCodec
+from loudar_jax.hybrid.losses import Pair, pair_loss
+from loudar_jax.hybrid.networks.two_stage import TwoStage
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
-from loudar_jax.models.two_stage import Pair, TwoStage, pair_loss
 from loudar_jax.sampling.loop import restore_latent
 from tests.lowering import check_program
 

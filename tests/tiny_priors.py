@@ -9,7 +9,7 @@ from loudar_jax.codecs import mel
 from loudar_jax.priors.parsing import adjusted, parse
 from loudar_jax.priors.prior import Prior
 from loudar_jax.priors.recipes import new_spec
-from loudar_jax.restorers.restorer import ByCodec
+from loudar_jax.restorers import ByCodec
 from loudar_jax.sampling.loop import Fit
 from tests.tiny_m2l import tiny_m2l
 

@@ -8,10 +8,12 @@ _OPPOSITE = -0.5  # a correlation that spaced microphones and stereo reverb seld
 _MIRRORED = -0.995  # one signal, wired both ways. Short of that, scores and effects keep to the plain mono mix.
 
 
-def first_twins(channels: np.ndarray) -> dict[int, int]:
+def first_duplicates(channels: np.ndarray) -> dict[int, int]:
     """For each row of (channels, samples) that is not silent, the first one with the same samples."""
     return {
-        number: next(twin for twin in range(number + 1) if twin == number or np.array_equal(channels[twin], channel))
+        number: next(
+            other for other in range(number + 1) if other == number or np.array_equal(channels[other], channel)
+        )
         for number, channel in enumerate(channels)
         if channel.min() < channel.max()
     }

@@ -1,4 +1,1 @@
-"""`loudar check`: the package's programs on the devices at hand, against one CPU in float32.
-
-It imports restoration, training and all that lies under them.
-"""
+"""`loudar check`: the package's programs on the devices at hand, against one CPU in float32."""

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from loudar_jax.backend.precision import resolve_precision
 from loudar_jax.checking.reference import references
 from loudar_jax.checking.trials import TRIALS, Setting
-from loudar_jax.numerics import resolve_precision
 from loudar_jax.plugins import one_line
 from loudar_jax.training.planning.slices import slice_at_hand
 

@@ -10,7 +10,7 @@ from loudar_jax.cli.pipes import PIPE, open_pipes
 from loudar_jax.cli.terminal import Assignments, Plugins, Seed, complain, say
 from loudar_jax.plain_text import printable
 from loudar_jax.plugins import load_plugins
-from loudar_jax.priors.finding import find_prior, means_auto
+from loudar_jax.priors.finding import local_prior, means_auto
 from loudar_jax.settings import parse_overrides
 
 
@@ -24,7 +24,7 @@ def inspect(
 ) -> None:
     """Say which effects and faults each recording has. It takes as long as restoring, and writes no audio."""
     overrides = parse_overrides(assignments or [])
-    batch_size, source = overrides.pop("batch_size", None), prior if means_auto(prior) else find_prior(prior)
+    batch_size, source = overrides.pop("batch_size", None), prior if means_auto(prior) else local_prior(prior) or prior
 
     from loudar_jax.cli.start_up import prepare_process
     from loudar_jax.restoration.choosing import as_priors
@@ -38,7 +38,7 @@ def inspect(
     failed = False
     with open_pipes() as pipes:
         piped = pipes.read() if PIPE in inputs else ""
-        for path, found, remarks, error in inspect_files([piped if x == PIPE else x for x in inputs], options):
+        for path, found, warnings, error in inspect_files([piped if x == PIPE else x for x in inputs], options):
             name, failed = PIPE if str(path) == piped else str(path), failed or bool(error)
             if error:
                 complain(pipes.named(error))
@@ -49,6 +49,6 @@ def inspect(
                 )
             elif not error:
                 print(printable(f"{pipes.named(path)}: found {in_words(found)}"), flush=True)
-            for remark in remarks:
-                say(pipes.named(remark))
+            for warning in warnings:
+                say(pipes.named(warning))
     sys.exit(int(failed))

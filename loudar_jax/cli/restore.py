@@ -18,7 +18,7 @@ from loudar_jax.cli.terminal import Assignments, Overwrite, Plugins, Seed, compl
 from loudar_jax.effect_kinds import EFFECT_KINDS, kinds_to_keep
 from loudar_jax.errors import UsageError, no_such_file
 from loudar_jax.plugins import load_plugins
-from loudar_jax.priors.finding import find_prior, means_auto
+from loudar_jax.priors.finding import local_prior, means_auto
 from loudar_jax.settings import Settings, parse_overrides
 from loudar_jax.storage.locations import Location, locate
 
@@ -80,7 +80,7 @@ def restore(
     share = _share(shard, inputs)
     kinds_to_keep(only, keep)
     delivery: dict[str, Any] = {"format": format, "rate": rate, "mono": mono, "name": name, "removed": removed}
-    source = prior if means_auto(prior) else find_prior(prior)
+    source = prior if means_auto(prior) else local_prior(prior) or prior
     pipes, to_pipe = context.with_resource(open_pipes()), out == PIPE or (inputs == [PIPE] and out is None)
     if to_pipe:
         out = _piped_output(pipes, inputs, report or removed or name is not None)

@@ -1,24 +1,20 @@
 """What a command sets for its whole process, before JAX starts. The library leaves these to its caller."""
 
 import contextlib
-import ctypes
 import glob
 import os
-import platform
 import re
 import warnings
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from loudar_jax.backend.cpu import keep_freed_memory, use_every_core
+from loudar_jax.backend.programs import keep_programs
 from loudar_jax.priors.downloads import cache_folder
 
-MOST_CPU_DEVICES = 8  # each holds a segment in memory
 _DAMAGED_ENTRY = r"Error reading persistent compilation cache entry for '([^'/]+)'"
-# From glibc's malloc.h.
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -2, -3, -4, -8
 
 
 def prepare_process() -> None:
@@ -26,35 +22,7 @@ def prepare_process() -> None:
     use_every_core()
     keep_freed_memory()
     if jax.config.values["jax_enable_compilation_cache"]:
-        from loudar_jax.restoration.programs import keep_programs
-
         keep_programs(_writable("traced"))
-
-
-def use_every_core() -> None:
-    """One CPU device a core. A small network's products are too small to share out, but its segments are not."""
-    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):
-        return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(RuntimeError):  # JAX has started already
-        jax.config.update("jax_num_cpu_devices", min(cores, MOST_CPU_DEVICES))
-
-
-def keep_freed_memory() -> None:
-    """glibc gives large blocks back to the kernel at once, and each step then waits for the same pages again."""
-    _set_allocator({_M_TRIM_THRESHOLD: 2**28, _M_TOP_PAD: 2**26, _M_MMAP_THRESHOLD: 2**25})
-
-
-def reuse_training_memory() -> None:
-    """On a CPU, a training step's temporaries are one block, larger than any heap but the main one can keep."""
-    if not any(map(find_spec, ("libtpu", "jax_plugins"))):  # One heap would slow a large host's loading threads.
-        _set_allocator({_M_ARENA_MAX: 1, _M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: 2**31 - 1})
-
-
-def _set_allocator(options: dict[int, int]) -> None:
-    if platform.libc_ver()[0] == "glibc":
-        for option, value in options.items():
-            ctypes.CDLL(None).mallopt(option, value)
 
 
 def use_compile_cache() -> None:

@@ -24,13 +24,13 @@ def train(
         str | None,
         typer.Option(
             metavar="NAME|FILE",
-            help="personal, finetune, hybrid, regressor, conditional, paper, or a Python file.",
+            help="personal, finetune, hybrid, regressor, conditional, codec, latent, paper, or a Python file.",
         ),
     ] = None,
     steps: Annotated[int | None, typer.Option(min=1, help="Train up to this step.")] = None,
     base: Annotated[str | None, typer.Option("--from", metavar="PRIOR", help="Fine-tune this prior.")] = None,
     degraded: Annotated[
-        str | None, typer.Option(metavar="FOLDER", help="Degraded twins of DATA, for a supervised model.")
+        str | None, typer.Option(metavar="FOLDER", help="The same takes as DATA, degraded, for a supervised model.")
     ] = None,
     assignments: Assignments = None,
     plugins: Plugins = None,
@@ -48,7 +48,8 @@ def train(
     if slice_name and not dry:
         raise UsageError("--slice: names the hardware for an estimate. Add --dry-run, or leave it out.")
 
-    from loudar_jax.cli.start_up import keep_freed_memory, reuse_training_memory, use_compile_cache
+    from loudar_jax.backend.cpu import keep_freed_memory, reuse_training_memory
+    from loudar_jax.cli.start_up import use_compile_cache
     from loudar_jax.training.cluster.stopping import Stopped
     from loudar_jax.training.events import Events
     from loudar_jax.training.planning.dry_run import dry_run

@@ -1,4 +1,1 @@
-"""Between a waveform and a latent. Pure.
-
-It imports only numerics and errors.
-"""
+"""Between a waveform and a latent."""

@@ -9,10 +9,10 @@ from flax import struct
 from jax import Array
 from jax.typing import ArrayLike
 
+from loudar_jax.backend.operations import project
 from loudar_jax.codecs import mel
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import UsageError
-from loudar_jax.numerics import project
 
 # Decoding through this much noise keeps near latents near in sound, and gives the weightier channels more variance.
 LATENT_NOISE = 0.1

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.interpolation import triangles
 from loudar_jax.codecs.stft import istft, stft
-from loudar_jax.numerics import einsum
 
 RATE, WINDOW, HOP, BANDS = 48_000, 2048, 768, 128
 FLOOR = 2e-7  # 67 dB under the clip's level; a filter built from latents cannot push anything below it

@@ -86,9 +86,9 @@ def codec(
     # The padding lets the resampler return enough samples from a clip of any length.
     padded = np.pad(audio, (0, math.ceil(4 * rate / codec_rate)))
     quality = "QQ" if alias else "MQ"
-    narrow = soxr.resample(padded, rate, codec_rate, quality)
+    resampled = soxr.resample(padded, rate, codec_rate, quality)
     hop = fft.next_fast_len(max(8, round(frame_ms * codec_rate / 2000)), real=True)
-    spectra = short_spectra(narrow, hop)
+    spectra = short_spectra(resampled, hop)
     power = ndimage.uniform_filter1d(np.abs(spectra) ** 2, max(3, round(1000 * hop / codec_rate)), axis=1)
     # Codecs spend their bits on the formants and on low frequencies: valleys and treble are coded worse.
     tilt = 1 / (1 + np.linspace(0, codec_rate / 2000, hop + 1, dtype=np.float32))

@@ -1,4 +1,1 @@
-"""Scoring systems against clean clips.
-
-It imports the edges (priors, audio, effects) and the core, and no other job.
-"""
+"""Scoring systems against clean clips."""

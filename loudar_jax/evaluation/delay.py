@@ -11,7 +11,7 @@ _SEARCHED, _SHORTEST, _FADE = 20 * RATE, RATE // 10, RATE // 20
 # Times the correlation's median. Outputs with new phases reach 5 to 40, and amplifiers mostly over 25.
 _SIGNIFICANT, _SHARP = 20, 6
 _SAME_DB, _BETTER_DB = 15, 6  # the SI-SDR at which two waveforms are plainly one, and a plain gain in it
-_RIVAL = 0.25  # of the strongest arrival
+_SECOND_ARRIVAL = 0.25  # of the strongest arrival
 _FILTER, _DIRECT = RATE // 200, RATE // 500  # how long a loudspeaker or filter holds sound back, at most and usually
 _HOP, _RISE_FRAMES, _POOLED_BANDS, _RANGE_DB = RATE // 250, 6, 8, 50
 _EDGE_FRAMES = 6  # whose windows reach past the file, so that its cut looks like an onset
@@ -57,7 +57,7 @@ def _lag(clean: np.ndarray, output: np.ndarray, reach: int) -> float:
     sharp = strength[near].max() > _SHARP * np.median(strength[-4 * _FILTER :])
     if sharp and in_time > 0.03 + 2 * own[near - best].max() / own[0]:
         return 0.0
-    if in_time < _RIVAL:
+    if in_time < _SECOND_ARRIVAL:
         return lag
     rough = _by_onsets(clean, output, reach)
     return lag if rough and abs(rough - lag) < _FILTER else rough

@@ -1,4 +1,1 @@
-"""Effects that are fitted to a take and undone in the waveform, one stage to a file. Pure.
-
-It imports only codecs and numerics.
-"""
+"""Effects that are fitted to a take and undone in the waveform, one stage to a file."""

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs.stft import istft, stft
 from loudar_jax.inverses.inverse import Inverse
 from loudar_jax.inverses.likelihood import TINY, floor_of, mean_over, power, shifted, smoothed, sounding
-from loudar_jax.numerics import einsum
 
 WINDOW, HOP, BANDS = 2048, 1024, 16
 TAIL_FRAMES = np.array([3, 10, 30], np.float32)  # over which each tail falls by a factor of e

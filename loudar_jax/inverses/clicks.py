@@ -16,12 +16,12 @@ from loudar_jax.inverses.likelihood import TINY, floor_of, mean_over, power, shi
 
 SEARCH_WINDOW, WINDOW, LONGEST = 512, 2048, 112  # samples
 FLOORS = np.geomspace(1e-3, 3e-6, 8, dtype=np.float32)  # of the variance, in each round
-LEAST_SURPRISE = 25.0  # standard deviations. A glottal pulse or a pick reaches about half of that
+LEAST_Z_SCORE = 25.0  # standard deviations. A glottal pulse or a pick reaches about half of that
 LEAST_GAIN = 1.0  # nats for each bin of the window
 FAINTEST, PLAIN = 0.1, 1.5  # peaks, over the take's RMS. Lips and strings click too, so one click must be plain
 
 
-def _surprises(mono: Array) -> Array:
+def _z_scores(mono: Array) -> Array:
     """At the peak of each burst, how far it is from what the rest predicts."""
     spectra = stft(mono, SEARCH_WINDOW, SEARCH_WINDOW // 4)
     powers = smoothed(smoothed(power(spectra), 4), 1, axis=0)
@@ -29,9 +29,9 @@ def _surprises(mono: Array) -> Array:
     sides = (jnp.minimum(shifted(powers, 4 * way), shifted(powers, 9 * way)) for way in (1, -1))
     precision = 1 / (jnp.maximum(*sides) + 30 * floor_of(powers))
     scale = jax.lax.rsqrt(TINY + precision.mean(axis=1) / (3 / 8 * SEARCH_WINDOW)) * sounding(power(spectra), 6)
-    surprise = in_cells(istft(spectra * precision * scale[:, None], SEARCH_WINDOW // 4, len(mono)))
-    is_peak = (surprise == widened(surprise, LONGEST // CELL // 2)) & (surprise > LEAST_SURPRISE)
-    return surprise * is_peak
+    z_score = in_cells(istft(spectra * precision * scale[:, None], SEARCH_WINDOW // 4, len(mono)))
+    is_peak = (z_score == widened(z_score, LONGEST // CELL // 2)) & (z_score > LEAST_Z_SCORE)
+    return z_score * is_peak
 
 
 def _burst(stretch: Array) -> tuple[Array, Array]:
@@ -64,7 +64,7 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Patches, Array]:
         burst, gain = _burst(stretch)
         return -burst * (gain > LEAST_GAIN) * (jnp.abs(burst).max() > FAINTEST * level)
 
-    patches = mended(mono, _surprises(mono), WINDOW, mend)
+    patches = mended(mono, _z_scores(mono), WINDOW, mend)
     is_the_take = jnp.sum(patches.error**2) > jnp.sum((mono - patches.error) ** 2)  # as of a metronome
     return patches, jnp.where(is_the_take, -1, jnp.abs(patches.error).max() / level - PLAIN)
 

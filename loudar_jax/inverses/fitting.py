@@ -46,7 +46,7 @@ def _variances(audio: Array) -> list[Array]:
     ]
 
 
-def surprise(undone: Array, log_det: Array, prior: list[Array], folds: Array) -> Array:
+def negative_log_likelihood(undone: Array, log_det: Array, prior: list[Array], folds: Array) -> Array:
     """The negative log-likelihood of a sample, over those of the two `folds` of frames that have a 1."""
     total = -log_det / undone.size
     for (window, _, _), own, expected in zip(RESOLUTIONS, _variances(undone), prior, strict=True):
@@ -65,7 +65,7 @@ def _by_descent(stage: Inverse, key: Array, audio: Array, estimate: Array, rate:
 
     def of(params: Params, folds: Array) -> Array:
         undone, log_det = stage.undo(params, audio + dither, rate)
-        return surprise(undone, jnp.asarray(log_det), prior, folds)
+        return negative_log_likelihood(undone, jnp.asarray(log_det), prior, folds)
 
     def descended(params: Params, folds: Array, iterations: Array) -> Params:
         def cost(params: Params) -> Array:

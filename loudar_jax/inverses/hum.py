@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs.stft import istft, stft
 from loudar_jax.inverses.inverse import Inverse
 from loudar_jax.inverses.likelihood import TINY, floor_of, mean_over, power, shifted, smoothed, sounding
-from loudar_jax.numerics import einsum
 
 WINDOW, HOP, BINS = 4096, 1024, 1408  # up to 16.5 kHz, past a television's line whistle
 COHERENT_FRAMES = 256  # 5.5 s, over which a line's frequency is taken as fixed

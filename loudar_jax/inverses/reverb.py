@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs.stft import istft, stft
 from loudar_jax.inverses.inverse import Inverse
 from loudar_jax.inverses.likelihood import floor_of, mean_over, power, smoothed, sounding
-from loudar_jax.numerics import einsum
 
 WINDOW, HOP = 4096, 1024
 FIRST_LAG, TAPS = 2, 60  # frames: from 43 ms to 1.3 s. Any nearer, and a frame predicts itself

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs.interpolation import triangles
 from loudar_jax.inverses.inverse import Inverse
 from loudar_jax.inverses.likelihood import floor_of, mean_over, shifted, sounding, spectrogram
-from loudar_jax.numerics import einsum
 
 WINDOW, HOP, SPAN = 1024, 256, 2  # a slope is measured between the frames SPAN before and after
 BAND_HERTZ = np.geomspace(150 + 400, 9000 + 400, 17) - 400
@@ -108,8 +108,8 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Curve, Array]:
     # Each half of the take must gain by the curve. A singer's vibrato does not keep in step from note to note.
     first = jnp.cumsum(counted) <= counted.sum() / 2
     curve = refined(start)
-    surprise = jnp.log(2 * variance + slope**2) - jnp.log(2 * variance + (slope - explained(curve)) ** 2)
-    gain = jnp.minimum(mean_over(surprise, counted * first), mean_over(surprise, counted * ~first))
+    frame_gains = jnp.log(2 * variance + slope**2) - jnp.log(2 * variance + (slope - explained(curve)) ** 2)
+    gain = jnp.minimum(mean_over(frame_gains, counted * first), mean_over(frame_gains, counted * ~first))
     unexplained = _unexplained(curve, seconds, changes, explained(curve), audible * counted[:, None])
     return curve, jnp.minimum(gain - LEAST_GAIN, MOST_UNEXPLAINED - unexplained)
 

@@ -1,4 +1,1 @@
-"""Networks, and the losses that train them. Pure.
-
-It imports only codecs and numerics.
-"""
+"""Networks, and the losses that train them."""

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from loudar_jax.numerics import attend, pin, project
+from loudar_jax.backend.cpu import pin
+from loudar_jax.backend.operations import attend, project
 
 TIME_FREQUENCIES = 128
 

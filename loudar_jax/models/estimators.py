@@ -49,6 +49,19 @@ class FlowDenoiser:
 
 
 @dataclass(frozen=True)
+class AsFlow:
+    """A converted network with another sign or time input, seen as the flow that the losses expect."""
+
+    network: nn.Module
+    sign: int
+    time_input: str
+
+    def apply(self, variables: Any, x: jax.Array, t: jax.Array, condition: jax.Array | None = None) -> jax.Array:
+        time = TIME_INPUTS[self.time_input](t / jnp.maximum(1 - t, 1e-5))
+        return -self.sign * jnp.asarray(self.network.apply(variables, x, time, condition))
+
+
+@dataclass(frozen=True)
 class Regression:
     """The supervised estimate: the network gives the change from the degraded latent to the clean one."""
 

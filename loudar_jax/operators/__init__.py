@@ -1,4 +1,1 @@
-"""Small models of what happened to a recording, fitted while sampling. Pure.
-
-It imports only codecs and numerics.
-"""
+"""Small models of what happened to a recording, fitted while sampling."""

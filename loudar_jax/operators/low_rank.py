@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from loudar_jax.backend.operations import einsum
 from loudar_jax.errors import UsageError
-from loudar_jax.numerics import einsum
 from loudar_jax.operators.operator import Operator, delay
 
 Layer = dict[str, Array]

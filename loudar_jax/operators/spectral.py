@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs import mel
 from loudar_jax.codecs.interpolation import triangles
 from loudar_jax.errors import UsageError
-from loudar_jax.numerics import einsum
 from loudar_jax.operators.operator import Operator, PhysicalOperator, delay
 
 Params = dict[str, Array]

@@ -1,4 +1,1 @@
-"""Priors as stored and as loaded. Here, and only here, names and settings become objects.
-
-It imports audio and the core, and no job.
-"""
+"""Priors as stored and as loaded. Here, and only here, names and settings become objects."""

@@ -7,12 +7,13 @@ from typing import Any
 import flax.linen as nn
 import optax
 
+from loudar_jax.backend.precision import resolve_precision
 from loudar_jax.errors import UsageError
 from loudar_jax.inverses.inverse import Inverse
 from loudar_jax.models.estimators import FlowDenoiser
-from loudar_jax.numerics import resolve_precision
 from loudar_jax.priors import registry
 from loudar_jax.priors.spec import Network, Part, Repair, Sampler
+from loudar_jax.sampling.scheme import paper_optimizer
 from loudar_jax.settings import Settings
 
 OPTIMIZER_SETTINGS = ("learning_rate", "residual_learning_rate", "weight_decay")
@@ -65,8 +66,10 @@ def build_sampler(sampler: Sampler, operator: Part, own: Mapping[str, Mapping[st
 
 @cache
 def _optimizer(rate: float, residual_rate: float, decay: float) -> optax.GradientTransformation:
+    if rate == residual_rate:
+        return paper_optimizer(rate, decay)
     parts = {
-        "operator": optax.adamw(rate, weight_decay=decay),
+        "operator": paper_optimizer(rate, decay),
         "residual": optax.adamw(residual_rate, weight_decay=decay) if residual_rate else optax.set_to_zero(),
     }
     return optax.partition(parts, {name: name for name in parts})

@@ -74,19 +74,19 @@ def release_files(name: str, source: Path) -> list[Path]:
     return [weights, *filter(None, (find_in(folder, file) for file in release.files[1:]))]
 
 
-def losslessly_narrowed(weight: Any) -> np.ndarray:
+def float16_if_exact(weight: Any) -> np.ndarray:
     with np.errstate(over="ignore"):
         half = np.ascontiguousarray(weight).astype(np.float16)
     return half if np.array_equal(half, weight) else np.ascontiguousarray(weight, np.float32)
 
 
 def save_codec(codec: Codec, folder: str | os.PathLike[str]) -> bool:
-    """Store a stock codec's weights in a prior's folder, so that it needs no network. Says whether it had any."""
+    """Store a built-in codec's weights in a prior's folder, so that it needs no network. Says whether it had any."""
     if isinstance(codec, M2LCodec):
         sizes, params = asdict(codec.sizes), jax.tree.map(np.ascontiguousarray, codec.params)
     elif isinstance(codec, LearnedCodec):
         sizes = {name: getattr(codec.network, name) for name in ("width", "depth", "latent", "stride")}
-        params = jax.tree.map(losslessly_narrowed, codec.params)
+        params = jax.tree.map(float16_if_exact, codec.params)
     else:
         return False
     description = {"format_version": FORMAT_VERSION, "name": codec.name, "sizes": sizes}

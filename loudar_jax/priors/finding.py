@@ -1,4 +1,7 @@
-"""Find a prior by its bundled name, its folder, its address in a bucket or its hub repo. A typo waits for no JAX."""
+"""Find a prior by its bundled name, its folder or its address in a bucket.
+
+This imports no JAX, so that a wrong name is refused quickly.
+"""
 
 import re
 from pathlib import Path
@@ -10,12 +13,12 @@ from loudar_jax.storage.urls import Url
 
 SPEC_FILE, WEIGHTS_FILE, CARD_FILE = "prior.json", "weights.safetensors", "README.md"
 BUNDLED = Path(__file__).parent / "bundled"
+AUTO_CHOICES = ("voice", "guitar")  # the default comes first
 _REPO = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
 
 
 def bundled_names() -> list[str]:
-    """The default comes first."""
-    return sorted((path.parent.name for path in BUNDLED.glob(f"*/{SPEC_FILE}")), reverse=True)
+    return sorted(path.parent.name for path in BUNDLED.glob(f"*/{SPEC_FILE}"))
 
 
 def means_auto(source: object) -> bool:
@@ -28,12 +31,12 @@ def bucket_copies() -> Path:
     return cache_folder() / "buckets"
 
 
-def find_prior(source: Place) -> Path:
-    names = sorted(bundled_names())
+def local_prior(source: Place) -> Path | None:
+    """None if `source` names a hub repo."""
+    names = bundled_names()
     if means_auto(source):
-        raise UsageError(
-            f"auto: chooses a prior for each recording, so only restoring takes it. Give {' or '.join(names)}."
-        )
+        choices = " or ".join(sorted(AUTO_CHOICES))
+        raise UsageError(f"auto: chooses a prior for each recording, so only restoring takes it. Give {choices}.")
     if isinstance(source, str) and source in names:
         return BUNDLED / source
     path = locate(source)
@@ -48,7 +51,5 @@ def find_prior(source: Place) -> Path:
         raise UsageError(f"{source}: a prior is a folder. Give its folder, or run `loudar convert` on a checkpoint.")
     # A mistyped folder inside one that exists must not be looked up on the network.
     if isinstance(source, str) and _REPO.fullmatch(source) and not path.parent.is_dir():
-        from loudar_jax.priors.hub import fetch_prior  # huggingface_hub is slow to import
-
-        return fetch_prior(source)
+        return None
     raise UsageError(f"{source}: no such prior. Give {', '.join(names)}, a prior folder, or a hub repo as owner/name.")

@@ -20,16 +20,16 @@ from loudar_jax.priors.builders import build_inverses
 from loudar_jax.priors.kinds import Spec
 from loudar_jax.priors.parsing import to_settings
 from loudar_jax.priors.spec import Repair
-from loudar_jax.restorers.restorer import Restorer
+from loudar_jax.restorers import Restorer
 from loudar_jax.settings import flatten
 
 _NAMING_KEYS = {"codec.name": "codec", "operator.name": "operator", "architecture": "network"}
 _NAMING_KEYS |= {f"sampler.{role}": role for role in ("solver", "guidance", "loss", "readout")}
 
 
-def names_stock_parts(spec: Spec) -> bool:
+def names_built_in_parts(spec: Spec) -> bool:
     return all(
-        registry.is_stock(role, name)
+        registry.is_built_in(role, name)
         for key, name in flatten(to_settings(spec)).items()
         for end, role in _NAMING_KEYS.items()
         if key.endswith(end)
@@ -40,12 +40,12 @@ def fingerprint_of(spec: Spec, restorer: Restorer, codec: Codec, has_own_parts: 
     settings = to_settings(spec) | {"format_version": None}
     digest, arrays = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()), [restorer, codec]
     programs = []
-    if has_own_parts or not names_stock_parts(spec):
+    if has_own_parts or not names_built_in_parts(spec):
         # A user's part may be edited under the same name, or close over other numbers. Its traced program shows both.
         audio = jnp.zeros((codec.samples_for(spec.segment.frames), 1))
         programs.append(jax.make_jaxpr(_through)(restorer, codec, audio))
     for name, stage in build_inverses(spec.repairs() or Repair()).items():
-        if not registry.is_stock("inverse", name):
+        if not registry.is_built_in("inverse", name):
             programs += _traced_inverse(stage)
     for program in programs:
         digest.update(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())

@@ -1,33 +1,37 @@
 """The spec of each kind of prior: what it holds, what restores with it, and how it is trained."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar, Literal, cast
 
 import flax.linen as nn
+import jax
 import msgspec
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
+from loudar_jax.backend.cpu import host_device
 from loudar_jax.codecs import mel
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.learned import Autoencoder, LearnedCodec, reconstruction_loss
 from loudar_jax.effect_kinds import EFFECT_KINDS
 from loudar_jax.errors import UsageError
-from loudar_jax.models.estimators import Regression, parameter_shapes
+from loudar_jax.hybrid.losses import pair_loss, unet_loss
+from loudar_jax.hybrid.networks.two_stage import TwoStage
+from loudar_jax.hybrid.restorer import Hybrid, Learned, Refiner
+from loudar_jax.hybrid.thresholds import Thresholded
+from loudar_jax.models.estimators import AsFlow, Regression, parameter_shapes
 from loudar_jax.models.objectives import conditional_loss, diffusion_loss, regressor_loss
-from loudar_jax.models.two_stage import TwoStage
 from loudar_jax.priors import registry
 from loudar_jax.priors.builders import build_denoiser, build_inverses, build_network, build_sampler
 from loudar_jax.priors.recipes import FAST
 from loudar_jax.priors.spec import Count, Level, Mode, Network, Own, Part, Repair, Sampler, Schedule, Section, Segments
-from loudar_jax.restorers import supervised
-from loudar_jax.restorers.blind import Blind
-from loudar_jax.restorers.hybrid import Hybrid, Learned, Refiner
-from loudar_jax.restorers.restorer import Keywords, Restorer
-from loudar_jax.restorers.thresholds import Thresholded
+from loudar_jax.restorers import Blind, Conditional, Keywords, Regressor, Restorer
 from loudar_jax.settings import Settings
 
 Weights = Mapping[str, Any]  # by network name
+ExampleLoss = Callable[[Any, Array, Any, Array], Array]  # (params, key, one example, flow time) ↦ scalar
 
 
 class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
@@ -40,7 +44,7 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
     networks: dict[str, Network]
     segment: Segments
     repair: Repair | None = None
-    suits: Literal["", "voice", "guitar"] = ""  # if given, other sounds get a remark
+    suits: Literal["", "voice", "guitar"] = ""  # if given, other sounds get a warning
 
     summary: ClassVar[str]  # for its card
     trains: ClassVar[str] = "network"  # the one that a config of this kind trains
@@ -67,6 +71,22 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
         return {}
 
     def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
+        raise NotImplementedError
+
+    def example_loss(self, name: str, network: Any, audio_share: float) -> ExampleLoss:
+        """An example holds the clean latent, and then any degraded one."""
+        sizes, loss = self.networks[name], self.losses[name]
+        if getattr(network, "is_spectral", False):
+            loss = unet_loss
+        elif loss is not regressor_loss and (sizes.sign, sizes.time_input) != (-1, "t"):
+            network = AsFlow(network, sizes.sign, sizes.time_input)
+        return lambda params, key, example, time: loss(network, params, key, example[0], example[-1], time)
+
+    def learns_from_waveforms(self, name: str) -> bool:
+        """Then its examples come from `pair_maker`, and not from the codec."""
+        return False
+
+    def pair_maker(self, weights: Weights) -> Callable[..., Any]:
         raise NotImplementedError
 
     def codec_to_store(self, weights: Weights, codec: Codec) -> Codec:
@@ -146,6 +166,22 @@ class HybridSpec(DiffusionSpec, frozen=True, kw_only=True, tag="hybrid"):
             return blind
         return Hybrid(blind, self._refiner(weights["refiner"]), runs_em=self.hybrid.mode == "both")
 
+    def example_loss(self, name: str, network: Any, audio_share: float) -> ExampleLoss:
+        if not self.learns_from_waveforms(name):
+            return super().example_loss(name, network, audio_share)
+        # The times of a batch are spread evenly, so they can pick the share.
+        return lambda params, key, pair, time: pair_loss(network, params, pair, time < audio_share)
+
+    def learns_from_waveforms(self, name: str) -> bool:
+        return isinstance(self.network(name), TwoStage)
+
+    def pair_maker(self, weights: Weights) -> Callable[..., Any]:
+        from loudar_jax.hybrid.pairs.maker import PairMaker  # the effects are slow to import
+
+        sizes, blind = self.networks["refiner"], self._blind(weights, Keywords(self.keywords()))
+        selective = sizes.own.get("selective", False)
+        return partial(PairMaker, frames=sizes.frames, selective=selective, blind=jax.device_put(blind, host_device()))
+
     def repairs(self) -> Repair | None:
         return None if self.hybrid.mode == "supervised" else self.repair  # they are blind, like EM
 
@@ -155,7 +191,7 @@ class HybridSpec(DiffusionSpec, frozen=True, kw_only=True, tag="hybrid"):
         return {"hybrid.mode": "fast"} if self.hybrid.mode == "both" else {}
 
     def _refiner(self, params: Any) -> Refiner:
-        # It bears twice its training length, and judges an effect better from more.
+        # Twice the training length works, and gives more evidence of the effect.
         network, frames = self.network("refiner"), 2 * self.networks["refiner"].frames
         if isinstance(network, TwoStage):
             return Learned(params, np.zeros(len(EFFECT_KINDS), np.float32), network, frames)
@@ -179,7 +215,7 @@ class ConditionalSpec(Spec, frozen=True, kw_only=True, tag="conditional"):
 
     def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
         denoiser = build_denoiser(self.networks["network"], self.precision)
-        return supervised.Conditional(Partial(denoiser, weights["network"]), sampler)
+        return Conditional(Partial(denoiser, weights["network"]), sampler)
 
 
 class RegressorSpec(Spec, frozen=True, kw_only=True, tag="regressor"):
@@ -193,7 +229,7 @@ class RegressorSpec(Spec, frozen=True, kw_only=True, tag="regressor"):
 
     def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
         regression = Regression(self.network(), self.networks["network"].frames)
-        return supervised.Regressor(Partial(regression, weights["network"]))
+        return Regressor(Partial(regression, weights["network"]))
 
 
 class CodecSpec(RegressorSpec, frozen=True, kw_only=True, tag="codec"):

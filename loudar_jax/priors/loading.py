@@ -1,16 +1,26 @@
 """From a prior's name or place to the prior in memory."""
 
 import os
+from pathlib import Path
 
 from loudar_jax.priors.codecs import codec_of_prior
-from loudar_jax.priors.finding import BUNDLED, CARD_FILE, find_prior
+from loudar_jax.priors.finding import BUNDLED, CARD_FILE, local_prior
 from loudar_jax.priors.folder import read_spec, read_weights
 from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.prior import Prior
+from loudar_jax.storage.locations import Place
+
+
+def find_prior(source: Place) -> Path:
+    if folder := local_prior(source):
+        return folder
+    from loudar_jax.priors.hub import fetch_prior  # huggingface_hub is slow to import
+
+    return fetch_prior(str(source))
 
 
 def load_prior(source: str | os.PathLike[str] = "voice") -> Prior:
-    """Load a bundled prior ("voice", "guitar"), a prior folder, local or in a bucket, or a hub repo ("owner/name").
+    """Load a bundled prior such as "voice", a prior folder, local or in a bucket, or a hub repo ("owner/name").
 
     A bundled name wins over a folder of that name: write "./voice" for the folder.
     """

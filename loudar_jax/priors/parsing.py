@@ -38,7 +38,7 @@ def parse(spec: Mapping[str, Any]) -> Spec:
     if isinstance(typed, DiffusionSpec):
         parts = {"operator": (typed.operator.name, typed.operator.own), "solver": (typed.sampler.solver, typed.solver)}
         for role, (name, own) in parts.items():
-            if own and registry.is_stock(role, name):
+            if own and registry.is_built_in(role, name):
                 _converted(own, Ranges, role)
     return typed
 

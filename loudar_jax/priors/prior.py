@@ -12,14 +12,15 @@ from jax.tree_util import Partial
 
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import UsageError
+from loudar_jax.hybrid.restorer import Hybrid
 from loudar_jax.operators.operator import Operator
 from loudar_jax.priors.builders import OPTIMIZER_SETTINGS
-from loudar_jax.priors.fingerprint import fingerprint_of, names_stock_parts
+from loudar_jax.priors.fingerprint import fingerprint_of, names_built_in_parts
 from loudar_jax.priors.kinds import HybridSpec, Spec
-from loudar_jax.priors.parsing import SELECTORS, adjustable, adjusted, parse
+from loudar_jax.priors.parsing import SELECTORS, adjustable, adjusted, parse, to_settings
 from loudar_jax.priors.spec import Repair
-from loudar_jax.restorers.hybrid import Hybrid
-from loudar_jax.restorers.restorer import Keywords, Restorer
+from loudar_jax.priors.views import View, nested_view
+from loudar_jax.restorers import Keywords, Restorer
 from loudar_jax.sampling.loop import Fit
 from loudar_jax.sampling.scheme import KEYWORDS, make_scheme
 from loudar_jax.settings import Settings, flatten, suggest
@@ -34,33 +35,33 @@ _SUPERSEDED = {
 }
 
 
+class _SpecField:
+    """Takes the content of prior.json, and keeps it only in its typed form."""
+
+    def __set__(self, prior: "Prior", spec: Settings) -> None:
+        object.__setattr__(prior, "typed", parse(spec))
+
+    def __get__(self, prior: "Prior | None", owner: type) -> Settings:
+        if prior is None:
+            raise AttributeError("spec")  # which tells `dataclass` that the field has no default
+        view: Settings = nested_view(to_settings(prior.typed), lambda: self.__set__(prior, view))
+        return view
+
+
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Made by `load_prior`. All that it gives is built from its fields when asked for, so no change to them is lost."""
+    """Made by `load_prior`. `spec` and `sampler` are views: an edit of either takes effect."""
 
-    spec: Settings  # the content of prior.json
-    weights: dict[str, Any] = field(repr=False)  # by network name
-    codec: Codec = field(repr=False)
+    spec: _SpecField = _SpecField()
+    weights: dict[str, Any] = field(repr=False)  # type: ignore[misc]  # by network name
+    codec: Codec = field(repr=False)  # type: ignore[misc]
     card: str = field(default="", repr=False)
-    # The keywords that `sampler` handed out, which callers may change, and those that the spec gave at that time.
-    _sampler: Settings = field(default_factory=dict, repr=False)
-    _from_spec: Settings = field(default_factory=dict, repr=False)
+    own_parts: Settings = field(default_factory=dict, repr=False)  # keywords of `sampler` that differ from the spec's
     _asked: frozenset[str] = field(default=frozenset(), repr=False)  # the settings that callers have changed
-
-    def __post_init__(self) -> None:
-        for name in ("_sampler", "_from_spec"):  # or a copy by `replace` would share them
-            object.__setattr__(self, name, dict(getattr(self, name)))
+    typed: Spec = field(init=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Stock parts are closures, which cannot be pickled, so a copy builds them again."""
-        return Prior, (self.spec, self.weights, self.codec, self.card), self.own_parts
-
-    def __setstate__(self, own_parts: Settings) -> None:
-        self.sampler.update(own_parts)
-
-    @property
-    def typed(self) -> Spec:
-        return parse(self.spec)
+        return Prior, (self.spec, self.weights, self.codec, self.card, self.own_parts)
 
     @property
     def kind(self) -> str:
@@ -82,16 +83,15 @@ class Prior:
     @property
     def sampler(self) -> Settings:
         """The keywords of `restore_latent` that suit this prior."""
-        for name, value in self.typed.keywords().items():
-            if name not in self._from_spec or self._from_spec[name] != value:
-                self._sampler[name] = self._from_spec[name] = value
-        return self._sampler
+        stored = self.typed.keywords()
 
-    @property
-    def own_parts(self) -> Settings:
-        """The keywords that differ from the spec's: objects from `with_sampler`, and whatever was changed in place."""
-        sampler = dict.fromkeys(self._from_spec) | self.sampler
-        return {name: value for name, value in sampler.items() if not _same(value, self._from_spec.get(name))}
+        def keep_changes() -> None:
+            edited = dict.fromkeys(stored) | view  # a deleted keyword becomes None, which is its default
+            changes = {name: value for name, value in edited.items() if not _same(value, stored.get(name))}
+            object.__setattr__(self, "own_parts", changes)
+
+        view = View({name: each for name, each in (stored | self.own_parts).items() if each is not None}, keep_changes)
+        return view
 
     @property
     def restorer(self) -> Restorer:
@@ -131,10 +131,10 @@ class Prior:
         return self.typed.repairs() or Repair()
 
     @property
-    def is_stock(self) -> bool:
+    def is_built_in(self) -> bool:
         """Whether its spec and this package's code alone decide what it computes from its weights."""
         own_class = type(self) is not Prior or not type(self.codec).__module__.startswith("loudar_jax.")
-        return not (own_class or self.own_parts) and names_stock_parts(self.typed)
+        return not (own_class or self.own_parts) and names_built_in_parts(self.typed)
 
     @property
     def fingerprint(self) -> str:

@@ -6,31 +6,27 @@ from typing import Any
 
 from loudar_jax.codecs import mel
 from loudar_jax.errors import UsageError
+from loudar_jax.operators.low_rank import low_rank
+from loudar_jax.priors.registry import defaults_of
+from loudar_jax.sampling.scheme import LEARNING_RATE, WEIGHT_DECAY, Scheme
 from loudar_jax.settings import Settings
 
 FORMAT_VERSION = 3  # adds the inverses, and networks that can be told what to keep
 M2L_CHANNELS = 64
 
+_OF_THE_SCHEME = ("steps", "inner_steps", "sigma_max", "sigma_min", "rho", "churn", "zeta", "start", "readout_steps")
 _PAPER: Settings = {
     "segment": {"frames": 128, "context": 16, "fade": 4},
     "repair": None,
-    "operator": {"name": "low_rank", "rank": 12, "kernel": 3, "layers": 3, "init_scale": 0.01},
+    "operator": {"name": "low_rank", **defaults_of(low_rank)},
     "sampler": {
-        "steps": 300,
-        "inner_steps": 10,
-        "sigma_max": 30.0,
-        "sigma_min": 1e-4,
-        "rho": 7.0,
-        "churn": 20.0,
-        "zeta": 0.3,
-        "learning_rate": 1e-4,
-        "residual_learning_rate": 1e-4,
-        "weight_decay": 1.0,
-        "start": "noise",
+        **{name: getattr(Scheme, name) for name in _OF_THE_SCHEME},
+        "learning_rate": LEARNING_RATE,
+        "residual_learning_rate": LEARNING_RATE,
+        "weight_decay": WEIGHT_DECAY,
         "loss": "absolute",
         "guidance": "normalised",
         "readout": "denoised",
-        "readout_steps": 1,
     },
 }
 

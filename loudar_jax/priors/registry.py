@@ -10,6 +10,9 @@ from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.learned import Autoencoder
 from loudar_jax.codecs.mel import MelCodec
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.hybrid.mel_rules import direct_sound_guidance, smooth_error, unexplained
+from loudar_jax.hybrid.networks.two_stage import TwoStage
+from loudar_jax.hybrid.networks.unet import UNet
 from loudar_jax.inverses.ambience import ambience
 from loudar_jax.inverses.clicks import clicks
 from loudar_jax.inverses.comb import comb
@@ -18,10 +21,9 @@ from loudar_jax.inverses.dropouts import dropouts
 from loudar_jax.inverses.hum import hum
 from loudar_jax.inverses.inverse import Inverse
 from loudar_jax.inverses.reverb import reverb
+from loudar_jax.inverses.thumps import thumps
 from loudar_jax.inverses.tremolo import tremolo
 from loudar_jax.models.dit import DiT
-from loudar_jax.models.two_stage import TwoStage
-from loudar_jax.models.unet import UNet
 from loudar_jax.operators.low_rank import low_rank
 from loudar_jax.operators.operator import Operator
 from loudar_jax.operators.spectral import spectral
@@ -35,7 +37,7 @@ Factory = Callable[..., Any]
 _MADE = {"operator": Operator, "solver": Solver, "codec": Codec, "inverse": Inverse}
 _RULES = {"guidance": 2, "loss": 2, "readout": 1}  # and how many arguments each takes
 _FACTORIES: dict[str, dict[str, Factory]] = {role: {} for role in (*_MADE, "network", *_RULES)}
-_STOCK: set[tuple[str, str]] = set()
+_BUILT_IN: set[tuple[str, str]] = set()
 
 
 def register(role: str, name: str, make: Any) -> None:
@@ -49,8 +51,8 @@ def register(role: str, name: str, make: Any) -> None:
     """
     if role not in _FACTORIES:
         raise UsageError(f"register: expected a role among {', '.join(_FACTORIES)}, got {role!r}.")
-    if not isinstance(name, str) or not name or (role, name) in _STOCK:
-        raise UsageError(f"register: {name!r} cannot name your {role}. Choose a word that no stock one has.")
+    if not isinstance(name, str) or not name or (role, name) in _BUILT_IN:
+        raise UsageError(f"register: {name!r} cannot name your {role}. Choose a word that no built-in one has.")
     if isinstance(make, _MADE.get(role, ())) or (role in _RULES and callable(make) and _is_rule(make, _RULES[role])):
         _FACTORIES[role][name] = lambda: make
     elif callable(make):
@@ -66,19 +68,19 @@ def _is_rule(function: Factory, arguments: int) -> bool:
     )
 
 
-def register_stock(role: str, parts: Mapping[str, Any]) -> None:
+def register_built_in(role: str, parts: Mapping[str, Any]) -> None:
     for name, make in parts.items():
         register(role, name, make)
-        _STOCK.add((role, name))
+        _BUILT_IN.add((role, name))
 
 
-def is_stock(role: str, name: str) -> bool:
-    return (role, name) in _STOCK
+def is_built_in(role: str, name: str) -> bool:
+    return (role, name) in _BUILT_IN
 
 
 def factory_of(role: str, name: str, setting: str) -> Factory:
     if not isinstance(name, str) or name not in _FACTORIES[role]:
-        names = sorted(_FACTORIES[role], key=lambda each: not is_stock(role, each))
+        names = sorted(_FACTORIES[role], key=lambda each: not is_built_in(role, each))
         remedy = f'If it is your own, call lj.register("{role}", {json.dumps(name)}, …) first, or pass --plugin FILE.'
         raise UsageError(f"{setting}: expected one of {', '.join(names)}, got {name!r}. {remedy}")
     return _FACTORIES[role][name]
@@ -102,8 +104,8 @@ def defaults_of(factory: Factory) -> Settings:
 def make(role: str, name: str, settings: Mapping[str, Any], setting: str) -> Any:
     """The same object for the same settings, so that `jit` does not trace it again."""
     factory = factory_of(role, name, setting)
-    # A stock part is held to the types of its defaults. A user's own may take what it likes.
-    if settings and is_stock(role, name):
+    # A built-in part is held to the types of its defaults. A user's own may take what it likes.
+    if settings and is_built_in(role, name):
         settings = override({role: defaults_of(factory)}, {role: settings})[role]
     try:
         part = _made(factory, json.dumps(settings, sort_keys=True))
@@ -124,12 +126,12 @@ def _made(factory: Factory, settings: str) -> Any:
     return factory(**json.loads(settings))
 
 
-register_stock("operator", {"low_rank": low_rank, "spectral": spectral})
-register_stock("solver", {name: getattr(solvers, name) for name in solvers.__all__})
-register_stock("guidance", {"normalised": rules.normalised_guidance, "direct_sound": rules.direct_sound_guidance})
-register_stock("loss", {"absolute": rules.absolute_error, "smooth": rules.smooth_error})
-register_stock("readout", {"denoised": rules.denoised, "unexplained": rules.unexplained})
-register_stock("network", {"dit": DiT, "unet": UNet, "two_stage": TwoStage, "autoencoder": Autoencoder})
-register_stock("inverse", {"dropouts": dropouts, "clicks": clicks, "hum": hum, "tremolo": tremolo})
-register_stock("inverse", {"comb": comb, "delay": delay, "reverb": reverb, "ambience": ambience})
-register_stock("codec", {"mel": MelCodec, **STORED_CODECS})
+register_built_in("operator", {"low_rank": low_rank, "spectral": spectral})
+register_built_in("solver", {name: getattr(solvers, name) for name in solvers.__all__})
+register_built_in("guidance", {"normalised": rules.normalised_guidance, "direct_sound": direct_sound_guidance})
+register_built_in("loss", {"absolute": rules.absolute_error, "smooth": smooth_error})
+register_built_in("readout", {"denoised": rules.denoised, "unexplained": unexplained})
+register_built_in("network", {"dit": DiT, "unet": UNet, "two_stage": TwoStage, "autoencoder": Autoencoder})
+register_built_in("inverse", {"dropouts": dropouts, "clicks": clicks, "hum": hum, "tremolo": tremolo})
+register_built_in("inverse", {"comb": comb, "delay": delay, "reverb": reverb, "ambience": ambience, "thumps": thumps})
+register_built_in("codec", {"mel": MelCodec, **STORED_CODECS})

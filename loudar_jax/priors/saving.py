@@ -9,7 +9,7 @@ import jax
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import UsageError
 from loudar_jax.files import atomic_folder
-from loudar_jax.priors.codec_files import CODEC_FILE, STORED_CODECS, losslessly_narrowed, save_codec
+from loudar_jax.priors.codec_files import CODEC_FILE, STORED_CODECS, float16_if_exact, save_codec
 from loudar_jax.priors.codecs import build_codec
 from loudar_jax.priors.folder import holds_prior, write_folder
 from loudar_jax.priors.prior import Prior
@@ -36,7 +36,7 @@ def save_prior(prior: Prior, folder: str | os.PathLike[str], *, overwrite: bool 
     if codec.name not in STORED_CODECS and type(prior.codec) is not type(build_codec(codec)):
         raise UsageError(f"codec: is not the one registered as {codec.name}, so this prior cannot be saved.")
     card = prior.card or "# A prior for loudar-jax\n"
-    weights = jax.tree.map(losslessly_narrowed, prior.weights)
+    weights = jax.tree.map(float16_if_exact, prior.weights)
     write_prior(Path(folder), prior.spec, weights, card, prior.typed.codec_to_store(weights, prior.codec), overwrite)
 
 

@@ -16,7 +16,7 @@ from loudar_jax.restoration.choosing import PriorSource
 from loudar_jax.restoration.findings import Found
 from loudar_jax.restoration.options import Options, make_options
 from loudar_jax.restoration.pipeline import restore_recordings
-from loudar_jax.restoration.recording import Recording, survey
+from loudar_jax.restoration.take.recording import Recording, survey
 
 
 def restore(
@@ -73,8 +73,8 @@ def inspect(audio: ArrayLike, rate: int, prior: PriorSource = "auto", seed: int 
     recording = _recording("audio", _checked(audio, rate, "audio"), int(rate))
     restoration = next(restore_recordings([recording], make_options(prior, seed, 1.0, None), lambda *_: None))
     deque(restoration.blocks, maxlen=0)
-    for remark in restoration.remarks:
-        warnings.warn(remark, stacklevel=2)
+    for warning in restoration.warnings:
+        warnings.warn(warning, stacklevel=2)
     return restoration.found
 
 
@@ -94,8 +94,8 @@ def _restore_all(
 
     for restoration in restore_recordings(recordings(), options, advance):
         restored = np.concatenate(list(restoration.blocks))
-        for remark in restoration.remarks:
-            warnings.warn(remark, stacklevel=3)
+        for warning in restoration.warnings:
+            warnings.warn(warning, stacklevel=3)
         yield _like(originals.popleft(), restored, restoration.recording.name)
 
 

@@ -11,16 +11,16 @@ from safetensors.numpy import load_file
 from loudar_jax.audio.resampling import resample
 from loudar_jax.codecs.mel import RATE
 from loudar_jax.errors import UsageError
-from loudar_jax.models.listener import SOUNDS, levels_of, logits
-from loudar_jax.models.pitches import pitches_of
-from loudar_jax.priors.finding import BUNDLED, bundled_names, means_auto
+from loudar_jax.hybrid.classifier import SOUNDS, levels_of, logits
+from loudar_jax.hybrid.pitches import pitches_of
+from loudar_jax.priors.finding import AUTO_CHOICES, BUNDLED, means_auto
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.prior import Prior
-from loudar_jax.restoration.recording import Recording
+from loudar_jax.restoration.take.recording import Recording
 
 PriorSource = Prior | str | os.PathLike[str] | Sequence[Prior]
 
-LISTENER = BUNDLED / "listener.safetensors"
+CLASSIFIER = BUNDLED / "classifier.safetensors"
 UNLIKELY = 0.17  # under this chance that the prior suits, the user is told
 # On the classifier's odds: clipping and halls add pitches to one voice too, and it has heard no real drums.
 WEIGHTS = {"harmony": 1 / 3, "drums": 4}
@@ -33,7 +33,7 @@ def as_priors(source: PriorSource) -> tuple[Prior, ...]:
     if isinstance(source, Prior):
         return (source,)
     if isinstance(source, str) or not isinstance(source, Sequence):
-        return tuple(map(load_prior, bundled_names())) if means_auto(source) else (load_prior(source),)
+        return tuple(map(load_prior, AUTO_CHOICES)) if means_auto(source) else (load_prior(source),)
     priors: list[Any] = list(source)
     if not priors or not all(isinstance(each, Prior) and (len(priors) == 1 or each.typed.suits) for each in priors):
         raise UsageError("prior: to choose among several, give loaded priors whose prior.json says what each `suits`.")
@@ -41,10 +41,10 @@ def as_priors(source: PriorSource) -> tuple[Prior, ...]:
 
 
 def choose_prior(recording: Recording, priors: Sequence[Prior]) -> tuple[Prior, str]:
-    """The likeliest, and a remark on it, which is empty if it suits."""
+    """The likeliest, and a warning on it, which is empty if it suits."""
     if not priors[0].typed.suits or not recording.passages:
         return priors[0], ""
-    chances = listen(recording)
+    chances = classify(recording)
     prior = max(priors, key=lambda each: chances[each.typed.suits])
     suits, heard = prior.typed.suits, max(chances, key=chances.__getitem__)
     if chances[suits] >= UNLIKELY or recording.samples < LEAST_SECONDS * recording.rate:
@@ -52,11 +52,11 @@ def choose_prior(recording: Recording, priors: Sequence[Prior]) -> tuple[Prior, 
     if len(priors) > 1:
         cause = f"sounds like {_NAMES[heard]}, which is out of scope, so only the fitted inverses ran"
         return prior, f"{recording.name}: {cause}."
-    remedy = f"Try --prior {heard}." if heard in bundled_names() else "Expect harm, which --prior auto avoids."
+    remedy = f"Try --prior {heard}." if heard in AUTO_CHOICES else "Expect harm, which --prior auto avoids."
     return prior, f"{recording.name}: sounds like {_NAMES[heard]}, but this prior is for one {suits}. {remedy}"
 
 
-def listen(recording: Recording) -> dict[str, float]:
+def classify(recording: Recording) -> dict[str, float]:
     """The chance of each of `SOUNDS`."""
     passages = (resample(each, recording.rate, RATE) for each in recording.passages)
     scores = [logits(_weights(), levels_of(mono), pitches_of(mono)) for mono in passages]
@@ -67,4 +67,4 @@ def listen(recording: Recording) -> dict[str, float]:
 
 @cache
 def _weights() -> dict[str, np.ndarray]:
-    return {name: weight.astype(np.float32) for name, weight in load_file(LISTENER).items()}
+    return {name: weight.astype(np.float32) for name, weight in load_file(CLASSIFIER).items()}

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loudar_jax.effect_kinds import EFFECT_KINDS
-from loudar_jax.restoration.segments import Segment
+from loudar_jax.restoration.take.segments import Segment
 
 Found = list[dict[str, Any]]  # each has a kind, a name, level_db and its own figures
 
-# The stock figures: their digits, and their words.
+# The built-in figures: their digits, and their words.
 FIGURES = {
     "level_db": (1, "{:.0f} dB"),
     "decay_s": (2, "decay {:.1f} s"),

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from loudar_jax.codecs.sine_frames import short_spectra
 from loudar_jax.restoration.findings import Finding
-from loudar_jax.restoration.segments import Segment
+from loudar_jax.restoration.take.segments import Segment
 
 HOP_SECONDS = 1024 / 48_000
 REVERB_HERTZ = (300, 2500)  # a decay time is quoted for the middle of the spectrum

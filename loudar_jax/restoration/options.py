@@ -6,15 +6,15 @@ from itertools import takewhile
 
 from loudar_jax.effect_kinds import EFFECT_KINDS, Kinds, kinds_to_keep
 from loudar_jax.errors import UsageError
+from loudar_jax.hybrid.selecting import WaveformAlone, has_work, is_selective, keeping
 from loudar_jax.priors.builders import build_inverses
 from loudar_jax.priors.prior import Prior
 from loudar_jax.priors.spec import Repair
 from loudar_jax.restoration.choosing import PriorSource, as_priors, choose_prior
-from loudar_jax.restoration.recording import Recording
-from loudar_jax.restoration.segments import Layout
+from loudar_jax.restoration.take.recording import Recording
+from loudar_jax.restoration.take.segments import Layout
 from loudar_jax.restoration.undoing import SHORTEST_SECONDS, Chain
-from loudar_jax.restorers.restorer import Restorer
-from loudar_jax.restorers.selecting import WaveformAlone, has_work, is_selective, keeping
+from loudar_jax.restorers import Restorer
 
 MAX_BATCH_SIZE = 4096
 
@@ -25,7 +25,7 @@ class Options:
     seed: int = 0
     strength: float = 1.0
     batch_size: int | None = None  # segments at once, over all local devices. It does not change the result.
-    rivals: tuple[Prior, ...] = ()  # one that suits a recording better takes the prior's place
+    alternatives: tuple[Prior, ...] = ()  # one that suits a recording better takes the prior's place
     kept: frozenset[str] = frozenset()  # the kinds of effect to leave
     out_of_scope: bool = False  # no prior suits the recording, so only what needs none is run
 
@@ -41,14 +41,14 @@ class Options:
             raise UsageError("only, keep: this prior's codec makes the audio anew, and can keep no effect. Use voice.")
 
     def chosen_for(self, recording: Recording) -> tuple["Options", str]:
-        """With one prior alone; and a remark, if even that one does not suit."""
-        prior, remark = choose_prior(recording, (self.prior, *self.rivals))
-        if remark and self.rivals:
-            return replace(self, prior=prior, rivals=(), out_of_scope=True), remark
-        if self.kept and has_work(self.kept) and not is_selective(prior.restorer) and not remark:
+        """With one prior alone; and a warning, if even that one does not suit."""
+        prior, warning = choose_prior(recording, (self.prior, *self.alternatives))
+        if warning and self.alternatives:
+            return replace(self, prior=prior, alternatives=(), out_of_scope=True), warning
+        if self.kept and has_work(self.kept) and not is_selective(prior.restorer) and not warning:
             cause = "this prior's networks cannot be told what to keep, so only the waveform stages ran"
-            remark = f"{recording.name}: {cause}."
-        return replace(self, prior=prior, rivals=()), remark
+            warning = f"{recording.name}: {cause}."
+        return replace(self, prior=prior, alternatives=()), warning
 
     @property
     def restorer(self) -> Restorer:
@@ -98,5 +98,5 @@ def make_options(
     keep: Kinds | None = None,
 ) -> Options:
     kept = kinds_to_keep(only, keep)
-    prior, *rivals = as_priors(source)
-    return Options(prior, seed, strength, batch_size, tuple(rivals), kept)
+    prior, *alternatives = as_priors(source)
+    return Options(prior, seed, strength, batch_size, tuple(alternatives), kept)

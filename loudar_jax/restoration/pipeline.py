@@ -10,22 +10,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.inverses.repairs.peaks import Peaks
 from loudar_jax.priors.spec import Repair
-from loudar_jax.repair.peaks import Peaks
-from loudar_jax.restoration.batching import compute, in_threads
-from loudar_jax.restoration.engine import Result, starts_warm
 from loudar_jax.restoration.findings import Finding, Found, merged
 from loudar_jax.restoration.measuring import Sums, added, findings_of, measure
 from loudar_jax.restoration.options import Options
-from loudar_jax.restoration.pauses import plan_around_pauses, reminder
-from loudar_jax.restoration.pieces import Piece
-from loudar_jax.restoration.recording import Recording, survey
-from loudar_jax.restoration.repairing import Repairs
-from loudar_jax.restoration.segments import Segment, cut, in_even_blocks, join
-from loudar_jax.restoration.spool import Spool
+from loudar_jax.restoration.refining.batching import compute, in_threads
+from loudar_jax.restoration.refining.engine import Result
+from loudar_jax.restoration.refining.pieces import Piece, make_piece
+from loudar_jax.restoration.refining.repairing import Repairs
+from loudar_jax.restoration.refining.warm_start import fit_warm_start
+from loudar_jax.restoration.take.pauses import lead_in, plan_around_pauses
+from loudar_jax.restoration.take.recording import Recording, survey
+from loudar_jax.restoration.take.segments import Segment, cut, in_even_blocks, join
+from loudar_jax.restoration.take.spool import Spool
 from loudar_jax.restoration.undoing import Chain, changes
-from loudar_jax.restoration.warm_start import plan_warm_start
-from loudar_jax.restorers.restorer import Restorer
+from loudar_jax.restorers import Restorer
 from loudar_jax.sampling.state import Info
 
 Advance = Callable[[Recording, float], None]  # gets the share of a recording's work that is done
@@ -46,7 +46,7 @@ class Restoration:
 
     recording: Recording
     options: Options
-    remark: str = ""  # on the choice of prior
+    warning: str = ""  # on the choice of prior
     blocks: Iterator[np.ndarray] = field(init=False)
     fits: list[SegmentFit] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
@@ -72,13 +72,13 @@ class Restoration:
         return merged((each for each in findings if each.kind not in self.options.kept), samples)
 
     @property
-    def remarks(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Once `blocks` is used up."""
-        remarks = [self.remark] if self.remark else []
+        warnings = [self.warning] if self.warning else []
         if self.loop_ms and "echo" not in self.options.kept:
             cause = f"repeats itself after {self.loop_ms:.0f} ms as a loop does, and that was kept"
-            remarks.append(f"{self.recording.name}: {cause}. If it is an echo, --only echo removes it.")
-        return remarks
+            warnings.append(f"{self.recording.name}: {cause}. If it is an echo, --only echo removes it.")
+        return warnings
 
 
 def restore_recordings(recordings: Iterable[Recording], options: Options, advance: Advance) -> Iterator[Restoration]:
@@ -176,17 +176,17 @@ def _pieces(restoration: Restoration, restorer: Restorer) -> Iterator[Callable[[
     with _keeping_errors(restoration):
         if restoration.error:
             raise restoration.error
-        warm_start = plan_warm_start(take, segments, prior, options.repairs) if starts_warm(prior, restorer) else None
+        warm_start = fit_warm_start(take, segments, options, restorer)
         undone = cut(spool.blocks(), spans) if spool else [None] * len(spans)
         for segment, is_pause, audio, change in zip(segments, pauses, cut(take.blocks(), spans), undone, strict=True):
             lead = None
             if is_pause:
-                lead, audio = reminder(take, layout.context), audio[layout.context - layout.length :]
+                lead, audio = lead_in(take, layout.context), audio[layout.context - layout.length :]
                 segment = segment._replace(start=segment.stop - len(audio))
             change = None if change is None else change[-len(audio) :]
             wanted = Repair() if segment.number in restoration.sound else options.repairs
             repairs = Repairs(take, segment, wanted, options.cancels_loops)
-            yield partial(Piece, repairs, audio, prior, warm_start, lead, change)
+            yield partial(make_piece, repairs, audio, prior, warm_start, lead, change)
             if restoration.abandoned or restoration.error:
                 break
     if restoration.error:
@@ -214,7 +214,7 @@ def _record(restoration: Restoration, piece: Piece, results: list[Result]) -> No
     restoration.loop_ms = restoration.loop_ms or piece.repairs.loop_ms
     rate, segment = restoration.options.prior.sample_rate, piece.segment
     kept = (segment.stop - segment.keep_from) * rate // piece.recording.rate
-    for heard, result in zip(piece.heard, results, strict=True):
+    for (*_, heard), result in zip(piece.groups, results, strict=True):
         sums = measure(heard, result.audio[: len(heard), : heard.shape[1]], rate, max(len(heard) - kept, 0))
         restoration.sums = added(restoration.sums, sums)
 

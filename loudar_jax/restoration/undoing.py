@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from loudar_jax.audio.channels import first_twins
+from loudar_jax.audio.channels import first_duplicates
 from loudar_jax.audio.level import is_sounding
 from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.backend.programs import start_compiling
 from loudar_jax.codecs.mel import RATE
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.inverses.fitting import fit_and_undo
@@ -19,9 +20,8 @@ from loudar_jax.inverses.inverse import BLOCK, Inverse
 from loudar_jax.plugins import one_line
 from loudar_jax.priors import registry
 from loudar_jax.restoration.findings import Finding, level_db
-from loudar_jax.restoration.programs import start_compiling
-from loudar_jax.restoration.recording import Recording
-from loudar_jax.restoration.segments import Layout, Segment, cut, join, plan_segments
+from loudar_jax.restoration.take.recording import Recording
+from loudar_jax.restoration.take.segments import Layout, Segment, cut, join, plan_segments
 
 Chain = Mapping[str, Inverse]  # by name, in order
 
@@ -64,8 +64,8 @@ def changes(
 def _undo_window(
     recording: Recording, window: Segment, audio: np.ndarray, estimate: np.ndarray, chain: Chain, seed: int
 ) -> tuple[np.ndarray, list[Finding]]:
-    twins, change = first_twins(audio.T), np.zeros_like(audio)
-    active = sorted(set(twins.values()))
+    sources, change = first_duplicates(audio.T), np.zeros_like(audio)
+    active = sorted(set(sources.values()))
     if not active or not recording.levels.any():
         return change, []
     sounding, gain = is_sounding(audio[:, active], recording.rate), np.float32(LEVEL / recording.levels.max())
@@ -87,7 +87,7 @@ def _undo_window(
                     after[:, group] = undone
     if findings:  # Only the change is resampled, so that what lies above 24 kHz comes through untouched.
         change[:, active] = fit_length(resample(after - before, RATE, recording.rate), len(audio)) * sounding / gain
-        change[:, list(twins)] = change[:, list(twins.values())]
+        change[:, list(sources)] = change[:, list(sources.values())]
     return change, findings
 
 
@@ -103,11 +103,11 @@ def _runner(name: str, stage: Inverse, shape: tuple[int, ...], seed: int) -> Cal
     whole_blocks = -(-samples // BLOCK) * BLOCK  # past the longest, beside a stage that takes the whole take
     padded = next((int(each) for each in LENGTHS if each >= samples), whole_blocks) if stage.blockwise else samples
     device = jax.local_devices()[0]
-    sharding, is_stock = jax.device_put(0, device).sharding, registry.is_stock("inverse", name)
+    sharding, is_built_in = jax.device_put(0, device).sharding, registry.is_built_in("inverse", name)
     audio = jax.ShapeDtypeStruct((padded, _width(stage, channels)), np.float32, sharding=sharding)
     if (key := (stage, audio.shape)) not in _programs:
         arguments = jax.ShapeDtypeStruct((), np.uint32, sharding=sharding), audio, audio
-        _programs[key] = start_compiling(_jitted(stage), arguments, f"inverse {name}" if is_stock else None)
+        _programs[key] = start_compiling(_jitted(stage), arguments, f"inverse {name}" if is_built_in else None)
 
     def run(audio: np.ndarray, estimate: np.ndarray) -> tuple[np.ndarray, float, dict[str, float]]:
         inputs = jax.device_put((np.uint32(seed), fit_length(audio, padded), fit_length(estimate, padded)), device)
@@ -115,7 +115,7 @@ def _runner(name: str, stage: Inverse, shape: tuple[int, ...], seed: int) -> Cal
             # Ctrl-C interrupts block_until_ready, but not a copy to the host.
             undone, evidence, figures = jax.device_get(jax.block_until_ready(_programs[key](*inputs)))
         except Exception as error:
-            if is_stock or isinstance(error, LoudarError):
+            if is_built_in or isinstance(error, LoudarError):
                 raise
             remedy = "undo(params, audio, rate) must give audio of the same shape, and log |det|."
             raise UsageError(f"repair.inverses: {name} failed ({one_line(error)}). {remedy}") from error

@@ -1,4 +1,3 @@
-"""Diffusion sampling with an operator that EM fits: the schedule, the M-step and the loop. Pure.
+"""The paper's sampler: the schedule, the M-step and the loop. It knows no network or codec."""
 
-It imports the operator protocol and the paper's default, and knows no network or codec.
-"""
+from loudar_jax.sampling import solvers as solvers

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from loudar_jax.backend.operations import repeat
 from loudar_jax.errors import UsageError
 from loudar_jax.sampling.rules import Denoiser, Estimate
 from loudar_jax.sampling.scheme import CLIPS, Scheme, make_scheme, refuse_idle
@@ -94,18 +95,18 @@ def _m_step(level: Level, z_y: Array, state: State, z0: Array, z: Array, sigma: 
         params = unknowns["operator"]
         return jnp.sum(losses(params, unknowns["residual"], *known)) + scheme.operator.penalty(params)
 
-    def update(carry: tuple[Any, optax.OptState], _: None) -> tuple[tuple[Any, optax.OptState], None]:
+    def update(carry: tuple[Any, optax.OptState]) -> tuple[Any, optax.OptState]:
         unknowns, moments = carry
         value, grad = jax.value_and_grad(objective)(unknowns)
         # The extra arguments serve optimisers that search along a line, such as L-BFGS.
         updates, moments = optimizer.update(grad, moments, unknowns, value=value, grad=grad, value_fn=objective)
-        return (optax.apply_updates(unknowns, updates), moments), None
+        return optax.apply_updates(unknowns, updates), moments
 
     before = (
         {"operator": state.operator_params, "residual": _of_all_clips(scheme, state.residual)},
         state.optimizer_state,
     )
-    after, _ = jax.lax.scan(update, before, length=scheme.inner_steps)
+    after = repeat(update, before, scheme.inner_steps)
     if scheme.fit_below is not None:
         after = optax.tree.where(level.sigma <= scheme.fit_below, after, before)
     (unknowns, moments), key = after, jax.random.fold_in(level.key, _RULES)

@@ -13,7 +13,7 @@ from loudar_jax.errors import UsageError
 from loudar_jax.operators.operator import Operator
 from loudar_jax.sampling.em import advance, init, level_at
 from loudar_jax.sampling.rules import Denoiser, Guidance, Loss, Readout
-from loudar_jax.sampling.scheme import CLIPS, KEYWORDS, Start, make_scheme
+from loudar_jax.sampling.scheme import CLIPS, Start, make_scheme
 from loudar_jax.sampling.solvers._loudar import churn as churned
 from loudar_jax.sampling.state import Info, Solver, State
 
@@ -83,8 +83,34 @@ def restore_latent(
         fit_below: The noise level at which the M-step begins. Above it, the operator stays as it started.
         record: `record(state, info)` gives what to keep of each step. `fit.trace` stacks that, in place of `info`.
     """
-    settings = {name: value for name, value in locals().items() if name in KEYWORDS}
-    return _run(key, z_y, denoise, record, **settings)
+    return _run(
+        key,
+        z_y,
+        denoise,
+        record,
+        steps=steps,
+        inner_steps=inner_steps,
+        sigma_max=sigma_max,
+        sigma_min=sigma_min,
+        rho=rho,
+        sigmas=sigmas,
+        churn=churn,
+        churn_window=churn_window,
+        zeta=zeta,
+        operator=operator,
+        optimizer=optimizer,
+        learning_rate=learning_rate,
+        fit_below=fit_below,
+        loss=loss,
+        guidance=guidance,
+        readout=readout,
+        readout_steps=readout_steps,
+        start=start,
+        operator_params=operator_params,
+        residual=residual,
+        valid=valid,
+        solver=solver,
+    )
 
 
 def _run(key: Array, z_y: Array, denoise: Denoiser, record: Record | None, **settings: Any) -> Fit:

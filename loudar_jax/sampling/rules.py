@@ -7,9 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-ROUNDING = 0.1
-OVERSUBTRACTION = 1.4
-
 Denoiser = Callable[[Array, Array], Array]  # (z, σ) ↦ ẑ0
 
 
@@ -37,11 +34,6 @@ def absolute_error(prediction: Array, z_y: Array) -> Array:
     return jnp.abs(prediction - z_y).sum()
 
 
-def smooth_error(prediction: Array, z_y: Array) -> Array:
-    """L1 with a rounded tip. At a sharp one, a rounding error can flip a gradient's sign and change the result."""
-    return (jnp.sqrt((prediction - z_y) ** 2 + ROUNDING**2) - ROUNDING).sum()
-
-
 def unit_rms(x: Array, valid: Array | None = None) -> Array:
     """Scale one clip's array to an RMS of 1 over its `valid` frames, however small it is. Zero stays zero."""
     counted = jnp.ones_like(x) if valid is None else jnp.broadcast_to(valid[:, None] > 0, x.shape)
@@ -56,25 +48,6 @@ def normalised_guidance(estimate: Estimate, pullback: Pullback) -> Array:
     return unit_rms(pullback(gradient), estimate.valid)
 
 
-def direct_sound_guidance(estimate: Estimate, pullback: Pullback) -> Array:
-    """For log-spectral latents: trust the recording less where the operator adds much, as under a reverb tail.
-
-    Such a bin holds the random fine structure of the reverb, which says nothing of the dry sound.
-    """
-    prediction, through_operator = jax.vjp(estimate.predict, estimate.z0)
-    trust = jnp.exp(-jax.nn.relu(prediction - estimate.z0))
-    (gradient,) = through_operator(trust * (prediction - estimate.z_y))
-    return unit_rms(pullback(gradient), estimate.valid)
-
-
 def denoised(estimate: Estimate) -> Array:
     """The paper's read-out: ẑ0."""
     return estimate.z0
-
-
-def unexplained(estimate: Estimate) -> Array:
-    """Take off what the operator explains, `g(ẑ0) − ẑ0`, and keep the rest, so that a small prior's errors cancel.
-
-    Guidance leaves part of the effect inside ẑ0, so the operator falls short, and somewhat more is taken off.
-    """
-    return estimate.z_y - OVERSUBTRACTION * (estimate.predict(estimate.z0) - estimate.z0)

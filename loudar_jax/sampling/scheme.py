@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from loudar_jax.errors import UsageError
@@ -20,12 +21,21 @@ from loudar_jax.sampling.state import Solver
 
 Start = Literal["noise", "recording"] | ArrayLike
 
-CLIPS = "clips"
+LEARNING_RATE, WEIGHT_DECAY = 1e-4, 1.0  # of the paper's AdamW
+CLIPS = "clips"  # the vmapped axis of `restore_jointly`
 _OF_A_PRIOR = {"steps", "zeta", "churn", "guidance"}  # given together, they are a prior's `sampler`
 
 
-def paper_optimizer(learning_rate: Any) -> optax.GradientTransformation:
-    return optax.adamw(learning_rate, weight_decay=1.0)
+def paper_optimizer(learning_rate: Any, weight_decay: float = WEIGHT_DECAY) -> optax.GradientTransformation:
+    """AdamW on φ and r as one flat vector, which makes one fused update in place of one for each array."""
+    adamw = optax.adamw(learning_rate, weight_decay=weight_decay)
+
+    def update(gradient: Any, moments: optax.OptState, params: Any = None) -> tuple[Any, optax.OptState]:
+        flat, unravel = ravel_pytree(gradient)
+        updates, moments = adamw.update(flat, moments, ravel_pytree(params)[0])
+        return unravel(updates), moments
+
+    return optax.GradientTransformation(lambda params: adamw.init(ravel_pytree(params)[0]), update)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +52,7 @@ class Scheme:
     churn_window: tuple[float, float] = (0.0, math.inf)
     zeta: ArrayLike | Callable[[Array], ArrayLike] = 0.3
     operator: Operator = low_rank()  # noqa: RUF009 (immutable)
-    optimizer: optax.GradientTransformation = paper_optimizer(1e-4)  # noqa: RUF009
+    optimizer: optax.GradientTransformation = paper_optimizer(LEARNING_RATE)  # noqa: RUF009
     learning_rate: ArrayLike | None = None
     fit_below: ArrayLike | None = None
     loss: Loss = absolute_error
@@ -80,6 +90,9 @@ class Scheme:
     @property
     def length(self) -> int:
         return self.steps if self.sigmas is None else len(jnp.asarray(self.sigmas))
+
+    def zeta_at(self, sigma: Array) -> ArrayLike:
+        return self.zeta(sigma) if callable(self.zeta) else self.zeta
 
     def gamma(self, sigma: Array) -> Array:
         """The share by which churn raises this level."""

@@ -15,7 +15,7 @@ from loudar_jax.settings import Settings, flatten, override
 from loudar_jax.training.presets import PRESETS, RESTORING, personal
 
 _PARTS = {"network": "architecture", "codec": "name"}  # the sections that name a part, and the key that does
-_OWN_KEYS_OF_STOCK = ("network.selective", "network.latent", "network.stride")  # only some architectures have them
+_ARCHITECTURE_KEYS = ("network.selective", "network.latent", "network.stride")  # only some architectures have them
 _CHOICES = {
     "kind": tuple(KINDS),
     "card.suits": ("", "voice", "guitar"),
@@ -84,7 +84,7 @@ def _with_own_keys(defaults: Settings, changes: Settings) -> Settings:
         if section in _PARTS and name and name not in defaults[section]:
             selector = _PARTS[section]
             chosen = changes.get(f"{section}.{selector}", defaults[section][selector])
-            is_open = key in _OWN_KEYS_OF_STOCK or not registry.is_stock(section, chosen)
+            is_open = key in _ARCHITECTURE_KEYS or not registry.is_built_in(section, chosen)
             if is_open and registry.takes(registry.factory_of(section, chosen, key), name):
                 defaults[section][name] = value
         elif section in RESTORING and name:

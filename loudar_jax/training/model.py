@@ -2,19 +2,14 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
-import flax.linen as nn
 import jax
-import jax.numpy as jnp
 from ml_collections import ConfigDict
 
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import UsageError
-from loudar_jax.models.estimators import TIME_INPUTS, initial_params
-from loudar_jax.models.objectives import regressor_loss
-from loudar_jax.models.two_stage import Pair, TwoStage, pair_loss
+from loudar_jax.models.estimators import initial_params
 from loudar_jax.priors import registry
 from loudar_jax.priors.builders import build_network
 from loudar_jax.priors.codecs import weights_digest
@@ -33,7 +28,7 @@ def trained_by(config: ConfigDict) -> str:
 
 
 def learns_from_waveforms(config: ConfigDict, spec: Settings) -> bool:
-    return isinstance(parse(spec).network(trained_by(config)), TwoStage)
+    return parse(spec).learns_from_waveforms(trained_by(config))
 
 
 def spec_of(config: ConfigDict, base: Prior | None = None, codec: Codec | None = None) -> Settings:
@@ -45,7 +40,7 @@ def spec_of(config: ConfigDict, base: Prior | None = None, codec: Codec | None =
         spec = new_spec(kind=config.kind, codec=config.codec.name, network=network, recipe=config.recipe)
         if codec:
             spec["networks"]["network"]["channels"] = codec.channels
-        if codec and not registry.is_stock("codec", config.codec.name):
+        if codec and not registry.is_built_in("codec", config.codec.name):
             spec["codec"] = {name: value for name, value in config.codec.items() if name != "source"}
             spec["sample_rate"], spec["codec_digest"] = codec.sample_rate, weights_digest(codec)
     elif kind.trains == "refiner":
@@ -72,34 +67,13 @@ def inherit(base: Prior, kind: str, overrides: Mapping[str, Any]) -> Settings:
     return {**({"network.frames": network["frames"]} if network else {}), **flatten(overrides), **fixed}
 
 
-@dataclass(frozen=True)
-class _AsFlow:
-    """A converted network with another sign or time input, seen as the flow that the losses expect."""
-
-    network: nn.Module
-    sign: int
-    time_input: str
-
-    def apply(self, variables: Any, x: jax.Array, t: jax.Array, condition: jax.Array | None = None) -> jax.Array:
-        time = TIME_INPUTS[self.time_input](t / jnp.maximum(1 - t, 1e-5))
-        return -self.sign * jnp.asarray(self.network.apply(variables, x, time, condition))
-
-
-def make_model(spec: Settings, compute: ConfigDict, name: str = "network", finished: float = 1.0) -> Model:
-    """`finished` is the share of examples for which a two-stage network writes the audio too."""
+def make_model(spec: Settings, compute: ConfigDict, name: str = "network", audio_share: float = 1.0) -> Model:
+    """`audio_share` is the share of examples for which a network that writes audio does so."""
     typed = parse(spec)
     sizes = typed.networks[name]
     network = build_network(sizes, compute.precision, compute.remat)
-    flow: Any = network
-    if typed.losses[name] is not regressor_loss and (sizes.sign, sizes.time_input) != (-1, "t"):
-        flow = _AsFlow(network, sizes.sign, sizes.time_input)
 
     def init(key: jax.Array) -> Params:
         return initial_params(network, key, sizes.channels, typed.conditioned, sizes.frames)
 
-    def loss(params: Params, key: jax.Array, example: Any, time: jax.Array) -> jax.Array:
-        if isinstance(example, Pair):  # the times of a batch are spread evenly
-            return pair_loss(network, params, example, time < finished)
-        return typed.losses[name](flow, params, key, example[0], example[-1], time)
-
-    return Model(init, loss, getattr(network, "edge_layers", ()))
+    return Model(init, typed.example_loss(name, network, audio_share), getattr(network, "edge_layers", ()))

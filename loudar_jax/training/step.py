@@ -9,8 +9,9 @@ import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
+from loudar_jax.backend.cpu import low_memory_options
+from loudar_jax.backend.precision import resolve_precision
 from loudar_jax.models.objectives import T_MIN
-from loudar_jax.numerics import resolve_precision, sparing_memory
 from loudar_jax.training.cluster.sharding import AXES, by_example, replicated, state_shardings
 from loudar_jax.training.optimizers import ema_decay, learning_rate, make_optimizer
 
@@ -62,7 +63,7 @@ class Trainer:
             in_shardings=(self.shardings, batch),
             out_shardings=(self.shardings, everywhere),
             donate_argnums=0,
-            compiler_options=sparing_memory(),
+            compiler_options=low_memory_options(),
         )
         self.evaluate = jax.jit(
             self._evaluate, in_shardings=(self.shardings.params, batch, None, None), out_shardings=everywhere

@@ -19,7 +19,7 @@ from loudar_jax.audio.reading import read_audio
 from loudar_jax.audio.resampling import resample
 from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import amplitude, biquad, run_sections
-from loudar_jax.training.data.pairs import faults
+from loudar_jax.hybrid.pairs import faults
 
 RATE = 48_000
 Case = tuple[str, np.ndarray, dict[str, float]]  # a kind, the audio, and the true figures

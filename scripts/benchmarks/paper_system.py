@@ -49,8 +49,8 @@ def _prepare(side: str, work: str, setup: dict[str, Any]) -> tuple[list[str], di
 
 def _worthwhile_precisions() -> list[str]:
     """Without units for bfloat16, PyTorch takes hundreds of times longer over it."""
-    numerics = importlib.import_module("loudar_jax.numerics")
-    return list(dict.fromkeys(["float32", numerics.resolve_precision("auto")]))
+    precision = importlib.import_module("loudar_jax.backend.precision")
+    return list(dict.fromkeys(["float32", precision.resolve_precision("auto")]))
 
 
 def _run(variant: str) -> tuple[float, float]:

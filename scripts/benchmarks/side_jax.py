@@ -13,12 +13,12 @@ from flax.traverse_util import flatten_dict
 from jax.tree_util import Partial
 from safetensors.numpy import save_file
 
-from loudar_jax.cli.start_up import keep_freed_memory, reuse_training_memory
+from loudar_jax.backend.cpu import keep_freed_memory, low_memory_options, reuse_training_memory
+from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
-from loudar_jax.numerics import einsum, sparing_memory
 from loudar_jax.priors.convert.m2l_names import released_names
 from loudar_jax.priors.convert.m2l_release import SIZE_NAMES
 from loudar_jax.priors.convert.stable_audio import released_name
@@ -45,7 +45,7 @@ def noise(*shape: int) -> np.ndarray:
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-    function, arguments = jax.jit(function, compiler_options=sparing_memory()), jax.device_put(arguments)
+    function, arguments = jax.jit(function, compiler_options=low_memory_options()), jax.device_put(arguments)
     return lambda: jax.block_until_ready(function(*arguments))
 
 

@@ -23,7 +23,7 @@ from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.arrays import restore
 from loudar_jax.restoration.options import Options
-from loudar_jax.restoration.segments import plan_segments
+from loudar_jax.restoration.take.segments import plan_segments
 from loudar_jax.settings import parse_overrides
 
 SLIDES = 4

@@ -36,17 +36,17 @@ def picture():
 RICH = Metadata(TAGS, CUES, (picture(),))
 
 
-def written(path, metadata, remark="", channels=1, source=None):
+def written(path, metadata, stamp="", channels=1, source=None):
     audio = np.tile(noise(0.2)[:-1, None], channels)
     write_stream(
-        path, [audio], AudioInfo(RATE, channels, len(audio), choose_encoding(path, source), comment=remark), metadata
+        path, [audio], AudioInfo(RATE, channels, len(audio), choose_encoding(path, source), comment=stamp), metadata
     )
     return path
 
 
-def copied(source, suffix, remark="ours"):
+def copied(source, suffix, stamp="ours"):
     info = probe(source)
-    return written(source.with_name(f"copy{suffix}"), read_metadata(source, RATE), remark, info.channels, info.encoding)
+    return written(source.with_name(f"copy{suffix}"), read_metadata(source, RATE), stamp, info.channels, info.encoding)
 
 
 @pytest.mark.parametrize("first", SUFFIXES)
@@ -125,7 +125,7 @@ def test_a_recorders_chunks_are_understood(recorded):
     assert found.cues == (Cue(777, "Slate", 50),)
 
 
-def test_a_remark_does_not_hide_the_description_from_ffmpeg(tmp_path):
+def test_a_stamp_does_not_hide_the_description_from_ffmpeg(tmp_path):
     path = written(tmp_path / "a.wav", Metadata({"description": "Take 2", "time_reference": "1"}), "ours")
     with av.open(str(path)) as other:
         assert other.metadata["comment"] == "Take 2"

@@ -89,7 +89,7 @@ def test_the_last_change_wins_and_copies_keep_it(prior):
         (lambda p: p.with_sampler(optimizer=optax.sgd(1)).with_settings({"sampler.learning_rate": 1}), "do nothing"),
         (lambda p: p.with_sampler(sigmas=[2.0, 1.0], steps=4), "do nothing"),
         (lambda p: tiny_prior(kind="regressor").with_sampler(zeta=1), "supervised network alone"),
-        (lambda p: lj.register("operator", "spectral", print), "no stock one"),
+        (lambda p: lj.register("operator", "spectral", print), "no built-in one"),
         (lambda p: lj.register("optimiser", "mine", print), "expected a role"),
     ],
 )

@@ -4,11 +4,11 @@ import pytest
 
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.priors.prior import Prior
-from loudar_jax.restoration import engine
 from loudar_jax.restoration.arrays import restore, restore_many
 from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.pipeline import restore_recordings
-from loudar_jax.restoration.recording import survey
+from loudar_jax.restoration.refining import engine
+from loudar_jax.restoration.take.recording import survey
 from tests.tiny_priors import snr_db, tiny_prior, voice
 
 RATE = 48_000

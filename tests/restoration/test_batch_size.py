@@ -12,7 +12,7 @@ from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
 from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.recipes import new_spec
-from loudar_jax.restoration.batch_size import default_batch_size, fixed_bytes, segment_bytes
+from loudar_jax.restoration.refining.batching import default_batch_size, fixed_bytes, segment_bytes
 
 
 def paper_prior():

@@ -1,4 +1,4 @@
-"""`--prior auto`, and the remark on a recording that does not suit its prior."""
+"""`--prior auto`, and the warning on a recording that does not suit its prior."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.effects import ambience
 from loudar_jax.restoration import choosing
-from loudar_jax.restoration.recording import survey
+from loudar_jax.restoration.take.recording import survey
 from tests.tiny_priors import Halving, snr_db, voice
 
 RATE = 48_000
@@ -35,12 +35,12 @@ def test_a_drum_loop_and_a_band_are_named_in_one_line(bundled):
 @pytest.mark.parametrize("gain", [1e-6, 1, 3e4])
 def test_a_voice_is_heard_at_any_level_after_a_rest_and_in_opposed_channels(bundled, gain):
     take = np.r_[np.zeros(12 * RATE), gain * sung_phrase(4, RATE)]
-    prior, remark = choosing.choose_prior(recording(np.stack([take, -take], axis=1)), bundled[::-1])
-    assert (prior.typed.suits, remark) == ("voice", "")
+    prior, warning = choosing.choose_prior(recording(np.stack([take, -take], axis=1)), bundled[::-1])
+    assert (prior.typed.suits, warning) == ("voice", "")
 
 
 @pytest.mark.parametrize("audio", [np.zeros(3 * RATE), np.ones(1), voice(0.01)])
-def test_silence_and_scraps_get_no_remark(bundled, audio):
+def test_silence_and_scraps_get_no_warning(bundled, audio):
     assert choosing.choose_prior(recording(audio), bundled)[1] == ""
 
 
@@ -56,8 +56,8 @@ def test_silence_and_scraps_get_no_remark(bundled, audio):
 def test_real_recordings_get_their_prior_and_the_other_one_says_so(shared, bundled, folder, suits, other):
     takes = [recording(*read_audio(path)) for path in sorted((shared / "yardstick" / folder).iterdir())]
     assert np.mean([choosing.choose_prior(take, bundled)[0].typed.suits == suits for take in takes]) > 0.85
-    remarks = [choosing.choose_prior(take, [bundled[other]])[1] for take in takes]
-    assert np.mean([remark.endswith(f"Try --prior {suits}.") for remark in remarks]) > 0.6
+    warnings = [choosing.choose_prior(take, [bundled[other]])[1] for take in takes]
+    assert np.mean([warning.endswith(f"Try --prior {suits}.") for warning in warnings]) > 0.6
 
 
 @pytest.fixture

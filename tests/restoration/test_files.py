@@ -10,7 +10,7 @@ import soundfile as sf
 
 from loudar_jax.audio.reading import probe, read_audio
 from loudar_jax.audio.writing import write_audio
-from loudar_jax.restoration import source
+from loudar_jax.backend import programs as source
 from loudar_jax.restoration.files import stamps
 from loudar_jax.restoration.files.folders import restore_files
 from tests.media import RATE, chunk, mux, noise, position, with_chunks

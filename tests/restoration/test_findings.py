@@ -15,7 +15,7 @@ from loudar_jax.audio.writing import write_audio
 from loudar_jax.effects.filters import biquad, run_sections
 from loudar_jax.restoration.findings import Finding, in_words, merged
 from loudar_jax.restoration.measuring import findings_of, measure
-from loudar_jax.restoration.segments import Segment
+from loudar_jax.restoration.take.segments import Segment
 from tests.tiny_priors import voice
 
 RATE = 48_000

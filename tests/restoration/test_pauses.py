@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import loudar_jax as lj
 from loudar_jax.audio.synth import sung_phrase
-from loudar_jax.restoration.pauses import plan_around_pauses
-from loudar_jax.restoration.recording import survey
-from loudar_jax.restoration.segments import Layout
+from loudar_jax.restoration.take.pauses import plan_around_pauses
+from loudar_jax.restoration.take.recording import survey
+from loudar_jax.restoration.take.segments import Layout
 from tests.tiny_priors import voice
 
 RATE = 16_000
@@ -35,7 +35,7 @@ def test_segments_cover_the_take_and_a_pause_has_context_to_spare(loud, context,
         assert not is_pause or segment.stop - segment.keep_from <= layout.length - layout.context
 
 
-def test_the_reminder_is_not_in_the_result(halving):
+def test_the_lead_in_is_not_in_the_result(halving):
     audio = voice(3.0, RATE) * np.interp(np.arange(3 * RATE) / RATE, [1.1, 1.2, 1.8, 1.9], [1e-3, 1, 1, 1e-3])
     np.testing.assert_allclose(change_db(audio, halving), -6.02, atol=0.3)
 

@@ -8,8 +8,8 @@ import soxr
 import loudar_jax as lj
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.evaluation.metrics import si_sdr
+from loudar_jax.inverses.repairs.peaks import restore_peaks
 from loudar_jax.priors.spec import Repair
-from loudar_jax.repair.peaks import restore_peaks
 from loudar_jax.restoration.options import Options
 from tests.tiny_priors import Halving
 

@@ -13,7 +13,7 @@ import soundfile as sf
 from loudar_jax.audio.info import AudioInfo
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.effects.filters import biquad, run_sections
-from loudar_jax.repair.peaks import restore_peaks
+from loudar_jax.inverses.repairs.peaks import restore_peaks
 from loudar_jax.restoration.files.folders import restore_files
 from loudar_jax.restoration.report import page as report
 from loudar_jax.restoration.report import pictures

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from loudar_jax.restoration.options import Options
-from loudar_jax.restoration.segments import Layout, cut, join, plan_segments
+from loudar_jax.restoration.take.segments import Layout, cut, join, plan_segments
 
 layouts = st.builds(
     lambda context, fade, spare: Layout(context + 3 * fade + spare, context, fade),

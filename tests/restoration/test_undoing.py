@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import loudar_jax as lj
 from loudar_jax.restoration import undoing
-from loudar_jax.restoration.recording import Recording
+from loudar_jax.restoration.take.recording import Recording
 from tests.tiny_priors import snr_db, voice
 
 RATE = 48_000
@@ -40,7 +40,7 @@ def test_stages_that_stay_are_undone_before_the_prior_with_no_seam(halving, rate
     assert np.abs(restored - audio / 8)[200:-200].max() < 0.003 * np.abs(audio).max()
 
 
-def test_twins_stay_twins_and_silence_stays_silent(halving):
+def test_equal_channels_stay_equal_and_silence_stays_silent(halving):
     mono = np.r_[voice(0.7), np.zeros(RATE // 2, np.float32), voice(0.5)]
     restored = lj.restore(np.stack([mono, 0 * mono, mono], axis=1), RATE, with_inverses(halving, "halve"))
     np.testing.assert_array_equal(restored[:, 0], restored[:, 2])

@@ -6,11 +6,10 @@ from flax import struct
 from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.pipeline import restore_recordings
-from loudar_jax.restoration.recording import survey
-from loudar_jax.restoration.segments import plan_segments
-from loudar_jax.restoration.warm_start import plan_warm_start
-from loudar_jax.restorers.blind import Blind
-from loudar_jax.restorers.restorer import Keywords
+from loudar_jax.restoration.refining.warm_start import choose_excerpts
+from loudar_jax.restoration.take.recording import survey
+from loudar_jax.restoration.take.segments import plan_segments
+from loudar_jax.restorers import Blind, Keywords
 from loudar_jax.sampling.loop import Fit
 from tests.tiny_priors import voice
 
@@ -44,11 +43,10 @@ def test_long_takes_start_from_their_excerpts_and_short_ones_do_not(mel_prior, b
 def test_excerpts_avoid_rests(mel_prior):
     def excerpts(audio):
         segments = plan_segments(len(audio), Options(mel_prior).layout(48_000))
-        warm_start = plan_warm_start(recording(audio), segments, mel_prior, mel_prior.repairs)
-        return warm_start and [segments[row.number] for row in warm_start.excerpts]
+        return [segment for segment, _ in choose_excerpts(recording(audio), segments)]
 
     audio = voice(6.0)
     audio[: 5 * 48_000] *= 1e-3
     (excerpt,) = excerpts(audio)
     assert excerpt.start >= 5 * 48_000
-    assert excerpts(np.zeros_like(audio)) is None
+    assert excerpts(np.zeros_like(audio)) == []

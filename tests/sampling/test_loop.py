@@ -9,8 +9,9 @@ import pytest
 from jax.tree_util import Partial
 
 import loudar_jax as lj
+from loudar_jax.hybrid.mel_rules import unexplained
 from loudar_jax.sampling.loop import sample_latent
-from loudar_jax.sampling.rules import unexplained, unit_rms
+from loudar_jax.sampling.rules import unit_rms
 from loudar_jax.sampling.scheme import Scheme
 
 MEAN, STD = 1.5, 0.5

@@ -10,10 +10,10 @@ from loudar_jax.audio.level import loudest_rms
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.training.config import load_config
 from loudar_jax.training.data.corpus import Take, by_performer, list_audio, matches, performers_of
+from loudar_jax.training.data.degraded import match_names, with_degraded
 from loudar_jax.training.data.excerpts import Placement, render
 from loudar_jax.training.data.scanning import Scan, runs, scan
 from loudar_jax.training.data.split import split_corpus
-from loudar_jax.training.data.twins import match_names, with_degraded
 from loudar_jax.training.events import Events
 from tests.training.tiny import make_corpus, read, tone, write
 

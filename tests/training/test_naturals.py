@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from loudar_jax.training.data.pairs.naturals import _articulated, _choked
+from loudar_jax.hybrid.pairs.naturals import _articulated, _choked
 
 RATE = 48_000
 

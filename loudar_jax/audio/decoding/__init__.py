@@ -1,4 +1,1 @@
-"""From a file's bytes to samples: where its audio lies, which library decodes it, and where in time it belongs.
-
-It imports the rest of `audio`, and nothing above it.
-"""
+"""From a file's bytes to samples: where its audio lies, which library decodes it, and where in time it belongs."""

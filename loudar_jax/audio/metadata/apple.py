@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from loudar_jax.audio.info import AudioInfo
 from loudar_jax.audio.metadata import id3
 from loudar_jax.audio.metadata.chunks import Layout
-from loudar_jax.audio.metadata.model import Cue, Item, Metadata, Pieces, gather, remarked, shortened, size_of, text_of
+from loudar_jax.audio.metadata.model import Cue, Item, Metadata, Pieces, gather, shortened, size_of, stamped, text_of
 from loudar_jax.audio.spans import Data, Span, big
 
 AIFF, CAF = Layout("big"), Layout("big", 8, 1)
@@ -36,7 +36,7 @@ def embed_aiff(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
     new += [(b"MARK", _aiff_markers(metadata.cues))] if metadata.cues else []
     new += [(b"CHAN", _channel_layout(mask))] if mask else []
     own = [item for item in metadata.items_of("aiff") if item[0].upper() != b"ID3 "]
-    items = remarked(own + [item for item in new if item[0] not in dict(own)], b"ANNO", info.comment)
+    items = stamped(own + [item for item in new if item[0] not in dict(own)], b"ANNO", info.comment)
     too_long = {name for name, text in items if name in _AIFF_TEXTS and len(text) > _LONGEST_AIFF_TEXT}
     items = [item for item in items if item[0] not in too_long]
     if too_long or metadata.id3 or metadata.pictures or tags.keys() - _AIFF_TEXTS.values():
@@ -78,7 +78,7 @@ def read_caf(data: Data, start: int, rate: int) -> Metadata:
 def embed_caf(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
     own = metadata.items_of("caf")
     entries = _caf_entries(own) or [(name.encode(), value.encode()) for name, value in metadata.tags.items()]
-    entries = remarked(entries, b"comments" if b"comments" in dict(entries) else b"comment", info.comment)
+    entries = stamped(entries, b"comments" if b"comments" in dict(entries) else b"comment", info.comment)
     texts = struct.pack(">I", len(entries)) + b"".join(name + b"\0" + value + b"\0" for name, value in entries)
     items = [item for item in own if item[0] != b"info"] + [(b"info", texts)] * bool(entries)
     if not own:

@@ -65,12 +65,12 @@ def embed(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
     return [build(metadata, info, info.comment), Span(0, len(data))]
 
 
-def build(metadata: Metadata, info: AudioInfo, remark: str = "") -> bytes:
+def build(metadata: Metadata, info: AudioInfo, stamp: str = "") -> bytes:
     """The source's own frames where they can be copied as they are, and new ones for the rest."""
     stored = list(_stored_frames(metadata.id3))  # A frame's content starts with its two bytes of flags here.
     version, held = (metadata.id3[3], read(metadata.id3, info.rate)) if stored else (4, Metadata())
     tags = {name: value for name, value in metadata.tags.items() if name not in held.tags}
-    tags["comment"] = "\n".join(filter(None, [metadata.comment, remark]))
+    tags["comment"] = "\n".join(filter(None, [metadata.comment, stamp]))
     frames = [frame for frame in stored if not _is_replaced(*frame)]
     frames += _texts(tags, version)
     frames += () if held.pictures else _pictures(metadata.pictures)

@@ -80,18 +80,18 @@ def gather(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
     return {name: ("\n" if name == "comment" else "; ").join(each) for name, each in values.items()}
 
 
-def with_remark(comment: bytes, remark: str) -> bytes:
+def with_stamp(comment: bytes, stamp: str) -> bytes:
     """A comment in whatever encoding it has, and then ours."""
-    return b"\n".join(filter(None, [comment.partition(b"\0")[0], remark.encode()]))
+    return b"\n".join(filter(None, [comment.partition(b"\0")[0], stamp.encode()]))
 
 
-def remarked(items: list[Item], name: bytes, remark: str) -> list[Item]:
-    """The items, with the remark added to the last comment among them, or as a new one called `name`."""
-    if not remark:
+def stamped(items: list[Item], name: bytes, stamp: str) -> list[Item]:
+    """The items, with the stamp added to the last comment among them, or as a new one called `name`."""
+    if not stamp:
         return items
     index = max((i for i, (other, _) in enumerate(items) if other.lower() == name.lower()), default=len(items))
     name, comment = items[index] if index < len(items) else (name, b"")
-    return [*items[:index], (name, with_remark(comment, remark)), *items[index + 1 :]]
+    return [*items[:index], (name, with_stamp(comment, stamp)), *items[index + 1 :]]
 
 
 def whole_number(text: str) -> int | None:

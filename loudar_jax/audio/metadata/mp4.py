@@ -4,7 +4,7 @@ import struct
 from collections.abc import Iterable, Iterator
 
 from loudar_jax.audio.info import AudioInfo
-from loudar_jax.audio.metadata.model import LARGEST_ITEM, Item, Metadata, Pieces, shortened, whole_number, with_remark
+from loudar_jax.audio.metadata.model import LARGEST_ITEM, Item, Metadata, Pieces, shortened, whole_number, with_stamp
 from loudar_jax.audio.spans import Data, Span, big
 
 _ATOMS = {
@@ -40,7 +40,7 @@ def read(data: Data, start: int, rate: int) -> Metadata:
 
 def embed(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
     items = [item for item in metadata.items_of("mp4") or _new_items(metadata) if item[0] != _COMMENT]
-    if comment := with_remark(metadata.comment.encode(), info.comment):
+    if comment := with_stamp(metadata.comment.encode(), info.comment):
         items.append((_COMMENT, _value(_TEXT, comment)))
     tags = bytes(4) + _pack([(b"hdlr", bytes(8) + b"mdirappl" + bytes(9)), (b"ilst", _pack(items))])
     # The encoder writes the movie's atom last, so that its growth moves no sample.

@@ -7,7 +7,7 @@ from loudar_jax.audio.info import AudioInfo
 from loudar_jax.audio.metadata import id3
 from loudar_jax.audio.metadata.broadcast import BEXT_TAGS, RIFF, build_bext, build_cues, read_bext, read_cues
 from loudar_jax.audio.metadata.chunks import Layout
-from loudar_jax.audio.metadata.model import Item, Metadata, Pieces, gather, remarked, size_of, text_of
+from loudar_jax.audio.metadata.model import Item, Metadata, Pieces, gather, size_of, stamped, text_of
 from loudar_jax.audio.spans import Data, little
 
 _WAVE64 = Layout("little", 8, 8, bytes.fromhex("f3acd3118cd100c04f8edb8a"))
@@ -90,7 +90,7 @@ def embed(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
     # Recorders put these ahead of the samples, and some editors look no further. In RF64, libsndfile loses its way
     # after a chunk of odd size.
     early = [item for item in kept if item[0] in (b"bext", b"iXML") and (data_size is None or len(item[1]) % 2 == 0)]
-    # FFmpeg shows the later of the comment and bext's description, and the remark alone should not hide that.
+    # FFmpeg shows the later of the comment and bext's description, and the stamp alone should not hide that.
     texts = list(_info_list(metadata, info.comment))
     if layout is _WAVE64 and texts:
         texts = [(_SUMMARY_LIST, _as_summary(_list(texts, b"INFO")))]
@@ -136,10 +136,10 @@ def _chunks(metadata: Metadata, info: AudioInfo) -> Iterator[Item]:
         yield b"id3 ", id3.build(metadata._replace(cues=()), info)
 
 
-def _info_list(metadata: Metadata, remark: str) -> Iterator[Item]:
+def _info_list(metadata: Metadata, stamp: str) -> Iterator[Item]:
     entries = _list(metadata.items_of("riff"), b"INFO")
     present = {_INFO.get(name) for name, _ in entries}
     names = {tag: name for name, tag in _INFO.items() if tag not in present}
     entries += [(names[tag], value.encode()) for tag, value in metadata.tags.items() if tag in names]
-    if entries := remarked(entries, b"ICMT", remark):
+    if entries := stamped(entries, b"ICMT", stamp):
         yield b"LIST", b"INFO" + RIFF.pack((name, text.removesuffix(b"\0") + b"\0") for name, text in entries)

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from loudar_jax.audio import ogg
 from loudar_jax.audio.info import AudioInfo
 from loudar_jax.audio.metadata import riff
-from loudar_jax.audio.metadata.model import Cue, Item, Metadata, Pieces, gather, media_type, remarked, text_of
+from loudar_jax.audio.metadata.model import Cue, Item, Metadata, Pieces, gather, media_type, stamped, text_of
 from loudar_jax.audio.spans import Data, Span, big, little
 
 # FLAC's blocks. As items they go by these bytes, and a comment goes by its name, which is printable.
@@ -153,7 +153,7 @@ def _items(metadata: Metadata, info: AudioInfo, as_blocks: bool) -> list[Item]:
     items += [(name.upper().encode(), value.encode()) for name, value in new.items() if _NAME.fullmatch(name.encode())]
     for block in list(_picture_blocks(own)) or map(_picture_block, metadata.pictures):
         items.append((_PICTURE, block) if as_blocks else (_COVER.upper().encode(), base64.b64encode(block)))
-    return remarked(items, b"COMMENT", info.comment)
+    return stamped(items, b"COMMENT", info.comment)
 
 
 def _picture_block(image: bytes) -> bytes:

@@ -1,4 +1,1 @@
-"""The Music2Latent autoencoder. Pure.
-
-It imports the rest of codecs, numerics and errors.
-"""
+"""The Music2Latent autoencoder."""

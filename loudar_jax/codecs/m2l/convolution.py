@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from loudar_jax import numerics
+from loudar_jax.backend import operations as numerics
 
 FeatureMap = Float[Array, "time frequency channels"]
 Kernel = Float[Array, "rows columns channels features"]

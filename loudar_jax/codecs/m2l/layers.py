@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from loudar_jax.backend.operations import attend, einsum
 from loudar_jax.codecs.m2l.convolution import FeatureMap, convolve, convolve_upsampled
 from loudar_jax.codecs.m2l.sizes import norm_groups
-from loudar_jax.numerics import attend, einsum
 
 HEADS = 4
 

@@ -1,4 +1,1 @@
-"""The DiffVox vocal chain, and its presets.
-
-It imports the rest of effects.
-"""
+"""The DiffVox vocal chain, and its presets."""

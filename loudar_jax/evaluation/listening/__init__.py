@@ -1,4 +1,1 @@
-"""Building a MUSHRA listening test, and analysing its ratings.
-
-It imports the rest of evaluation, and audio.
-"""
+"""Building a MUSHRA listening test, and analysing its ratings."""

@@ -1,4 +1,1 @@
-"""Results as tables, plots and files.
-
-It imports evaluation's scores, and computes none.
-"""
+"""Results as tables, plots and files."""

@@ -15,7 +15,7 @@ from loudar_jax.audio.info import MAX_RATE, MIN_RATE, AudioInfo
 from loudar_jax.audio.metadata.model import Metadata
 from loudar_jax.audio.resampling import resample_blocks
 from loudar_jax.errors import UsageError
-from loudar_jax.restoration.segments import in_even_blocks
+from loudar_jax.restoration.take.segments import in_even_blocks
 from loudar_jax.storage.locations import Location
 
 _FIELD = re.compile(r"\{(stem|folder)\}")

@@ -12,14 +12,14 @@ from loudar_jax.restoration.files.targets import Target, sources_in
 from loudar_jax.restoration.findings import Found
 from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.pipeline import restore_recordings
-from loudar_jax.restoration.recording import Recording, survey
+from loudar_jax.restoration.take.recording import Recording, survey
 from loudar_jax.storage.locations import Location, Place, scratch_folder
 
 
 class Inspection(NamedTuple):
     source: Location
     found: Found
-    remarks: Sequence[str] = ()
+    warnings: Sequence[str] = ()
     error: LoudarError | None = None
 
 
@@ -52,7 +52,7 @@ def inspect_files(inputs: Sequence[Place], options: Options) -> Iterator[Inspect
             target, staging = waiting.popleft()
             try:
                 deque(restoration.blocks, maxlen=0)
-                yield Inspection(target.source, restoration.found, restoration.remarks)
+                yield Inspection(target.source, restoration.found, restoration.warnings)
             except LoudarError as error:
                 yield Inspection(target.source, [], error=staging.renamed(error))
             staging.clear()

@@ -26,7 +26,7 @@ from loudar_jax.restoration.files.targets import Target, identity
 from loudar_jax.restoration.findings import Found
 from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.pipeline import Restoration
-from loudar_jax.restoration.recording import Recording, survey
+from loudar_jax.restoration.take.recording import Recording, survey
 from loudar_jax.storage.locations import Location
 from loudar_jax.storage.probes import check_output
 from loudar_jax.storage.urls import Url
@@ -108,7 +108,7 @@ class Run:
         page, staging = self.pages.get(job.target.output), job.staging
         try:
             gain = self._write(job, restoration)
-            notes = [*restoration.remarks, *_notes(job, gain), *self._write_removed(job, restoration.recording)]
+            notes = [*restoration.warnings, *_notes(job, gain), *self._write_removed(job, restoration.recording)]
             if page and page in job.missing:
                 from loudar_jax.restoration.report.page import report_page  # matplotlib is slow to import
 
@@ -144,7 +144,7 @@ class Run:
     @cached_property
     def _fingerprint(self) -> str:
         """Once a run, as it hashes every weight and traces any part of the user's."""
-        priors = self.options.prior, *self.options.rivals
+        priors = self.options.prior, *self.options.alternatives
         return " ".join(
             [*(prior.fingerprint for prior in priors), *sorted(self.options.kept), *self.delivery.conversions]
         )
@@ -163,8 +163,8 @@ class Run:
 
     def _write(self, job: _Job, restoration: Restoration) -> float:
         source, output, _ = job.target
-        if rival := self._written.get(identity(output)):  # names that differ, but not to this file system
-            raise LoudarError(f"{source}: it and {rival} would both be written to {output}. Rename one.")
+        if earlier := self._written.get(identity(output)):  # names that differ, but not to this file system
+            raise LoudarError(f"{source}: it and {earlier} would both be written to {output}. Rename one.")
         blocks = self.delivery.blocks(restoration.blocks, job.heard, restoration.recording.loudest)
         if output not in job.missing:  # computed again for the report's fits, and left as it is
             return safe_gain(max(float(np.abs(block).max(initial=0)) for block in blocks), job.info.encoding.subtype)

@@ -11,7 +11,7 @@ from loudar_jax.audio.info import AudioInfo
 from loudar_jax.audio.metadata.model import Metadata
 from loudar_jax.audio.reading import read_blocks
 from loudar_jax.audio.writing import write_stream
-from loudar_jax.restoration.segments import in_even_blocks
+from loudar_jax.restoration.take.segments import in_even_blocks
 
 
 def write_removed(

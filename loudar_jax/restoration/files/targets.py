@@ -189,8 +189,8 @@ def _without_clashes(targets: list[Target], delivery: Delivery) -> list[Target]:
         for path in () if error else _written(output, delivery):
             if identity(path) in inputs:
                 error = LoudarError(f"{source}: its output, {path}, is an input. Give -o another folder.")
-            elif rivals := [other for other in claims[_real(path)] if other != source]:
-                error = LoudarError(f"{source}: it and {rivals[0]} would both be written to {path}. Rename one.")
+            elif clashes := [other for other in claims[_real(path)] if other != source]:
+                error = LoudarError(f"{source}: it and {clashes[0]} would both be written to {path}. Rename one.")
         return Target(source, output, error)
 
     return [check(target) for target in targets]

@@ -1,4 +1,1 @@
-"""The page that shows one result, and its pictures.
-
-It imports restoration and all that lies under it; matplotlib is imported here alone.
-"""
+"""The page that shows one result, and its pictures."""

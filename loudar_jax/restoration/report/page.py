@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.reading import probe, read_audio, read_blocks
 from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.hybrid.restorer import Hybrid
 from loudar_jax.operators.operator import PhysicalOperator
 from loudar_jax.operators.spectral import describe
 from loudar_jax.restoration.findings import Found, figures_in_words
@@ -19,7 +20,6 @@ from loudar_jax.restoration.report import pictures
 from loudar_jax.restoration.report.html import definitions, document, text
 from loudar_jax.restoration.report.players import SCRIPT_HASH, data_url, players
 from loudar_jax.restoration.report.spectrum import long_term_spectrum
-from loudar_jax.restorers.hybrid import Hybrid
 from loudar_jax.settings import flatten
 
 EXCERPT_SECONDS = 30
@@ -72,11 +72,11 @@ def _image(figure: Figure, description: str) -> str:
 def _found(found: Found, result: Restoration) -> str:
     if not result.recording.levels.any():
         return "<p>The recording is silent, so nothing was fitted.</p>"
-    remarks = "".join(f"<p>{text(each.removeprefix(result.recording.name + ':'))}</p>" for each in result.remarks)
+    warnings = "".join(f"<p>{text(each.removeprefix(result.recording.name + ':'))}</p>" for each in result.warnings)
     if not found:
-        return f"<p>Nothing that can be named. The pictures show any small change.</p>{remarks}"
+        return f"<p>Nothing that can be named. The pictures show any small change.</p>{warnings}"
     figures = definitions({entry["name"].capitalize(): figures_in_words(entry) for entry in found})
-    return f"<p>Levels are against the dry result.</p>{figures}{remarks}"
+    return f"<p>Levels are against the dry result.</p>{figures}{warnings}"
 
 
 def _distortion(fits: Mapping[str, SegmentFit]) -> str:

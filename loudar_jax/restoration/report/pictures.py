@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from loudar_jax.repair.curve import straight
-from loudar_jax.repair.peaks import Peaks
+from loudar_jax.inverses.repairs.curve import straight
+from loudar_jax.inverses.repairs.peaks import Peaks
 from loudar_jax.restoration.report.spectrum import HERTZ
 from loudar_jax.sampling.state import Info
 
@@ -108,7 +108,7 @@ def distortion_curves(repairs: Mapping[str, Peaks]) -> Figure:
                 onwards = np.array([1, 1.4]) * dry[end] / (slope * scale)
                 panel.plot(onwards, [wet[end] / scale] * 2, ":", color=line.get_color())
     panel.axline((0, 0), slope=1, color="#bbb", linewidth=1, zorder=0, label="No distortion")
-    _label(panel, "Distortion curve (dotted where peaks were redrawn)", "Recorded amplitude")
+    _label(panel, "Distortion curve (dotted where peaks were declipped)", "Recorded amplitude")
     panel.set(xlabel="Dry amplitude", ylim=(-1.15, 1.15))
     panel.legend(fontsize="small", ncols=2, frameon=False)
     return figure

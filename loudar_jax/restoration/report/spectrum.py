@@ -6,7 +6,7 @@ import numpy as np
 
 from loudar_jax.audio.info import AudioInfo
 from loudar_jax.codecs.sine_frames import short_spectra
-from loudar_jax.restoration.segments import in_even_blocks
+from loudar_jax.restoration.take.segments import in_even_blocks
 
 EDGES = 1000 * 2 ** (np.arange(-28.5, 27) / 6)  # hertz: sixths of an octave, from 37 Hz to 21 kHz
 HERTZ = np.sqrt(EDGES[1:] * EDGES[:-1])

@@ -1,7 +1,4 @@
-"""Solvers for `restore_latent`. Each is blind through the same M-step. Pure.
-
-They import only the state and the rules of sampling.
-"""
+"""Solvers for `restore_latent`. Each is blind through the same M-step."""
 
 from loudar_jax.sampling.solvers._daps import daps
 from loudar_jax.sampling.solvers._diffpir import diffpir

@@ -1,4 +1,1 @@
-"""Running on many devices and hosts: sharding, agreement and stopping.
-
-It imports nothing else of training.
-"""
+"""Running on many devices and hosts: sharding, agreement and stopping."""

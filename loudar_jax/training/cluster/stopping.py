@@ -65,15 +65,15 @@ def make_poll(mesh: Mesh) -> Callable[[], int]:
     if jax.process_count() == 1:
         return _heard
     highest = jax.jit(jnp.max, out_shardings=replicated(mesh))
-    answers: list[jax.Array] = []
+    polls: list[jax.Array] = []
 
     @functools.cache
     def on_devices(number: int) -> jax.Array:
         return jax.make_array_from_callback((mesh.size,), by_example(mesh), lambda _: np.full(1, number, np.int32))
 
     def poll() -> int:
-        # The last step's answer is ready by now. To wait for this one's would leave the devices idle.
-        answers.append(highest(on_devices(_heard())))
-        return int(answers.pop(0)) if len(answers) > 1 else 0
+        # The last step's poll is ready by now. To wait for this one's would leave the devices idle.
+        polls.append(highest(on_devices(_heard())))
+        return int(polls.pop(0)) if len(polls) > 1 else 0
 
     return poll

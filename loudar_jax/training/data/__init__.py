@@ -1,4 +1,1 @@
-"""From folders of recordings to batches of examples.
-
-It imports the edges and the core, and of training only its events.
-"""
+"""From folders of recordings to batches of examples."""

@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-import sys
+import itertools
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -40,17 +41,16 @@ def make_batches(
 @contextlib.contextmanager
 def prefetch(load: Callable[[int], T], start: int, stop: int) -> Iterator[Iterator[T]]:
     """`load(step)` for each step in order, worked out ahead. One thread does it, so that no draw is made twice."""
-    if sys.version_info >= (3, 15):  # Grain has no wheels for it.
-        pool = ThreadPoolExecutor(1)
-        try:
-            yield pool.map(load, range(start, stop), buffersize=_STEPS_AHEAD)
-        finally:
-            pool.shutdown(cancel_futures=True)
-    else:
-        import grain
+    pool = ThreadPoolExecutor(1)
+    started = (pool.submit(load, step) for step in range(start, stop))
+    ahead = deque(itertools.islice(started, _STEPS_AHEAD))
 
-        options = grain.ReadOptions(num_threads=1, prefetch_buffer_size=_STEPS_AHEAD)
-        with contextlib.closing(
-            iter(grain.MapDataset.range(start, stop).map(load).to_iter_dataset(options))
-        ) as batches:
-            yield batches
+    def batches() -> Iterator[T]:
+        while ahead:
+            ahead.extend(itertools.islice(started, 1))
+            yield ahead.popleft().result()
+
+    try:
+        yield batches()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -114,7 +114,7 @@ def read_corpus(
 
 
 def fetch_takes(takes: Sequence[Take], events: Events | None = None) -> None:
-    """Bring to this host those that are in a bucket, with their twins."""
+    """Bring to this host those that are in a bucket, with their counterparts."""
     sides = (side for take in takes for side in (take, take.degraded) if side)
     fetches = {side.path: side.fetch for side in sides if side.fetch and not side.path.exists()}
     with ThreadPoolExecutor(TRANSFERS) as pool:

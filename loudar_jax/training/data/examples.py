@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from loudar_jax.audio.level import loudest_rms
+from loudar_jax.backend.cpu import host_device
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.effects.chains import random_chain
-from loudar_jax.repair.peaks import restore_peaks
+from loudar_jax.inverses.repairs.peaks import restore_peaks
 from loudar_jax.training.data import augment
 from loudar_jax.training.data.excerpts import Plan, Planner, render
 
@@ -30,7 +31,7 @@ class Recipe:
     augment: dict[str, Any] | None
     pairs: str  # "none", "folder" or "random"
     chain: dict[str, Any]  # the keywords of `random_chain`
-    declipped: float = 0.0  # the share of clipped examples whose peaks are redrawn, as they will be when restoring
+    declipped: float = 0.0  # the share of clipped examples whose peaks are declipped, as they will be when restoring
 
     @property
     def lead_in(self) -> int:
@@ -47,13 +48,22 @@ class Recipe:
         """(sides, samples): the clean audio, then the degraded if there is any."""
         dry = render(plan, self.samples + self.lead_in, self.rate, speed)
         if self.pairs == "folder":
-            # No colour: an amplifier's answer to a coloured input is not its output, coloured.
+            # No colour: a filter before an amplifier differs from the same filter after it.
             sides = _level_pair(dry, render(plan, self.samples, self.rate, speed, degraded=True), self.rate)
         else:
             if self.augment:
                 dry = augment.colour(dry, self.rate, rng, speed, self.augment)
             sides = self._degrade(dry, rng) if self.pairs == "random" else dry[None]
         return sides * np.float32(self.level * (augment.draw_gain(rng, self.augment) if self.augment else 1.0))
+
+    def dry_excerpt(self, planner: Planner, rng: np.random.Generator, samples: int) -> np.ndarray:
+        speed = self.draw_speed(rng)
+        dry = render(planner.draw(rng, samples / self.rate * speed), samples, self.rate, speed)
+        return augment.colour(dry, self.rate, rng, speed, self.augment) if self.augment else dry
+
+    def recorded_pair(self, planner: Planner, rng: np.random.Generator, samples: int) -> list[np.ndarray]:
+        plan = planner.draw(rng, samples / self.rate)
+        return [render(plan, samples, self.rate, degraded=side) for side in (False, True)]
 
     def _degrade(self, dry: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         wet, steps = random_chain(dry, self.rate, rng, **self.chain)
@@ -98,11 +108,3 @@ class FreshExamples:
         speed = self._recipe.draw_speed(rng)
         audio = self._recipe.audio(self._planner.draw(rng, self._recipe.seconds * speed), speed, rng)
         return encode(self._codec, audio, self._recipe, self._device)
-
-
-def host_device() -> jax.Device:
-    """A CPU, which leaves an accelerator to the training step; JAX_PLATFORMS may have ruled it out."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return jax.local_devices()[0]

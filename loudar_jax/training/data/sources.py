@@ -1,31 +1,30 @@
 """From the folders on the command line to sources of training and validation examples."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
-import jax
 from ml_collections import ConfigDict
 
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.effects.chains import check_chain
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.hybrid.pairs.path import Material
 from loudar_jax.priors.finding import bucket_copies
 from loudar_jax.priors.kinds import KINDS
 from loudar_jax.priors.parsing import parse
-from loudar_jax.restorers.restorer import Restorer
 from loudar_jax.storage.locations import Location, expanded, on_disk
 from loudar_jax.training.config import MATERIAL
 from loudar_jax.training.data.batches import Source
 from loudar_jax.training.data.cache import Cache
 from loudar_jax.training.data.corpus import Take, fetch_takes, list_audio, read_corpus
-from loudar_jax.training.data.examples import FreshExamples, Recipe, host_device
+from loudar_jax.training.data.degraded import with_degraded
+from loudar_jax.training.data.examples import FreshExamples, Recipe
 from loudar_jax.training.data.excerpts import Planner
-from loudar_jax.training.data.pairs.maker import PairMaker
-from loudar_jax.training.data.pairs.material import load_material
+from loudar_jax.training.data.material import load_material
 from loudar_jax.training.data.shards import CachedExamples
 from loudar_jax.training.data.split import Split, split_corpus
-from loudar_jax.training.data.twins import with_degraded
 from loudar_jax.training.events import Events
 
 
@@ -101,25 +100,23 @@ def material_on_disk(config: ConfigDict) -> ConfigDict:
 
 
 def make_pair_sources(
-    split: Split, recipe: Recipe, config: ConfigDict, blind: Restorer, events: Events
+    split: Split, recipe: Recipe, config: ConfigDict, pair_maker: Callable[..., Source], events: Events
 ) -> tuple[Source, Source]:
-    """The same for a two-stage network, which learns from waveforms and from the answers of `blind`."""
+    """The same for a network that learns from waveforms."""
     material, held_out = load_material(material_on_disk(config), recipe.rate, events.note)
     fetch_takes(split.train + split.validation, events)
-    training = PairMaker(
-        planner=Planner(split.train, config.data.balance, config.data.notes),
-        material=material,
-        frames=config.network.frames,
-        augment=recipe.augment,
-        **recipe.chain,
-        repaired=recipe.declipped,
-        answered=config.pairs.answered,
-        blind=jax.device_put(blind, host_device()),
-        selective=config.network.get("selective", False),
-        twins=recipe.pairs == "folder",
-        workers=config.data.workers,
-    )
-    if not split.validation:
-        return training, dataclasses.replace(training, material=held_out)
-    planner = Planner(split.validation, config.data.balance, config.data.notes)
-    return training, dataclasses.replace(training, planner=planner, material=held_out, augment=None)
+
+    def source(recordings: Sequence[Take], recipe: Recipe, material: Material) -> Source:
+        planner = Planner(recordings, config.data.balance, config.data.notes)
+        return pair_maker(
+            draw_dry=partial(recipe.dry_excerpt, planner),
+            draw_recorded=partial(recipe.recorded_pair, planner) if recipe.pairs == "folder" else None,
+            material=material,
+            **recipe.chain,
+            repaired=recipe.declipped,
+            sampled=config.pairs.answered,
+            workers=config.data.workers,
+        )
+
+    plain = dataclasses.replace(recipe, augment=None) if split.validation else recipe
+    return source(split.train, recipe, material), source(split.validation or split.train, plain, held_out)

@@ -1,4 +1,1 @@
-"""`loudar train --dry-run`: what a run would take, on hardware that need not be at hand.
-
-It imports the rest of training, and nothing of training imports it.
-"""
+"""`loudar train --dry-run`: what a run would take, on hardware that need not be at hand."""

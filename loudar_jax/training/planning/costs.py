@@ -9,11 +9,11 @@ import numpy as np
 from jax.sharding import AbstractMesh
 from ml_collections import ConfigDict
 
+from loudar_jax.backend.cpu import host_device
 from loudar_jax.settings import Settings
 from loudar_jax.training.cluster.sharding import AXES, make_mesh, state_shardings
 from loudar_jax.training.config import load_config
 from loudar_jax.training.data.batches import Source, make_batches
-from loudar_jax.training.data.examples import host_device
 from loudar_jax.training.model import make_model, trained_by
 from loudar_jax.training.planning.slices import Slice
 from loudar_jax.training.step import Trainer

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from loudar_jax.backend.operations import project
+from loudar_jax.backend.precision import resolve_precision
 from loudar_jax.errors import UsageError
-from loudar_jax.numerics import project, resolve_precision
 
 
 class Chip(NamedTuple):

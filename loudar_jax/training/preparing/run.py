@@ -14,10 +14,10 @@ from loudar_jax.errors import UsageError
 from loudar_jax.files import write_text
 from loudar_jax.priors.codec_files import save_codec
 from loudar_jax.priors.codecs import build_codec
-from loudar_jax.priors.finding import bucket_copies, find_prior
+from loudar_jax.priors.finding import bucket_copies
 from loudar_jax.priors.folder import write_folder
 from loudar_jax.priors.kinds import KINDS
-from loudar_jax.priors.loading import load_prior
+from loudar_jax.priors.loading import find_prior, load_prior
 from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.spec import Part
 from loudar_jax.settings import Settings

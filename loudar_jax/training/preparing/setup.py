@@ -10,7 +10,7 @@ import jax
 from ml_collections import ConfigDict
 
 from loudar_jax.distributed import join_cluster
-from loudar_jax.priors.prior import Prior
+from loudar_jax.priors.parsing import parse
 from loudar_jax.storage.locations import Place, locate
 from loudar_jax.training.cluster.agreement import require_same, together
 from loudar_jax.training.cluster.sharding import check_layout
@@ -58,8 +58,7 @@ class Setup:
         run, recipe = self.run, self.recipe(stage)
         with together():
             if learns_from_waveforms(stage, run.spec):
-                blind = Prior(run.spec, weights, run.codec).with_settings({"hybrid.mode": "blind"}).restorer
-                return make_pair_sources(self.split, recipe, stage, blind, self.events)
+                return make_pair_sources(self.split, recipe, stage, parse(run.spec).pair_maker(weights), self.events)
             return make_sources(self.split, recipe, run.codec, stage, self.places.cache, self.events)
 
 
@@ -67,7 +66,7 @@ class Setup:
 def set_up(request: Request, events: Events | None, devices: int | None = None) -> Iterator[Setup]:
     """`devices` is how many the run is meant for, if not those at hand."""
     data, output = locate(request.data), locate(request.output)
-    twins = locate(request.degraded) if request.degraded else None
+    degraded = locate(request.degraded) if request.degraded else None
     join_cluster()
     leads = jax.process_index() == 0
     events = events if events and leads else Events()
@@ -75,9 +74,9 @@ def set_up(request: Request, events: Events | None, devices: int | None = None) 
         if jax.process_count() > 1:  # A lone process may simply die. One of many must take the others with it.
             stack.enter_context(listening())
         with together():
-            run = prepare(output, request.config, request.overrides or {}, request.base, twins is not None)
+            run = prepare(output, request.config, request.overrides or {}, request.base, degraded is not None)
             check_layout(run.config, devices or jax.device_count())
-            recipes = [make_recipe(stage, run.spec, run.codec, twins is not None) for stage in run.stages]
+            recipes = [make_recipe(stage, run.spec, run.codec, degraded is not None) for stage in run.stages]
             places = places_of(output, run.config, len(run.stages))
             if leads:
                 check_output(output, places.workspace, request.overwrite)
@@ -88,6 +87,6 @@ def set_up(request: Request, events: Events | None, devices: int | None = None) 
             if learns_from_waveforms(run.stages[-1], run.spec):
                 material_on_disk(run.stages[-1])  # so that a wrong folder does not wait for an earlier stage
             longest = max(recipes, key=lambda recipe: recipe.samples)
-            split = read_split(data, twins, run.config, longest, places.cache, events)
+            split = read_split(data, degraded, run.config, longest, places.cache, events)
             require_same(digest_of([run.identity(stage, split) for stage in run.stages]), "settings or audio")
-        yield Setup(run, places, split, twins is not None, events)
+        yield Setup(run, places, split, degraded is not None, events)

@@ -1,0 +1,1 @@
+"""Precision, and all that differs between CPU, GPU and TPU."""

@@ -1,0 +1,81 @@
+"""Tuning for XLA on a CPU, and for the allocator under it. docs/performance.md has what each gains."""
+
+import contextlib
+import ctypes
+import os
+import platform
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from loudar_jax.settings import T
+
+MOST_CPU_DEVICES = 8  # each holds a segment in memory
+# From glibc's malloc.h.
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -2, -3, -4, -8
+
+
+def pin(x: Array) -> Array:
+    """`x`, with its gradient stored rather than worked out again by each of its users.
+
+    XLA's CPU compiler copies sums into every user, so a residual stream's gradient costs the square of the depth. It
+    ignores optimisation barriers there, but never copies a division. This one changes no value: only NaN meets the 3.
+    """
+    return by_platform(lambda x: x / jnp.where(jnp.isnan(x), 3, 1).astype(x.dtype), lambda x: x, x)
+
+
+def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
+    """Chosen when the program is lowered, so that one made here for another platform takes that platform's form."""
+    return jax.lax.platform_dependent(*operands, cpu=on_cpu, default=elsewhere)
+
+
+@cache
+def low_memory_options() -> dict[str, Any]:
+    """Options for the outermost `jit` of a large program. Left alone, XLA orders a CPU's work for concurrency."""
+    options: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:  # not every release has the option
+        return {}
+    return options
+
+
+def use_every_core() -> None:
+    """One CPU device a core. A small network's products are too small to share out, but its segments are not."""
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(RuntimeError):  # JAX has started already
+        jax.config.update("jax_num_cpu_devices", min(cores, MOST_CPU_DEVICES))
+
+
+def keep_freed_memory() -> None:
+    """glibc gives large blocks back to the kernel at once, and each step then waits for the same pages again."""
+    _set_allocator({_M_TRIM_THRESHOLD: 2**28, _M_TOP_PAD: 2**26, _M_MMAP_THRESHOLD: 2**25})
+
+
+def reuse_training_memory() -> None:
+    """On a CPU, a training step's temporaries are one block, larger than any heap but the main one can keep."""
+    if not any(map(find_spec, ("libtpu", "jax_plugins"))):  # One heap would slow a large host's loading threads.
+        _set_allocator({_M_ARENA_MAX: 1, _M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: 2**31 - 1})
+
+
+def _set_allocator(options: dict[int, int]) -> None:
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in options.items():
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+def host_device() -> jax.Device:
+    """A CPU, which leaves an accelerator to the training step; JAX_PLATFORMS may have ruled it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]

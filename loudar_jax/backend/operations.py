@@ -1,0 +1,110 @@
+"""Products, attention and convolutions in each platform's fastest form. The networks multiply through these."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from loudar_jax.backend.cpu import by_platform
+from loudar_jax.backend.precision import resolve_precision
+from loudar_jax.backend.products import product
+from loudar_jax.settings import T
+
+# Below these sizes, Winograd's extra passes over memory cost more than the multiplications that they save.
+WINOGRAD_MIN_CHANNELS, WINOGRAD_MIN_BINS = 128, 32
+MOST_UNROLLED = 10  # iterations; compiling takes longer with each
+
+
+def einsum(spec: str, a: Array, b: Array, precision: str = "float32") -> Array:
+    """A product of two arrays, accumulated and returned in float32. `spec` names every axis."""
+    if resolve_precision(precision) == "bfloat16":
+        return product(spec, a.astype(jnp.float32), b.astype(jnp.float32), bfloat16=True)
+    # Without HIGHEST, TPUs and recent GPUs round float32 operands.
+    return jnp.einsum(spec, a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def project(x: Array, kernel: Array, precision: str = "float32") -> Array:
+    """`x @ kernel`."""
+    return product("ti,io->to", x, kernel, bfloat16=resolve_precision(precision) == "bfloat16")
+
+
+def attend(q: Array, k: Array, v: Array, precision: str = "float32") -> Array:
+    """Softmax attention over (..., tokens, depth), with `q` already scaled."""
+    return by_platform(attend_on_cpu, partial(attend_by_library, precision=resolve_precision(precision)), q, k, v)
+
+
+def attend_on_cpu(q: Array, k: Array, v: Array) -> Array:
+    """Dividing after the second product saves passes over the scores. The products are too small for bfloat16."""
+    heads = "abcd"[: q.ndim - 2]
+    scores = product(f"{heads}qx,{heads}kx->{heads}qk", q, k, bfloat16=False)
+    weights = jnp.exp(scores - jax.lax.stop_gradient(scores).max(axis=-1, keepdims=True))
+    mixed = product(f"{heads}qk,{heads}kx->{heads}qx", weights, v, bfloat16=False)
+    return mixed / weights.sum(axis=-1, keepdims=True)
+
+
+def attend_by_library(q: Array, k: Array, v: Array, precision: str = "float32") -> Array:
+    operands = [x.reshape(-1, *x.shape[-2:]).swapaxes(0, 1)[None].astype(precision) for x in (q, k, v)]
+    fused = precision == "bfloat16" and jax.default_backend() == "gpu" and _cudnn_takes(operands[0].shape)
+    with jax.default_matmul_precision("highest" if precision == "float32" else "default"):
+        mixed = jax.nn.dot_product_attention(*operands, scale=1.0, implementation="cudnn" if fused else "xla")
+    return mixed[0].swapaxes(0, 1).reshape(q.shape).astype(q.dtype)
+
+
+@cache
+def _cudnn_takes(shape: tuple[int, ...]) -> bool:
+    """Found by compiling its batched gradient, since the limits depend on the card and on the release of cuDNN."""
+    attention = partial(jax.nn.dot_product_attention, implementation="cudnn")
+    gradient = jax.vmap(jax.grad(lambda x: attention(x, x, x).sum()))
+    try:
+        jax.jit(gradient).lower(jax.ShapeDtypeStruct((2, *shape), jnp.bfloat16)).compile()
+    except Exception:  # It refuses with errors of many types.
+        return False
+    return True
+
+
+def repeat(body: Callable[[T], T], state: T, times: int) -> T:
+    """A loop of small updates. An accelerator is bound by its launches, and fuses more of an unrolled one."""
+
+    def loop(unroll: int) -> Callable[[T], T]:
+        return lambda state: jax.lax.scan(lambda state, _: (body(state), None), state, length=times, unroll=unroll)[0]
+
+    return by_platform(loop(1), loop(min(max(times, 1), MOST_UNROLLED)), state)
+
+
+def convolve(
+    x: Array,
+    kernel: Array,
+    stride: tuple[int, int] = (1, 1),
+    padding: str | list[tuple[int, int]] = "SAME",
+    precision: str = "float32",
+) -> Array:
+    """(height, width, inputs) with (rows, columns, inputs, outputs)."""
+    layout = ("NHWC", "HWIO", "NHWC")
+    # The default precision rounds the operands on a TPU or GPU and sums in float32. A CPU keeps float32.
+    exactness = "highest" if resolve_precision(precision) == "float32" else "default"
+    return jax.lax.conv_general_dilated(x[None], kernel, stride, padding, None, None, layout, precision=exactness)[0]
+
+
+def convolve_3x3(x: Array, kernel: Array, precision: str, winograd: Callable[[Array, Array], Array]) -> Array:
+    """By `winograd` where that pays. An accelerator lacks bandwidth rather than multipliers, and chooses for itself."""
+    direct = partial(convolve, precision=precision)
+    if min(kernel.shape[2:]) >= WINOGRAD_MIN_CHANNELS and x.shape[1] >= WINOGRAD_MIN_BINS:
+        return by_platform(winograd, direct, x, kernel)
+    return direct(x, kernel)
+
+
+def convolve_trainably(x: Array, kernel: Array) -> Array:
+    """3 × 3, in float32. Inside a loop, XLA's CPU compiler has only a very slow form of a convolution's gradient."""
+
+    def as_product(x: Array, kernel: Array) -> Array:
+        rows, columns, _ = x.shape
+        padded = jnp.pad(x, ((1, 1), (1, 1), (0, 0)))
+        beside = jnp.concatenate([padded[:, k : k + columns] for k in range(3)], axis=2)
+        taps = kernel.transpose(1, 2, 0, 3).reshape(beside.shape[2], -1)
+        y = project(beside.reshape(-1, len(taps)), taps).reshape(rows + 2, columns, -1)
+        above, level, below = jnp.split(y, 3, axis=2)
+        return above[:-2] + level[1:-1] + below[2:]
+
+    return by_platform(as_product, convolve, x, kernel)

@@ -1,0 +1,35 @@
+"""Which precision the products have on the hardware at hand."""
+
+from functools import cache
+
+import jax
+
+from loudar_jax.errors import UsageError
+
+PRECISIONS = ("auto", "float32", "bfloat16")
+
+
+def resolve_precision(precision: str) -> str:
+    """Turn "auto" into bfloat16 where the hardware has units for it; without them it is slower than float32."""
+    if precision not in PRECISIONS:
+        raise UsageError(f"precision: expected one of {', '.join(PRECISIONS)}, got {precision!r}.")
+    if precision != "auto":
+        return precision
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        fast = _cpu_has_bfloat16()
+    elif device.platform == "gpu":
+        fast = str(getattr(device, "compute_capability", "")).split(".")[0] not in ("5", "6", "7")
+    else:
+        fast = True
+    return "bfloat16" if fast else "float32"
+
+
+@cache
+def _cpu_has_bfloat16() -> bool:
+    """Known on Linux alone. Elsewhere, ask for bfloat16 by name."""
+    try:
+        with open("/proc/cpuinfo", "rb") as description:  # noqa: PTH123 (the core does not import pathlib)
+            return any(b" avx512_bf16" in line for line in description)
+    except OSError:
+        return False

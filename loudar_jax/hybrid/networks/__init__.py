@@ -1,0 +1,1 @@
+"""The supervised networks, on the mel latent and on the STFT."""

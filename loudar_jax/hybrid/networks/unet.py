@@ -1,0 +1,153 @@
+"""A small U-Net over time and mel bands. Convolving along frequency lets it serve pitches that it never heard."""
+
+from functools import reduce
+from typing import ClassVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from loudar_jax.backend.cpu import pin
+from loudar_jax.backend.operations import convolve_trainably, einsum
+from loudar_jax.codecs.interpolation import nearness
+from loudar_jax.codecs.mel import LOG_SCALE
+from loudar_jax.hybrid.networks.cells import Across, Cells, as_cells, dense, fold, unfold
+from loudar_jax.hybrid.networks.harmonics import likely_comb, ripple
+from loudar_jax.models.dit import Block, Linear
+
+PATCH = 4  # bands to a cell at the finest level
+TAIL_FRAMES = (2, 8, 32)
+NEIGHBOURS = 5  # bands on each side: about the gap between harmonics
+KEPT_GAIN = 3.0  # these few weights start at zero in a trained network, and have far to go
+
+Latent = Float[Array, "frames bands"]
+
+
+def _averages(weights: np.ndarray) -> Array:
+    return jnp.asarray(weights / weights.sum(axis=-1, keepdims=True), jnp.float32)
+
+
+def _padded(z: Latent) -> Latent:
+    return jnp.pad(z, ((0, -len(z) % 4), (0, 0)), mode="edge")
+
+
+def _weighed(h: Cells, cues: Cells, name: str) -> Cells:
+    """The cues, summed with weights that `h` chooses: fine detail then need not pass through the features."""
+    weighted = dense(h, cues.shape[2], name, starts_at_zero=True) * cues
+    return 0.3 * reduce(jnp.add, jnp.split(weighted, cues.shape[2] // PATCH, axis=2))
+
+
+def _told(h: Cells, kept: Array | None, name: str) -> Cells:
+    """Scaled and shifted by the kinds of effect to keep. With none to keep, it is as it was."""
+    if kept is None:
+        return h
+    steering = KEPT_GAIN * dense(kept[None, None], 2 * h.shape[2], name, starts_at_zero=True)
+    scale, shift = jnp.split(steering, 2, axis=2)
+    return h * (1 + jnp.tanh(scale)) + shift
+
+
+def _contrasts(z: Latent) -> list[Latent]:
+    """Each bin against what a reverb tail, distortion or a noise floor would put there. These take long to learn."""
+    frames, bands = z.shape
+    power = jnp.exp(LOG_SCALE * z)
+    lag = np.arange(frames)[:, None] - np.arange(frames)[None]
+    decays = np.stack([np.where(lag > 0, np.exp(-np.minimum(np.abs(lag) / n, 30)), 0) for n in TAIL_FRAMES])
+    tails = einsum("kts,sm->ktm", _averages(decays + 1e-3 * (lag == 0)[None]), power)
+    beside = einsum("tn,mn->tm", power, _averages(nearness(bands, NEIGHBOURS + 1)))
+    levels = [jnp.log(level) / LOG_SCALE for level in (*tails, beside)]
+    before, after = jnp.concatenate([z[:1], z[:-1]]), jnp.concatenate([z[1:], z[-1:]])
+    return [*(jnp.tanh(level - z) for level in (*levels, before, after)), jnp.exp(z.min(axis=0, keepdims=True) - z)]
+
+
+class Convolution(nn.Module):
+    """A residual 3 × 3 convolution. An effect lasts the whole clip, so a `pooled` one is steered by the clip's mean."""
+
+    pooled: bool = False
+
+    @nn.compact
+    def __call__(self, x: Cells) -> Cells:
+        features, x = x.shape[-1], pin(x)
+        # Stored as a matrix, which is the shape that Muon takes.
+        kernel = self.param("kernel", nn.initializers.lecun_normal(), (9 * features, features))
+        h = nn.relu(convolve_trainably(x, kernel.reshape(3, 3, features, features)))
+        if self.pooled:
+            h *= 2 * nn.sigmoid(dense(h.mean(axis=0, keepdims=True), features, "steer"))
+        return x + dense(h, features, "mix")
+
+
+class UNet(nn.Module):
+    """Gives the change from a degraded mel latent to the clean one. The sizes are its innermost transformer's."""
+
+    channels: int = 128
+    width: int = 128
+    depth: int = 2
+    heads: int = 2
+    precision: str = "float32"
+    remat: bool = False
+    convolutions: tuple[int, ...] = (1, 2, 2)  # at each level, on the way down and again on the way up
+    harmonic: bool = False  # whether it has the cues and layers that span a whole harmonic series
+
+    edge_layers: ClassVar = (
+        *("project_in", "project_out", "weigh_cues", "gate", "project_combs", "weigh_combs"),
+        *(f"kept_{way}_{level}" for way in ("down", "up") for level in range(3)),
+    )
+    is_spectral: ClassVar = True  # it is a regressor on mel latents, and nothing else
+
+    @nn.compact
+    def __call__(
+        self, z: Latent, t: Float[Array, ""] | float, condition: Latent | None = None, kept: Array | None = None
+    ) -> Latent:
+        """`condition` is the change that EM would make, or zeros. `kept` has a 1 for each kind of effect to leave."""
+        frames, z = len(z), _padded(z)
+        sizes = self.width // 4, self.width * 3 // 8, self.width * 5 // 8
+        spectrum = jnp.log(jnp.exp(LOG_SCALE * z).mean(axis=0, keepdims=True)) / LOG_SCALE
+        contrasts = _contrasts(z)
+        planes = [z, jnp.broadcast_to(spectrum, z.shape), *(2 * contrast for contrast in contrasts)]
+        if condition is not None:
+            planes += [2 * _padded(condition), jnp.tanh(8 * _padded(condition))]
+        cues = as_cells(planes, PATCH)
+
+        h = dense(cues, sizes[0], "project_in")
+        h += self.param("band_embedding", nn.initializers.normal(0.3), (1, *h.shape[1:]))
+        if self.harmonic:  # The second comb is of what rises above the tails: the note that is sounding now.
+            combs = [likely_comb(z), likely_comb(z - 1.5 * nn.relu(contrasts[1]))]
+            h += 2 * dense(as_cells(combs, PATCH), sizes[0], "project_combs", starts_at_zero=True)
+        skips = []
+        for level, size in enumerate(sizes):
+            if level:
+                h = dense(fold(h), size, f"block_down_{level}")
+            h = _told(h, kept, f"kept_down_{level}")
+            for index in range(self.convolutions[level]):
+                h = Convolution(pooled=index == 1, name=f"block_encode_{level}_{index}")(h)
+            if self.harmonic and level == 1:
+                h = Across(3 * self.width // 2, self.precision, name="block_encode_across")(h)
+            skips.append(h)
+
+        tokens = Linear(self.width, self.precision, name="block_gather")(h.reshape(len(h), -1))
+        block = nn.remat(Block) if self.remat else Block
+        for index in range(self.depth):
+            tokens = block(self.heads, self.precision, name=f"block_{index}")(tokens)
+        tokens = nn.RMSNorm(name="norm")(tokens)
+        h += Linear(h[0].size, self.precision, name="block_scatter")(tokens).reshape(h.shape)
+
+        for level in reversed(range(len(sizes))):
+            if level < len(sizes) - 1:
+                coarse = unfold(dense(h, 4 * sizes[level], f"block_up_{level}"))
+                h = skips[level] * (1 + jnp.tanh(coarse[..., ::-1])) + coarse
+            h = _told(h, kept, f"kept_up_{level}")
+            if self.harmonic and level == 1:
+                h = Across(3 * self.width // 2, self.precision, name="block_decode_across")(h)
+            for index in range(self.convolutions[level]):
+                h = Convolution(pooled=level > 0 and index == 0, name=f"block_decode_{level}_{index}")(h)
+
+        change = dense(h, PATCH, "project_out", starts_at_zero=True) + _weighed(h, cues, "weigh_cues")
+        if self.harmonic:  # The pitch is plainer once most of the change is made.
+            draft = jax.lax.stop_gradient(z + 0.7 * change.reshape(z.shape))
+            change += _weighed(h, as_cells([*combs, likely_comb(draft), ripple(draft)], PATCH), "weigh_combs")
+        # One gate for the clip makes it easy to leave a dry one alone. If it could shut, early training would shut it.
+        logit = Linear(1, "float32", True, True, name="gate")(tokens.mean(axis=0, keepdims=True))
+        gate = 0.55 + 0.45 * nn.soft_sign(0.5 + 0.3 * logit)
+        return gate * change.reshape(z.shape)[:frames]

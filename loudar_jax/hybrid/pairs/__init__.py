@@ -1,0 +1,1 @@
+"""Dry and processed waveforms for the two-stage network, made to resemble real recordings."""

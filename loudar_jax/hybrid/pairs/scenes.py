@@ -1,0 +1,146 @@
+"""What happens to real recordings, for training a restorer: studios, places, noise, overload and guitar rigs.
+
+These put measured material beside the synthetic effects. A scene is a signal path, as in `random_chain`.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from loudar_jax.effects.chains import random_chain
+from loudar_jax.effects.distortion import coupling
+from loudar_jax.effects.filters import peak
+from loudar_jax.hybrid.pairs import faults
+from loudar_jax.hybrid.pairs.path import Path, between
+
+
+def studio(path: Path) -> None:
+    path.effect("gate", 0.05)
+    path.band("high_pass", 0.3, 60, 200)
+    path.effect("eq", 0.8, 0.8)
+    path.effect("compress", 0.8, 0.9)
+    path.effect("compress", 0.3, 0.6)
+    path.effect("multiband", 0.15)
+    path.effect("deess", 0.3)
+    path.effect("saturate", 0.18, 0.6)
+    path.effect("eq", 0.3, 0.5)
+    path.brighten(0.75, 10)
+    path.effect("double", 0.1)
+    path.effect("echo", 0.3, 0.7)
+    path.send(0.8)
+    path.effect("compress", 0.12, 0.4)
+
+
+def place(path: Path) -> None:
+    if path.chance(0.35):  # through a public-address system
+        path.effect("compress", 0.5)
+        path.brighten(0.8, 16)
+        path.send(0.3)
+        path.colour(1, 7)
+        path.band("high_pass", 0.5, 80, 400)
+    path.room(0.93)
+    path.noise(0.35, 15, 45)
+    path.noise(0.58, -1, 22, company=0.7)
+    path.brighten(0.3, 10)
+    path.colour(0.55, 6)
+    path.band("high_pass", 0.25, 50, 300)
+    path.effect("compress", 0.2, 0.6)
+    path.effect("clip", 0.07, 0.5)
+    path.effect("lowpass", 0.1)
+    path.lose_top(0.08)
+    path.effect("codec", 0.08, 0.5)
+
+
+def noisy(path: Path) -> None:
+    path.noise(1, 0, 34, company=0.3)
+    path.effect("clip", 0.1, 0.6)
+    path.effect("lowpass", 0.08)
+    path.lose_top(0.08)
+
+
+def faulty(path: Path) -> None:
+    rng, size = path.rng, (len(path.audio), path.rate)
+    path.send(0.15)
+    fault = rng.choice(["thumps", "clicks", "mains", "top"], p=[0.38, 0.12, 0.12, 0.38])
+    if fault == "thumps":
+        path.add("clicks", faults.thumps(rng, *size), rng.uniform(-10, 20))
+    elif fault == "clicks":
+        path.add("clicks", faults.clicks(rng, *size), rng.uniform(-20, 12))
+    elif fault == "mains":
+        path.add("hum", faults.mains(rng, *size), rng.uniform(-50, -14))
+    path.noise(0.15, 15, 45)
+    path.lose_top(1 if fault == "top" else 0)
+
+
+def overloaded(path: Path) -> None:
+    path.overload(2, 30)
+    path.effect("codec", 0.08, 0.3)
+
+
+def damaged(path: Path) -> None:
+    path.strength = 1 - 0.8 * path.strength**1.5  # mild damage comes up in the other scenes
+    path.effect("crush" if path.rng.random() < 0.45 else "codec", 1)
+
+
+def distorted(path: Path) -> None:
+    path.overload(4, 50)
+
+
+def pedal(path: Path) -> None:
+    """A filter, a waveshaper and a tone control, with no loudspeaker."""
+    rng, rate, clean = path.rng, path.rate, path.audio / peak(path.audio)
+    path.noise(0.3, 50, 75)
+    path.filter([coupling(rate, between(rng, 30, 1500))])
+    path.colour(0.5, 5)
+    path.overload(6, 55)
+    beside = clean * float(rng.uniform(0, 1.5) * (rng.random() < 0.3))
+    path.through("distortion", lambda audio: audio + beside)
+    pole = float(np.exp(-2 * np.pi * between(rng, 500, 12_000) / rate))
+    path.filter([[1 - pole, 0, 0, 1, -pole, 0], coupling(rate, between(rng, 10, 200))])
+    path.colour(0.5, 4)
+    path.band("low_pass", 0.3, 3000, 12_000)
+    path.cabinet(0.15)
+
+
+def rig(path: Path) -> None:
+    path.noise(0.3, 55, 80)
+    path.colour(0.4, 4)
+    if path.chance(0.1):  # a pedal in front
+        path.overload(0, 20)
+    path.amplifier()
+    path.colour(0.6, 4)
+    path.send(0.15)
+    path.noise(0.3, 35, 65)
+
+
+def chain(instrument: str) -> Callable[[Path], None]:
+    def scene(path: Path) -> None:
+        wet, steps = random_chain(path.audio, path.rate, path.rng, path.exclude, instrument=instrument, untouched=0)
+        if path.kept:
+            for step in steps[:-1]:  # the last one only makes up the gain
+                path.step(step)
+        path.audio = wet
+        path.overloaded = any(step["effect"] in ("clip", "saturate") for step in steps)
+
+    return scene
+
+
+SCENES: dict[str, list[tuple[float, Callable[[Path], None]]]] = {
+    "voice": [
+        (0.24, studio),
+        (0.25, place),
+        (0.1, noisy),
+        (0.09, faulty),
+        (0.06, overloaded),
+        (0.1, damaged),
+        (0.16, chain("voice")),
+    ],
+    "guitar": [
+        (0.4, rig),
+        (0.24, pedal),
+        (0.2, distorted),
+        (0.08, overloaded),
+        (0.08, chain("guitar")),
+        (0.02, faulty),
+    ],
+}

@@ -1,0 +1,72 @@
+"""Blind EM and a supervised network together, or either alone."""
+
+from typing import Any, Protocol
+
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+from jax.tree_util import Partial
+
+from loudar_jax.codecs.codec import Codec
+from loudar_jax.hybrid.networks.two_stage import TwoStage
+from loudar_jax.models.tiling import mirrored_into_padding, tiled
+from loudar_jax.operators.operator import Operator
+from loudar_jax.restorers import Blind, Repaired, without_em
+from loudar_jax.sampling.loop import Fit
+
+MOST_POWER_GAIN = 2.0  # on sound unlike any that it has heard, a network can boost without bound
+
+
+class Refiner(Protocol):
+    def refine(self, z_y: Array, blind: Array | None, valid: Array) -> Array:
+        """The clean latent. `blind` is EM's estimate of it, if EM ran."""
+
+    def decode(self, codec: Codec, segment: Repaired, change: Array, key: Array) -> Array: ...
+
+
+@struct.dataclass
+class Hybrid:
+    em: Blind
+    refiner: Refiner
+    runs_em: bool = struct.field(pytree_node=False)
+
+    @property
+    def denoise(self) -> Partial:
+        return self.em.denoise
+
+    @property
+    def operator(self) -> Operator | None:
+        return self.em.operator if self.runs_em else None
+
+    def estimate(self, key: Array, z_y: Array, operator_params: Any = None, valid: Array | None = None) -> Fit:
+        counted = jnp.ones(len(z_y)) if valid is None else jnp.asarray(valid)
+        if not self.runs_em:
+            return without_em(self.refiner.refine(z_y, None, counted))
+        fit = self.em.estimate(key, z_y, operator_params, valid)
+        return fit._replace(z0=self.refiner.refine(z_y, fit.z0, counted))
+
+    def decode(self, codec: Codec, segment: Repaired, change: Array, key: Array) -> Array:
+        restored = self.refiner.decode(codec, segment, change, key)
+        allowed, power = MOST_POWER_GAIN * jnp.sum(segment.audio**2), jnp.sum(restored**2)
+        return restored * jnp.where(power > allowed, jnp.sqrt(allowed / power), 1)
+
+
+@struct.dataclass
+class Learned:
+    """The two-stage network, which has learned how far to believe EM, and writes the spectrum itself."""
+
+    params: Any
+    kept: Any  # 1 for each kind of effect that a selective network is to leave
+    network: TwoStage = struct.field(pytree_node=False)
+    frames: int = struct.field(pytree_node=False)  # past which a latent is tiled
+
+    def refine(self, z_y: Array, blind: Array | None, valid: Array) -> Array:
+        def change(z: Array, blind_change: Array) -> Array:
+            return jnp.asarray(self.network.apply({"params": self.params}, z, blind_change, self.kept, method="change"))
+
+        blind_change = jnp.zeros_like(z_y) if blind is None else blind - z_y
+        return z_y + tiled(change, self.frames, *(mirrored_into_padding(x, valid) for x in (z_y, blind_change)))
+
+    def decode(self, codec: Codec, segment: Repaired, change: Array, key: Array) -> Array:
+        audio, drawn, z_y = segment
+        return jnp.asarray(self.network.apply({"params": self.params}, audio, drawn, z_y, change, method="write"))

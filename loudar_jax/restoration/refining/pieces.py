@@ -1,0 +1,156 @@
+"""One segment on its way to the engine and back: channels, DC, repairs, level and sample rate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from loudar_jax.audio.channels import first_duplicates
+from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.errors import LoudarError
+from loudar_jax.priors.prior import Prior
+from loudar_jax.restoration.findings import Finding, level_db
+from loudar_jax.restoration.refining.engine import Result, Row
+from loudar_jax.restoration.refining.repairing import Repairs
+from loudar_jax.restoration.take.offset import find_offset
+from loudar_jax.restoration.take.pauses import no_louder
+from loudar_jax.restoration.take.recording import Recording
+from loudar_jax.restoration.take.segments import Segment
+
+_STILL_SECONDS = 0.01
+
+
+class Group(NamedTuple):
+    """Channels that share a row of the batch, and so get the same gains."""
+
+    channels: list[int]
+    scale: float  # from the prior's level to the recording's
+    row: Row
+    declipped: np.ndarray | None  # what the repair of the peaks added, at the recording's rate
+    heard: np.ndarray  # the row before the guided inverses
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """`rows` go to the engine, and `finish` turns their results into audio of the input's shape."""
+
+    repairs: Repairs
+    prior: Prior
+    before: np.ndarray  # (channels, samples), with any lead-in
+    samples: int  # without it
+    offsets: np.ndarray
+    sources: dict[int, int]  # for each channel that is not silent, the first that is the same
+    groups: list[Group]
+
+    @property
+    def recording(self) -> Recording:
+        return self.repairs.recording
+
+    @property
+    def segment(self) -> Segment:
+        return self.repairs.segment
+
+    @property
+    def rows(self) -> list[Row]:
+        return [group.row for group in self.groups]
+
+    def repaired(self) -> np.ndarray:
+        """After the repairs alone."""
+        return self.finish([Result(row.repaired, None, None) for row in self.rows], 1.0)
+
+    def finish(self, results: Sequence[Result], strength: float, keeps_echoes: bool = False) -> np.ndarray:
+        after, rate = self.before.copy(), self.recording.rate
+        filtered = self.prior.codec.keeps_phase
+        for (group, scale, row, drawn, heard), result in zip(self.groups, results, strict=True):
+            restored = result.audio[: len(row.audio), : len(group)]
+            if keeps_echoes:
+                restored = restored + np.float32(strength) * (row.audio + row.drawn - heard)
+            if not np.isfinite(restored).all():
+                cause = f"the fit diverged near {self.segment.start / rate:.0f} s"
+                raise LoudarError(f"{self.recording.name}: {cause}. Try the prior's own settings, or another seed.")
+            # Only the change is resampled, so that what the prior's rate cannot hold comes through untouched.
+            signal = restored - row.audio - strength * row.drawn if filtered else restored
+            signal = fit_length(resample(signal, self.prior.sample_rate, rate), after.shape[1])
+            signal = (signal if drawn is None else signal + strength * drawn) * np.float32(scale)
+            for channel, change in zip(group, signal.T, strict=True):
+                if not filtered:
+                    change = change + self.offsets[channel] - self.before[channel]
+                after[channel] += change * _sounding(self.before[channel], rate)
+        for channel, source in self.sources.items():
+            after[channel] = after[source]
+        kept = slice(-self.samples, None)
+        return no_louder(self.recording, self.before.T[kept], after.T[kept]) if self.rows else after.T[kept]
+
+    def without_offset(self, restored: np.ndarray, strength: float) -> np.ndarray:
+        """Last, since a baseline that moves would tilt the plateaus of clipping."""
+        channels, level = self.before[:, -self.samples :], self.recording.levels.max()
+        for before, after in zip(channels, restored.T, strict=True):
+            if (offset := find_offset(before, after, level, self.recording.rate)) is not None:
+                if (after != offset).any():
+                    found = Finding("offset", "hum", self.segment, level_db(offset, after - offset), {"hertz": 0.0})
+                    self.repairs.findings.append(found)
+                after -= np.float32(strength) * offset
+        return restored
+
+
+def make_piece(
+    repairs: Repairs,
+    audio: np.ndarray,
+    prior: Prior,
+    operator_params: Any = None,
+    lead: np.ndarray | None = None,  # for the prior to hear first
+    undone: np.ndarray | None = None,  # what the inverses that follow the repairs add to `audio`
+) -> Piece:
+    """Remove DC, repair the peaks and echoes, and bring the audio to the prior's level and rate."""
+    recording, longest = repairs.recording, prior.codec.samples_for(prior.typed.segment.frames)
+    channels = np.ascontiguousarray(audio.T if lead is None else np.concatenate([lead + audio.mean(axis=0), audio]).T)
+    sources, offsets = first_duplicates(channels), channels.mean(axis=1, dtype=np.float64)
+    centred = {channel: channels[channel] - offsets[channel] for channel in sorted(set(sources.values()))}
+    peaks = {channel: _drawn(repairs, mono) for channel, mono in centred.items()}
+
+    def at_prior_rate(x: np.ndarray) -> np.ndarray:
+        return resample(x, recording.rate, prior.sample_rate)[:longest]
+
+    def prepare(group: list[int]) -> Group:
+        scale = _level(recording, channels, group) / 10 ** (prior.level_db / 20)
+        row = at_prior_rate(np.stack([centred[channel] / scale for channel in group], axis=1).astype(np.float32))
+        changes = [change / scale for channel in group if (change := peaks[channel]) is not None]
+        drawn = np.stack(changes, axis=1).astype(np.float32) if changes else None
+        added = np.zeros_like(row) if drawn is None else at_prior_rate(drawn)
+        # After the peaks, as clipping comes last in a signal path.
+        heard = repaired = np.stack([repairs.without_echoes(mono) for mono in (row + added).T], axis=1)
+        if undone is not None:
+            lead_in = (channels.shape[1] - len(audio), 0)
+            repaired = heard + at_prior_rate(np.pad(undone[:, group] / scale, (lead_in, (0, 0))))
+        return Group(group, scale, Row(row, repaired, added, repairs.segment.number, operator_params), drawn, heard)
+
+    if prior.codec.keeps_phase:  # Distorted and clean channels stay apart, as the gains of one would harm the other.
+        groups = [[each for each in peaks if (peaks[each] is None) == clean] for clean in (True, False)]
+    else:
+        groups = [[channel] for channel in peaks]
+    # A long silence may queue behind a batch that is still filling, so it must take no memory.
+    before = channels if sources else np.broadcast_to(channels[:, :1].copy(), channels.shape)
+    return Piece(repairs, prior, before, len(audio), offsets, sources, [prepare(group) for group in groups if group])
+
+
+def _drawn(repairs: Repairs, mono: np.ndarray) -> np.ndarray | None:
+    """At a peak of one, as the samples may be of any size."""
+    peak = np.abs(mono).max()
+    change = repairs.drawn((mono / peak).astype(np.float32))
+    return None if change is None else change * peak
+
+
+def _level(recording: Recording, channels: np.ndarray, group: list[int]) -> float:
+    # A signal that is flat within every hop, such as a lone step, has no level of its own.
+    return float(recording.levels[group].max() or np.ptp(channels[group]))
+
+
+def _sounding(signal: np.ndarray, rate: int) -> np.ndarray | float:
+    """1, but falling to 0 inside digital silence, which must stay as it is."""
+    starts = np.arange(0, len(signal), round(_STILL_SECONDS * rate))
+    moving = np.minimum.reduceat(signal, starts) < np.maximum.reduceat(signal, starts)
+    if moving.all():
+        return 1.0
+    at_edges = np.append(moving, False) | np.insert(moving, 0, False)
+    return np.interp(np.arange(len(signal)), np.append(starts, len(signal)), at_edges)

@@ -1,0 +1,55 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from loudar_jax.backend import operations
+from loudar_jax.backend.products import product
+
+
+def noise(seed, *shape):
+    return jnp.asarray(np.random.default_rng(seed).standard_normal(shape), jnp.float32)
+
+
+def assert_same_with_gradients(ours, theirs, *operands):
+    def everything(function):
+        value, pull = jax.vjp(function, *operands)
+        return value, pull(jnp.cos(value)), jax.jvp(function, operands, operands)[1]
+
+    results = [jax.jit(everything, static_argnums=0)(function) for function in (ours, theirs)]
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3, atol=2e-4), *results)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_product_is_an_einsum_in_any_order_of_axes(seed):
+    rng = np.random.default_rng(seed)
+    shared, rows, summed, columns = (letters[: rng.integers(3)] for letters in ("ab", "cd", "ef", "gh"))
+    sizes = dict(zip("abcdefgh", rng.integers(1, 5, 8), strict=True))
+    groups = shared + rows + summed, shared + summed + columns, shared + rows + columns
+    left, right, out = ("".join(rng.permutation(list(group))) for group in groups)
+    spec, operands = f"{left},{right}->{out}", [noise(seed, *map(sizes.get, axes)) for axes in (left, right)]
+    assert_same_with_gradients(lambda a, b: product(spec, a, b, False), lambda a, b: jnp.einsum(spec, a, b), *operands)
+
+
+def test_a_projection_is_differentiated_through_vmap():
+    ours = jax.vmap(operations.project, in_axes=(1, None))
+    assert_same_with_gradients(ours, lambda x, w: x.swapaxes(0, 1) @ w[None], noise(0, 5, 3, 4), noise(1, 4, 6))
+
+
+def test_attention_is_softmax_attention_even_with_large_scores():
+    def plain(q, k, v):
+        return jax.nn.softmax(q @ k.swapaxes(1, 2)) @ v
+
+    assert_same_with_gradients(operations.attend, plain, 20 * noise(0, 2, 9, 4), noise(1, 2, 9, 4), noise(2, 2, 9, 4))
+
+
+def test_the_trainable_convolution_is_a_convolution():
+    assert_same_with_gradients(
+        operations.convolve_trainably, operations.convolve, noise(0, 6, 5, 3), noise(1, 3, 3, 3, 4)
+    )
+
+
+def test_a_projection_is_differentiated_under_shard_map():
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), "rows")
+    ours = jax.shard_map(operations.project, mesh=mesh, in_specs=(jax.P("rows"), jax.P()), out_specs=jax.P("rows"))
+    assert_same_with_gradients(ours, jnp.matmul, noise(0, 4, 3), noise(1, 3, 5))
