@@ -52,9 +52,12 @@ class Autoencoder(nn.Module):
     latent: int = 64
     stride: int = 3
 
-    def setup(self) -> None:
+    def __post_init__(self) -> None:
         if min(self.latent, self.stride) < 1:
             raise UsageError("network: an autoencoder expects a latent and a stride of at least 1.")
+        super().__post_init__()
+
+    def setup(self) -> None:
         self.encoder = _Map(self.latent, self.width, self.depth)
         self.decoder = _Map(self.stride * self.channels, self.width, self.depth)
 

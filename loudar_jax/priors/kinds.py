@@ -116,6 +116,9 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
                 raise UsageError(f"architecture: {cause}. Use dit.")
             if isinstance(self.network(name), TwoStage) and name != "refiner":
                 raise UsageError("architecture: two_stage is a hybrid's network. Use unet, or the kind hybrid.")
+            is_codec = self.losses[name] is reconstruction_loss
+            if isinstance(self.network(name), Autoencoder) != is_codec or (is_codec and not on_mel):
+                raise UsageError("architecture: an autoencoder over mel is a codec, and no more. Use --config codec.")
         if on_mel and self.sample_rate != mel.RATE:
             raise UsageError(f"sample_rate: the mel codec works at {mel.RATE} Hz only.")
         if self.repair and not on_mel:
@@ -241,11 +244,6 @@ class CodecSpec(RegressorSpec, frozen=True, kw_only=True, tag="codec"):
 
     def codec_to_store(self, weights: Weights, codec: Codec) -> Codec:
         return LearnedCodec(weights["network"], cast(Autoencoder, self.network()))
-
-    def check(self) -> None:
-        super().check()
-        if not isinstance(self.network(), Autoencoder) or self.codec.name != mel.MelCodec.name:
-            raise UsageError("kind: a codec is an autoencoder over the mel spectrum. Use --config codec.")
 
 
 KINDS: dict[str, type[Spec]] = {

@@ -131,7 +131,7 @@ class Prior:
         return self.typed.repairs() or Repair()
 
     @property
-    def is_built_in(self) -> bool:
+    def is_stock(self) -> bool:
         """Whether its spec and this package's code alone decide what it computes from its weights."""
         own_class = type(self) is not Prior or not type(self.codec).__module__.startswith("loudar_jax.")
         return not (own_class or self.own_parts) and names_built_in_parts(self.typed)

@@ -43,6 +43,25 @@ def test_attention_is_softmax_attention_even_with_large_scores():
     assert_same_with_gradients(operations.attend, plain, 20 * noise(0, 2, 9, 4), noise(1, 2, 9, 4), noise(2, 2, 9, 4))
 
 
+@pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-5), ("bfloat16", 0.03)])
+def test_the_attention_of_accelerators_agrees_with_the_cpus(precision, tolerance):
+    operands = [noise(seed, 3, 2, 9, 8) / 2 for seed in range(3)]
+    theirs = operations.attend_by_library(*operands, precision)
+    np.testing.assert_allclose(theirs, operations.attend_on_cpu(*operands), atol=tolerance)
+    assert theirs.dtype == jnp.float32
+
+
+def test_cudnn_is_not_chosen_where_it_cannot_compile():
+    assert not operations._cudnn_takes((1, 9, 2, 8))
+
+
+@pytest.mark.parametrize(("platform", "loops"), [("cpu", 1), ("cuda", 0), ("tpu", 0)])
+def test_a_short_loop_is_unrolled_for_accelerators_alone(platform, loops):
+    repeated = jax.jit(lambda x: operations.repeat(lambda x: 2 * x, x, 10))
+    assert repeated(1.0) == 1024
+    assert jax.export.export(repeated, platforms=[platform])(1.0).mlir_module().count("stablehlo.while") == loops
+
+
 def test_the_trainable_convolution_is_a_convolution():
     assert_same_with_gradients(
         operations.convolve_trainably, operations.convolve, noise(0, 6, 5, 3), noise(1, 3, 3, 3, 4)

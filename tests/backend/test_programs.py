@@ -46,6 +46,6 @@ def test_nothing_is_kept_of_a_users_own_parts(mel_prior, halving, kept):
     lj.restore(TAKE, 48_000, halving)
     assert not list(kept.iterdir())
     lj.register("readout", "kept_never", lambda estimate: estimate.z_y)
-    assert mel_prior.is_built_in
-    assert not mel_prior.with_sampler(readout=lambda estimate: estimate.z_y).is_built_in
-    assert not mel_prior.with_settings({"sampler.readout": "kept_never"}).is_built_in
+    assert mel_prior.is_stock
+    assert not mel_prior.with_sampler(readout=lambda estimate: estimate.z_y).is_stock
+    assert not mel_prior.with_settings({"sampler.readout": "kept_never"}).is_stock

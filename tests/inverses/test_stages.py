@@ -1,4 +1,4 @@
-"""Each stock inverse finds its own effect, and leaves alone what has none."""
+"""Each built-in inverse finds its own effect, and leaves alone what has none."""
 
 from functools import cache
 
@@ -47,6 +47,10 @@ def with_events(length, value):
     return wet
 
 
+def thumps(*seconds):
+    return sum(np.sin(2 * np.pi * 48 * (TIME - at)) * np.exp(-30 * abs(TIME - at)) * (at < TIME) for at in seconds)
+
+
 # The recording, the least gain in SI-SDR, and the figures.
 EFFECTS = {
     "hum": (DRY + sum(0.02 / k * np.sin(2 * np.pi * 60 * k * TIME) for k in range(1, 6)), 15, {"hertz": 60}),
@@ -55,6 +59,7 @@ EFFECTS = {
     "tremolo": (DRY * (1 + 0.6 * np.sin(2 * np.pi * 7.3 * TIME)), 10, {"rate_hz": 7.3}),
     "comb": (DRY + 0.6 * np.pad(DRY, (350, 0))[:BLOCK], 10, {"delay_ms": 350 / 48}),
     "delay": (DRY + 0.6 * swept(22, 2, 0.7), 6, {"delay_ms": 22, "rate_hz": 0.7}),
+    "thumps": (DRY + thumps(1.1, 2.9, 4.4), 15, {"count": 3}),
     "reverb": (DRY + tail(2), 0.7, {}),
 }
 UNAFFECTED = {
@@ -62,6 +67,7 @@ UNAFFECTED = {
     "silence": 0 * DRY,
     "noise": 0.1 * noise(3),
     "a held note": 0.2 * signal.sawtooth(2 * np.pi * 196.3 * TIME) + 1e-4 * noise(4),
+    "rumble": DRY + 0.3 * np.sin(2 * np.pi * np.cumsum(35 + 9 * np.sin(3 * TIME)) / RATE),
     "plucks on a grid": 0.3 * signal.sawtooth(2 * np.pi * 147 * TIME) * np.exp(-12 * (TIME % 0.25)) + 1e-4 * noise(5),
 }
 

@@ -5,7 +5,7 @@ import json
 import pickle
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import optax
@@ -55,6 +55,19 @@ def test_a_change_made_in_place_is_honoured_and_inherited():
     assert prior.fingerprint != before
     assert prior.sampler["steps"] == 1
     assert is_halved(lj.restore(AUDIO, RATE, prior.with_settings({"segment.fade": 3})))
+
+
+def test_the_views_act_as_plain_dicts_and_an_edit_reaches_no_copy():
+    prior = tiny_prior()
+    other, copied = replace(prior, card="mine"), copy.deepcopy(prior.spec)
+    copied["sampler"]["steps"] = 7
+    prior.spec["sampler"].update(zeta=0.9)
+    del prior.sampler["churn"]
+    assert (prior.typed.sampler.zeta, prior.typed.sampler.steps, "churn" in prior.sampler) == (0.9, 2, False)
+    assert (other.sampler["zeta"], other.sampler["churn"]) == (0.4, 8)
+    assert json.loads(json.dumps(prior.spec)) == prior.spec
+    with pytest.raises(lj.UsageError, match=r"sampler\.steps"):
+        prior.spec["sampler"]["steps"] = 0
 
 
 def test_a_rule_need_not_be_hashable(prior):

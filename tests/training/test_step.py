@@ -10,14 +10,13 @@ import pytest
 from etils import epath
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.models.estimators import FlowDenoiser
+from loudar_jax.models.estimators import AsFlow, FlowDenoiser
 from loudar_jax.profiling import Trace
 from loudar_jax.training.cluster.sharding import make_mesh
 from loudar_jax.training.cluster.stopping import Stopped
 from loudar_jax.training.config import load_config
 from loudar_jax.training.events import Events
 from loudar_jax.training.loop import Loop
-from loudar_jax.training.model import _AsFlow
 from loudar_jax.training.optimizers import ema_decay, learning_rate, make_optimizer
 from loudar_jax.training.outputs.checkpoints import Checkpoints
 from loudar_jax.training.step import Model, Trainer
@@ -88,7 +87,7 @@ def test_a_converted_network_is_tuned_as_its_denoiser_reads_it():
             return x * time
 
     z, expected = np.float32([[2.0]]), FlowDenoiser(Network(), None, 1, "log")
-    np.testing.assert_allclose(FlowDenoiser(_AsFlow(Network(), 1, "log"))({}, z, 3.0), expected({}, z, 3.0), rtol=1e-5)
+    np.testing.assert_allclose(FlowDenoiser(AsFlow(Network(), 1, "log"))({}, z, 3.0), expected({}, z, 3.0), rtol=1e-5)
 
 
 def run_loop(trainer, folder, load, events=None, **more):

@@ -69,7 +69,7 @@ class Engine:
         )
         # The sizes of a codec with weights are not all in the spec, and its programs take minutes to run.
         route = type(restorer).__name__, restorer.operator is None
-        self._name = f"{spec} {precision} {route}" if prior.is_built_in and prior.codec.is_cheap else None
+        self._name = f"{spec} {precision} {route}" if prior.is_stock and prior.codec.is_cheap else None
         self._programs: dict[Hashable, Callable[..., Any]] = {}
         self._starts_warm = starts_warm(prior, restorer)
 
