@@ -1,4 +1,4 @@
-"""The paper's latent regressor, small and on the mel codec, for the table in docs/evaluation.md.
+"""The paper's latent regressor, small and on the mel codec, for scripts/paper_benchmarks.py.
 
 loudar train VOICE_TRAIN -o PRIOR --config configs/baseline_regressor.py
 For guitar, add --set pairs.instrument=guitar; for real pairs, --degraded FOLDER.

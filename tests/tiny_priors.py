@@ -15,7 +15,8 @@ from tests.tiny_m2l import tiny_m2l
 
 
 def tiny_prior(codec="mel", kind="diffusion", steps=2):
-    spec = new_spec(kind=kind, codec=codec, network={"width": 32, "depth": 1, "heads": 1, "frames": 32})
+    own = {"architecture": "autoencoder"} if kind == "codec" else {}
+    spec = new_spec(kind=kind, codec=codec, network={"width": 32, "depth": 1, "heads": 1, "frames": 32, **own})
     spec["precision"] = "float32"
     spec["repair"] = spec["repair"] and dict.fromkeys(spec["repair"], False)  # slow to compile, and tested apart
     spec["segment"] = (

@@ -7,7 +7,6 @@ import contextlib
 import hashlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +15,10 @@ import jax
 import optax
 from jax import export
 
+from loudar_jax.backend.source import code_digest
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import atomic_file
 
-_PACKAGE = Path(__file__).parents[1]
-_NO_PART_IN_RESTORING = ("checking", "cli", "effects", "evaluation", "training")
 _CHECK_BYTES = 32
 _folder: Path | None = None
 _compiled: dict[Path, Future[Any]] = {}
@@ -74,13 +72,3 @@ def _write(path: Path, program: bytearray) -> bytearray:
     with contextlib.suppress(OSError, LoudarError), atomic_file(path) as temporary:  # a full disk only costs time
         temporary.write_bytes(hashlib.sha256(program).digest() + program)
     return program
-
-
-@cache
-def code_digest(package: Path = _PACKAGE) -> str:
-    """Of the source itself, since an install from git keeps one version number through many changes."""
-    digest = hashlib.sha256()
-    for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("[!.]*.py")):
-        if name.partition("/")[0] not in _NO_PART_IN_RESTORING:
-            digest.update(name.encode() + b"\0" + (package / name).read_bytes().replace(b"\r\n", b"\n"))
-    return digest.hexdigest()[:12]

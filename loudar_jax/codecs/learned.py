@@ -17,6 +17,7 @@ from loudar_jax.errors import UsageError
 # Decoding through this much noise keeps near latents near in sound, and gives the weightier channels more variance.
 LATENT_NOISE = 0.1
 VARIANCE_WEIGHT = 0.02  # of the penalty that holds the latent at unit variance, as the noise schedule assumes
+MEL_RANGE = -2.5, 4.0  # a mel latent lies well within this. A decoding that strays must not become a huge gain
 
 _mel = mel.MelCodec()
 
@@ -116,8 +117,8 @@ class LearnedCodec(Codec):
 
     def decode_segment(self, audio: Array, z_y: Array, change: Array, key: Array) -> Array:
         """The difference of two decodings, in which the codec's own error largely cancels."""
-        difference = self._run("decode", z_y + change) - self._run("decode", z_y)
-        return _mel.filter(audio, difference[: _mel_frames(audio)])
+        before, after = (jnp.clip(self._run("decode", z), *MEL_RANGE) for z in (z_y, z_y + change))
+        return _mel.filter(audio, (after - before)[: _mel_frames(audio)])
 
     def _run(self, method: str, x: Array) -> Array:
         return jnp.asarray(self.network.apply({"params": self.params}, x, method=method))

@@ -155,7 +155,8 @@ def _refuse_extras(config: dict[str, Any]) -> None:
             settings = given if isinstance(given, dict) else {"type": given}
             if settings["type"] not in ACTIVATIONS or settings.keys() - set(_Activation.__struct_fields__):
                 raise NotImplementedError(f"the activation {given}")
-        for key in sorted(stack.keys() - {*_Sizes.__struct_fields__, "input_size"}):
+        # A slimmable network stores the weights of its full size, and that is what plays.
+        for key in sorted(stack.keys() - {*_Sizes.__struct_fields__, "input_size", "slimmable"}):
             off = key not in plain and isinstance(stack[key], dict) and stack[key].get("active") is False
             if not off and stack[key] != plain.get(key):
                 raise NotImplementedError(f"the option {key}")

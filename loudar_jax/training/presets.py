@@ -1,4 +1,4 @@
-"""The named training configs. A file in `configs/` starts from one of these; docs/training.md explains each key."""
+"""The named training configs. A file in `configs/` starts from one of these."""
 
 from collections.abc import Callable
 
@@ -14,61 +14,67 @@ def personal() -> ConfigDict:
     """A small mel prior of one's own recordings, in minutes on a CPU. These are the defaults of every setting."""
     return ConfigDict(
         {
-            "kind": "diffusion",
-            "recipe": "",
-            "storage": "float32",
+            "kind": "diffusion",  # or hybrid, regressor, conditional, codec
+            "recipe": "",  # the prior's sampler settings: mel, learned, paper or released. Empty suits the codec
+            "storage": "float32",  # of the weights on disk; float16 halves the file
             "seed": 0,
             "steps": 1500,
             "batch": 16,
-            "codec": {"name": "mel", "source": ""},
+            "codec": {"name": "mel", "source": ""},  # the source is a folder with the codec's files
+            # On mel, a regressor may be a unet, and a hybrid's network a unet or a two_stage. With `selective`, a
+            # two_stage learns what to keep for --only and --keep. 128 frames are 2 s of mel, and 11 s of M2L.
             "network": {"architecture": "dit", "width": 128, "depth": 3, "heads": 2, "frames": 128},
             "data": {
-                "include": [],
+                "include": [],  # patterns of files
                 "exclude": [],
-                "performer": "",
-                "notes": [],
-                "degraded_suffix": "",
-                "balance": 0.5,
-                "silence_db": -50.0,
-                "longest_pause": 1.0,
+                "performer": "",  # a regular expression on the path, whose first group is the name
+                "notes": [],  # patterns of single notes, to be played as riffs and chords
+                "degraded_suffix": "",  # a regular expression that ends each degraded stem, such as _amp_\d
+                "balance": 0.5,  # a performer's share goes with their duration to this power
+                "silence_db": -50.0,  # what is this far under a file's level is cut,
+                "longest_pause": 1.0,  # if it lasts more seconds than this
                 "augment": True,
-                "reuse": 4,
-                "stride": 4,
-                "workers": 1,
+                "reuse": 4,  # steps that each example serves, with new noise; 1 if the host has cores to spare
+                "stride": 4,  # it returns after reuse × stride steps. Give a supervised network 200 or more
+                "workers": 1,  # threads that make examples
             },
+            # How many performers to hold out, or which. −1 is one, if it can be spared.
             "split": {"validation": -1, "test": 0, "validation_names": [], "test_names": [], "seed": 0},
-            "augment": dict(augment.DEFAULTS),
+            "augment": dict(augment.DEFAULTS),  # described in data/augment.py
             "pairs": {
-                "instrument": "voice",
-                "exclude": [],
-                "untouched": 0.1,
-                "declipped": 0.0,
-                "answered": 0.1,
-                "finished": 0.25,
-                "rooms": [],
+                "instrument": "voice",  # or guitar
+                "exclude": [],  # effects that are never drawn
+                "untouched": 0.1,  # the share of examples left clean
+                "declipped": 0.0,  # of the clipped ones, the share that is declipped first, as when restoring
+                # The rest are for a two_stage network.
+                "answered": 0.1,  # the share that comes with the sampler's estimate, which is slow
+                "finished": 0.25,  # the share for which it writes the audio too
+                "rooms": [],  # folders of impulse responses. With no folders, the scenes are synthetic
                 "cabinets": [],
                 "noises": [],
-                "captures": [],
-                "held_out": [],
+                "captures": [],  # folders of .nam files; one that cannot run is skipped, with a note
+                "held_out": [],  # patterns of those files that only validation hears
             },
-            "refiner": {"tune": False, "learning_rate": 3e-4},
-            "cache": {"folder": "", "copies": 1},
+            "refiner": {"tune": False, "learning_rate": 3e-4},  # with --from: a second stage, for a hybrid's network
+            "cache": {"folder": "", "copies": 1},  # of M2L latents. The first copy is all the audio; more are drawn
             "optimizer": {
-                "name": "muon",
+                "name": "muon",  # on the blocks' matrices, with Adam on the rest; or adamw
                 "learning_rate": 3e-3,
-                "schedule": "linear",
+                "schedule": "linear",  # or cosine, which also ends at zero; or constant
                 "warmup": 50,
                 "weight_decay": 0.01,
                 "b1": 0.9,
                 "b2": 0.99,
-                "clip": 1.0,
+                "clip": 1.0,  # of the gradient's norm; 0 is off
             },
-            "ema": {"decay": 0.99, "ramp_examples": 0},
+            "ema": {"decay": 0.99, "ramp_examples": 0},  # the decay rises over so many; 0 is a ramp for short runs
+            # remat and accumulate save memory. fsdp devices share a copy of the state: 1 is data parallel, 0 is all.
             "compute": {"precision": "auto", "remat": False, "accumulate": 1, "fsdp": 1},
             "checkpoint": {"folder": "", "every": 250, "keep": 2},
             "log": {"every": 25, "validate_every": 250, "validation_examples": 32, "tensorboard": False},
+            # To change it, run the finished command again. With `suits` voice or guitar, other sounds get a warning.
             "card": {"title": "", "summary": "", "data": "", "credits": [], "licence": "", "limits": [], "suits": ""},
-            **{section: {} for section in RESTORING},
+            **{section: {} for section in RESTORING},  # what `loudar restore --set` takes, stored in prior.json
         }
     )
 

@@ -142,13 +142,16 @@ def test_every_activation_is_the_package_s(nam, load, activation, gated):
 
 
 @pytest.mark.slow
-def test_what_the_package_exports_today_plays(nam, load, tmp_path, monkeypatch):
+@pytest.mark.parametrize("slimmable", [False, True])
+def test_what_the_package_exports_today_plays(nam, load, tmp_path, monkeypatch, slimmable):
     from tests.oracles import randomise
 
-    head = {"out_channels": 1, "kernel_size": 16, "bias": True}
+    head = {"out_channels": 1, "kernel_size": 1 if slimmable else 16, "bias": True}
     activation = {"name": "LeakyReLU", "negative_slope": 0.2}
     stack = {"input_size": 1, "condition_size": 1, "channels": 3, "head": head, "activation": activation}
     stack |= {"kernel_size": [6, 15, 6], "dilations": [1, 13, 239]}
+    if slimmable:
+        stack["slimmable"] = {"method": "slice_channels_uniform", "kwargs": {"allowed_channels": [2, 3]}}
     settings = {"layers_configs": [stack], "head_scale": 0.1, "sample_rate": 48000}
     network = randomise(nam.wavenet.WaveNet.init_from_config(settings))
     monkeypatch.setattr(network, "_get_non_user_metadata", dict)  # it would read a WAV file to measure loudness

@@ -10,7 +10,7 @@ import soundfile as sf
 
 from loudar_jax.audio.reading import probe, read_audio
 from loudar_jax.audio.writing import write_audio
-from loudar_jax.backend import programs as source
+from loudar_jax.backend import source
 from loudar_jax.restoration.files import stamps
 from loudar_jax.restoration.files.folders import restore_files
 from tests.media import RATE, chunk, mux, noise, position, with_chunks
@@ -95,9 +95,11 @@ def test_the_digest_follows_the_code_that_restores_and_no_other(tmp_path):
         (copy / name).write_bytes(change((copy / name).read_bytes()))
         return source.code_digest(copy)
 
-    assert digest_after("repair/clipping.py", lambda code: code + b"x = 1\n") != source.code_digest()
+    assert digest_after("inverses/repairs/clipping.py", lambda code: code + b"x = 1\n") != source.code_digest()
     assert digest_after("training/loop.py", lambda code: code + b"x = 1\n") == source.code_digest()
-    assert digest_after("repair/clipping.py", lambda code: code.replace(b"\n", b"\r\n")) == source.code_digest()
+    assert (
+        digest_after("inverses/repairs/clipping.py", lambda code: code.replace(b"\n", b"\r\n")) == source.code_digest()
+    )
 
 
 def test_a_peak_a_hair_over_full_scale_is_lowered_without_a_word(tmp_path, halving):

@@ -104,7 +104,8 @@ def scans(jaxpr):
     """The nested scan lengths of a jaxpr."""
     found = []
     for equation in jaxpr.eqns:
-        inner = [scan for value in equation.params.values() if hasattr(value, "eqns") for scan in scans(value)]
+        values = [*equation.params.values(), *equation.params.get("branches", ())[:1]]  # one platform's form
+        inner = [scan for value in values if hasattr(value, "eqns") for scan in scans(value)]
         found += [(equation.params["length"], inner)] if equation.primitive.name == "scan" else inner
     return found
 

@@ -2,6 +2,4 @@
 
 Each family of formats has `read`, and `embed`, which plans a copy of a freshly encoded file with the metadata in it.
 Within a family, items are copied byte for byte. Between families they go by their meaning, as `model` holds it.
-No reader raises: a damaged tag is no reason to refuse a recording.
-It imports the rest of `audio`, and nothing above it.
 """

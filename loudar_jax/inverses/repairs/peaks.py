@@ -14,7 +14,7 @@ from loudar_jax.inverses.repairs.curve import KNOTS, Curve, fit_curve, inverts_c
 
 # Under the first, a plateau may be the flat end of a smooth curve. Over the second, it outweighs a doubtful curve.
 SURE_EXCESS, CLEAR_EXCESS, LEAST_EXCESS = 100.0, 15.0, 4.0
-CLEAR_EXCESS, LEAST_SOFT_EXCESS = 1.4, 1.2  # on one side, and then on the other
+CLEAR_SOFT_EXCESS, LEAST_SOFT_EXCESS = 1.4, 1.2  # of a soft plateau: on one side, and then on the other
 LEAST_GROWTH = 1.08  # of declipped peaks. Those of dry takes stay under 1
 LEAST_EVIDENCE = 0.15  # real dry takes stay under 0.03, and a synthesised sawtooth voice near 0.1
 STEEPEST = 12.0  # where the inverse's slope is this many times its mean, it would amplify only noise
@@ -90,7 +90,7 @@ def _declipped(found: _Finding, rate: int) -> Peaks | None:
     """Confirm a soft plateau by declipping it: that raises clipped peaks, but lowers those of a steady note."""
     audio, line = found.audio, straight(found.audio)
     plateaus = find_soft_plateau(audio), find_soft_plateau(-audio)
-    if found.excess < 2 * LEAST_EXCESS and max(plateaus).excess > CLEAR_EXCESS:
+    if found.excess < 2 * LEAST_EXCESS and max(plateaus).excess > CLEAR_SOFT_EXCESS:
         top, bottom = (each.edge if each.excess > LEAST_SOFT_EXCESS else np.inf for each in plateaus)
         seconds = np.split(audio, range(rate, len(audio), rate))
         worst = max(seconds, key=lambda second: np.sum((second > top) | (second < -bottom)))

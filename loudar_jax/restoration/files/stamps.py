@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from loudar_jax.audio.metadata.carrying import read_metadata
 from loudar_jax.audio.reading import probe
-from loudar_jax.backend.programs import code_digest
+from loudar_jax.backend.source import code_digest
 from loudar_jax.errors import LoudarError
 
 _PREFIX = "Restored by loudar-jax, stamp v"

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Compare the error near segment joins with the error elsewhere, on long dry takes put in real rooms.
 
-    python scripts/experiments/measure_joins.py DRY... --rooms IMPULSE_RESPONSE... [--prior voice] [--set KEY=VALUE]
+    python scripts/benchmarks/joins.py DRY... --rooms IMPULSE_RESPONSE... [--prior voice] [--set KEY=VALUE]
 
 Each take is restored several times, slid along by a part of a segment. So the same notes fall near a join in one
 run and away from it in the others, and what is sung does not bias the ratio. Exits with 1 above 1.1.
