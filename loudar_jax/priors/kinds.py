@@ -145,7 +145,7 @@ class DiffusionSpec(Spec, frozen=True, kw_only=True, tag="diffusion"):
         return self._blind(weights, sampler)
 
     def fast_settings(self) -> Settings:
-        fast = FAST["mel" if self.codec.name == mel.MelCodec.name else "paper"]
+        fast = FAST.get(self.codec.name, FAST["paper"])
         return {"sampler": fast} if fast["steps"] < self.sampler.steps else {}
 
     def _blind(self, weights: Weights, sampler: Keywords) -> Blind:

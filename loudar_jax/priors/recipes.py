@@ -43,6 +43,25 @@ RECIPES: dict[str, Settings] = {
             "weight_decay": 0.1,
         },
     },
+    # For a small prior over the learned codec. docs/paper-system.md says why the paper's settings do not suit one.
+    "learned": {
+        **_PAPER,
+        "segment": {"frames": 128, "context": 24, "fade": 6},
+        "sampler": {
+            **_PAPER["sampler"],
+            "steps": 24,
+            "inner_steps": 5,
+            "sigma_max": 2.5,
+            "sigma_min": 0.15,
+            "churn": 8.0,
+            "zeta": 1.5,
+            "learning_rate": 8e-4,
+            "residual_learning_rate": 8e-4,
+            "start": "recording",
+            "loss": "smooth",
+            "readout_steps": 8,
+        },
+    },
     "mel": {
         "segment": {"frames": 384, "context": 96, "fade": 16},
         "repair": {"clipping": True, "echoes": True},
@@ -70,9 +89,11 @@ RECIPES: dict[str, Settings] = {
 # What `--fast` changes in the sampler of a diffusion prior.
 FAST: dict[str, Settings] = {
     "mel": {"steps": 6, "inner_steps": 8, "readout_steps": 2},
+    "learned": {"steps": 12, "inner_steps": 10, "readout_steps": 4},
     "paper": {"steps": 40, "sigma_max": 4.0, "sigma_min": 0.02, "start": "recording"},
 }
 
+_SUITABLE: dict[str | None, list[str]] = {"mel": ["mel"], "learned": ["learned", "paper", "released"]}
 _HYBRID: Settings = {"mode": "both"}
 
 # The supervised kinds fit no operator.
@@ -84,7 +105,7 @@ _SUPERVISED_SAMPLERS: dict[str, Settings] = {
 
 
 def recipe_of(kind: str, codec: str | None, recipe: str | None = None) -> Settings:
-    suitable = ["mel"] if codec == mel.MelCodec.name else ["paper", "released"]
+    suitable = _SUITABLE.get(codec, ["paper", "released"])
     if recipe and recipe not in suitable:
         raise UsageError(f"recipe: the {codec} codec takes {' or '.join(suitable)}, got {recipe!r}.")
     settings = copy.deepcopy(RECIPES[recipe or suitable[0]])

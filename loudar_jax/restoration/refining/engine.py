@@ -67,7 +67,7 @@ class Engine:
             (prior.codec.with_precision(precision), restorer, np.uint32(seed), np.float32(strength)),
             NamedSharding(self._mesh, PartitionSpec()),
         )
-        # The sizes of a codec with weights are not all in the spec, and its programs take minutes to run.
+        # M2L's sizes are not all in the spec, and its programs take minutes to run.
         route = type(restorer).__name__, restorer.operator is None
         self._name = f"{spec} {precision} {route}" if prior.is_stock and prior.codec.is_cheap else None
         self._programs: dict[Hashable, Callable[..., Any]] = {}
