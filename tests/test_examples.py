@@ -51,7 +51,9 @@ def test_the_plugin_works_on_the_command_line_and_in_a_saved_prior(loudar):
         outputs.append(soundfile.read("take.restored.wav")[0])
     assert lj.load_prior("tilted").spec["operator"] == {"name": "tilt", "start": 0.1}
     assert len(outputs) == 2
-    assert all(0.05 < np.std(each - soundfile.read("take.wav")[0]) / each.std() < 2 for each in outputs)
+    wet = soundfile.read("take.wav")[0]
+    assert all(lj.mel_distance(DRY, each) < 0.8 * lj.mel_distance(DRY, wet) for each in outputs)
+    assert np.std(outputs[0] - outputs[1]) > 1e-3 * wet.std()  # their settings differ
 
 
 @pytest.mark.slow
@@ -73,7 +75,8 @@ def test_the_inverse_is_fitted_by_the_likelihood_and_leaves_a_dry_take_alone():
 @pytest.mark.slow
 def test_heuns_solver_restores_and_follows_the_ode_more_closely_than_eulers():
     names = run(SET_UP + BY_TITLE["Your own solver"])
-    assert 0.01 < np.abs(names["fit"].z0 - names["z_y"]).mean() < 1
+    restored = names["prior"].codec.decode(names["fit"].z0, names["key"], reference=names["mono"])
+    assert lj.mel_distance(DRY, restored) < 0.9 * lj.mel_distance(DRY, names["mono"])
 
     def error(solver):
         """Under a Gaussian prior and no guidance, z goes with √(1 + σ²)."""
