@@ -13,7 +13,7 @@ from loudar_jax import load_config
 
 def get_config() -> ConfigDict:
     config = load_config(Path(__file__).with_name("voice.py"))
-    config.update(kind="hybrid", storage="float16", steps=2400, batch=6)  # the last part: the card has the others
+    config.update(kind="hybrid", storage="float16", steps=900, batch=6)  # the last part alone
     config.network.update(architecture="two_stage", width=128, depth=4, heads=2, frames=384)
     config.network.selective = True
     config.pairs.update(exclude=["echo", "double"], untouched=0.2, declipped=0.85, answered=0.02, finished=0.25)
@@ -23,7 +23,7 @@ def get_config() -> ConfigDict:
     config.data.update(reuse=4, stride=32, balance=0.75)  # 3 GB of examples
     # The scenes add noise floors of their own, and a network must hear bright voices to leave them alone.
     config.augment.update(noise_share=0.0, lowpass_share=0.1, tilt_db=3.0, treble_under_db=12.0)
-    config.optimizer.update(learning_rate=7e-4, weight_decay=0.05, schedule="linear")
+    config.optimizer.update(learning_rate=3e-4, weight_decay=0.05, schedule="linear")
     config.compute.accumulate = 6  # one at a time, so that most examples skip writing the audio
     config.repair.update(curve=True, knots=48)
     config.repair.inverses = ["dropouts", "clicks", "hum", "tremolo", "comb", "delay", "thumps", "reverb", "ambience"]
@@ -43,8 +43,9 @@ def get_config() -> ConfigDict:
             "One voice at a time: it has heard no choirs, instruments or mixes.",
             "Its network has heard measured rooms and noises, but only simulated studio chains.",
             "It leaves most EQ and compression, and can take a breathy raw stem for a processed one.",
+            "It leaves a plosive that is quieter than the voice.",
             "In a loud or very reverberant place, it can cut holes in the voice.",
-            "Treble that it regenerates after a telephone codec is a guess, and duller than the singer's own.",
+            "Treble that it regenerates is a guess, and duller than the singer's own.",
             "It leaves some hiss after bit-crushing, and cannot bring back a breath that was rounded to silence.",
         ],
     )

@@ -37,8 +37,8 @@ def run(program):
 @pytest.mark.slow
 def test_the_experiment_tells_two_working_operators_apart():
     assert len(EXPERIMENT.splitlines()) < 60
-    before, stock, mine = (row["value"] for row in run(EXPERIMENT)["table"].values())
-    assert stock < mine < 0.97 * before
+    before, spectral, mine = (row["value"] for row in run(EXPERIMENT)["table"].values())
+    assert spectral < mine < 0.97 * before
 
 
 @pytest.mark.slow
