@@ -21,5 +21,14 @@ def get_config() -> ConfigDict:
     config.ema.decay = 0.995
     config.log.validate_every = 500
     config.card.update(credits=voice.card.credits, licence=voice.card.licence, data=voice.card.data)
-    config.card.update(title="voice-latent", suits="voice")
+    config.card.update(
+        title="voice-latent",
+        suits="voice",
+        summary="The paper's system in miniature, for research. Its codec and prior learned from dry audio alone.",
+        limits=[
+            "It is for studying the method. `voice` restores far better.",
+            "It helps with clipping and bit-crushing, and makes mildly processed and dry takes worse.",
+            "One voice at a time: it has heard no choirs, instruments or mixes.",
+        ],
+    )
     return config

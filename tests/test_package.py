@@ -46,8 +46,8 @@ def test_help_and_slips_do_not_import_jax(tmp_path, call, status, said):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_restores_a_real_recording(source, shared, tmp_path):
+@pytest.mark.parametrize(("source", "flags"), [("wheel", "--prior voice-latent"), ("git", "--fast")])
+def test_an_installed_copy_restores_a_real_recording(source, flags, shared, tmp_path):
     pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
     if source == "wheel":
         subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, ROOT], check=True)
@@ -60,7 +60,7 @@ def test_an_installed_copy_restores_a_real_recording(source, shared, tmp_path):
 
     take = shared / "yardstick" / "voice" / "room" / "vocadito_1_00.flac"
     program = "import loudar_jax.cli as cli; print(cli.__file__, flush=True); cli.main()"
-    command = [sys.executable, "-c", program, "restore", take, "-o", tmp_path / "dry.flac"]
+    command = [sys.executable, "-c", program, "restore", take, "-o", tmp_path / "dry.flac", *flags.split()]
     done = subprocess.run(command, cwd=tmp_path / "site", stdout=subprocess.PIPE, text=True, check=True)
     assert Path(done.stdout.strip()).is_relative_to(tmp_path)
     wet, dry = soundfile.read(take)[0], soundfile.read(tmp_path / "dry.flac")[0]

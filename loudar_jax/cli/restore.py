@@ -44,7 +44,7 @@ def restore(
             "-o", "--output", metavar="OUT", help="A file, a folder, or - for a pipe. By default, INPUT.restored."
         ),
     ] = None,
-    prior: Annotated[str, typer.Option(metavar="NAME|FOLDER|REPO", help="voice, guitar, auto, or your own.")] = "voice",
+    prior: Annotated[str, typer.Option(metavar="NAME|FOLDER|REPO", help="voice, guitar, auto, or another.")] = "voice",
     seed: Seed = 0,
     steps: Annotated[int | None, typer.Option(min=1, help="Sampler steps. By default, the prior's own.")] = None,
     strength: Annotated[float, typer.Option(min=0, max=1, help="From 0, untouched, to 1, fully restored.")] = 1.0,

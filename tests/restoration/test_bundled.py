@@ -29,10 +29,11 @@ def test_the_demo_names_a_file_that_is_not_audio(loudar, tmp_path):
     assert "notes.wav" in outcome.stderr
 
 
-def distances(shared, instrument, condition, settings=None):
-    """The mean mel distance to the dry clip, before and after, over a third of the scored clips."""
-    prior, root, rows = lj.load_prior(instrument).with_settings(settings or {}), shared / "yardstick" / instrument, []
-    for path in sorted((root / condition).glob("*.flac"))[::3]:
+def distances(shared, instrument, condition, settings=None, name=None, every=3):
+    """The mean mel distance to the dry clip, before and after, over some of the scored clips."""
+    prior = lj.load_prior(name or instrument).with_settings(settings or {})
+    root, rows = shared / "yardstick" / instrument, []
+    for path in sorted((root / condition).glob("*.flac"))[::every]:
         dry, wet = read(root / "dry" / path.name), read(path)
         rows.append([mel_distance(dry, audio) for audio in (wet, lj.restore(wet, 48_000, prior))])
     return np.mean(rows, axis=0)
@@ -79,3 +80,14 @@ def test_em_removes_an_effect_that_the_network_never_heard(shared):
     )
     assert blind > 0.35
     assert both > 0.05 + removed(shared, "voice", "echo", {"hybrid.mode": "supervised"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("condition", ["clip", "crush"])
+def test_the_papers_form_restores_and_its_operator_does_the_work(shared, condition):
+    fitted, frozen = (
+        distances(shared, "voice", condition, settings, "voice-latent", every=1)
+        for settings in ({}, {"sampler.inner_steps": 0})
+    )
+    assert fitted[1] < 0.86 * fitted[0]
+    assert frozen[1] > 0.96 * frozen[0]
