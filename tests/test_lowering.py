@@ -68,7 +68,7 @@ def test_the_training_step_on_eight_devices(precision, optimizer, depth):
     )
     text = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
     assert "num_partitions = 8" in text
-    check_program(text, precision)
+    check_program(text, precision, muon=optimizer == "muon")
 
 
 def test_m2l(precision):

@@ -11,7 +11,7 @@ from loudar_jax.priors.registry import defaults_of
 from loudar_jax.sampling.scheme import LEARNING_RATE, WEIGHT_DECAY, Scheme
 from loudar_jax.settings import Settings
 
-FORMAT_VERSION = 3  # adds the inverses, and networks that can be told what to keep
+FORMAT_VERSION = 3  # adds the inverses, the learned codec, and networks that can be told what to keep
 M2L_CHANNELS = 64
 
 _OF_THE_SCHEME = ("steps", "inner_steps", "sigma_max", "sigma_min", "rho", "churn", "zeta", "start", "readout_steps")
@@ -52,7 +52,7 @@ RECIPES: dict[str, Settings] = {
             **_PAPER["sampler"],
             "steps": 24,
             "inner_steps": 5,
-            "sigma_max": 4.0,
+            "sigma_max": 2.5,
             "sigma_min": 0.15,
             "churn": 10.0,
             "zeta": 1.5,
@@ -60,6 +60,7 @@ RECIPES: dict[str, Settings] = {
             "residual_learning_rate": 8e-4,
             "start": "recording",
             "loss": "smooth",
+            "readout": "unexplained",
             "readout_steps": 8,
         },
     },

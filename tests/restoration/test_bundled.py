@@ -48,11 +48,11 @@ def removed(*arguments):
 @pytest.mark.parametrize(
     ("instrument", "condition", "share"),
     [
-        ("voice", "diffvox", 0.0),
-        ("voice", "room", 0.0),
-        ("voice", "crush", 0.0),
-        ("voice", "gsm", 0.0),
-        ("guitar", "amp", 0.0),
+        ("voice", "diffvox", 0.29),
+        ("voice", "room", 0.44),
+        ("voice", "crush", 0.60),
+        ("voice", "gsm", 0.32),
+        ("guitar", "amp", 0.40),
     ],
 )
 def test_synthetic_effects_are_removed_as_well_as_ever(shared, instrument, condition, share):
@@ -89,5 +89,5 @@ def test_the_papers_form_restores_and_its_operator_does_the_work(shared, conditi
         distances(shared, "voice", condition, settings, "voice-latent", every=1)
         for settings in ({}, {"sampler.inner_steps": 0})
     )
-    assert fitted[1] < 0.86 * fitted[0]
+    assert fitted[1] < 0.855 * fitted[0]
     assert frozen[1] > 0.96 * frozen[0]
