@@ -55,7 +55,8 @@ def systems(prior: lj.Prior, clips: Clips) -> None:
     row("Input", *map(scores, clips.values()))
     alone = ([codec_alone(prior, *pair, RATE) for pair in zip(dry, wet, strict=True)] for wet in clips.values())
     row("Codec alone", *map(scores, alone))
-    schedule = {f"sampler.{name}": prior.sampler[name] for name in ("steps", "inner_steps", "sigma_max", "sigma_min")}
+    schedule = {f"sampler.{name}": prior.sampler[name] for name in ("steps", "inner_steps", "sigma_min")}
+    schedule |= {"sampler.sigma_max": 4.0, "sampler.readout": "denoised"}  # they do far worse with our read-out
     variants: dict[str, dict[str, Any]] = {
         "LOUDAR, the paper's settings": PAPER,
         "LOUDAR, ours": {},
