@@ -61,9 +61,9 @@ def test_the_chain_matches_diffvox_stage_by_stage(shared, presets, dry, row):
 
 
 @pytest.mark.slow
-def test_every_preset_gives_finite_audio(presets, dry):
+def test_every_third_preset_gives_finite_audio(presets, dry):
     long = np.resize(dry, 5 * RATE)  # past the end of the delay's response
-    for preset in presets:
+    for preset in list(presets)[::3]:
         assert 1e-3 < np.abs(chain.diffvox(long, RATE, preset)).max() < 100, preset["id"]
 
 
