@@ -95,7 +95,7 @@ FAST: dict[str, Settings] = {
     "paper": {"steps": 40, "sigma_max": 4.0, "sigma_min": 0.02, "start": "recording"},
 }
 
-_SUITABLE: dict[str | None, list[str]] = {"mel": ["mel"], "learned": ["learned", "paper", "released"]}
+_SUITABLE = {"mel": ["mel"], "learned": ["learned", "paper", "released"]}
 _HYBRID: Settings = {"mode": "both"}
 
 # The supervised kinds fit no operator.
@@ -107,7 +107,7 @@ _SUPERVISED_SAMPLERS: dict[str, Settings] = {
 
 
 def recipe_of(kind: str, codec: str | None, recipe: str | None = None) -> Settings:
-    suitable = _SUITABLE.get(codec, ["paper", "released"])
+    suitable = _SUITABLE.get(str(codec), ["paper", "released"])
     if recipe and recipe not in suitable:
         raise UsageError(f"recipe: the {codec} codec takes {' or '.join(suitable)}, got {recipe!r}.")
     settings = copy.deepcopy(RECIPES[recipe or suitable[0]])
