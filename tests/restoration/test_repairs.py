@@ -61,6 +61,7 @@ def test_a_smooth_curve_is_found_and_inverted(shape):
     assert restore_peaks(wet, 32_000, clipping=False, curve=False).audio is wet
 
 
+@pytest.mark.slow
 def test_no_real_dry_take_is_taken_for_a_distorted_one(shared):
     paths = sorted((shared / "yardstick").glob("*/dry/*.flac"))
     assert paths

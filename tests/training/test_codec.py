@@ -38,6 +38,7 @@ def test_no_change_of_the_latent_gives_the_recording_back(folder, samples):
     assert snr_db(audio, changed) < 40
 
 
+@pytest.mark.slow
 def test_a_prior_holds_its_codec_and_restores_without_the_codecs_folder(folder, tmp_path):
     shutil.copytree(folder / "codec", tmp_path / "codec")
     own = {"steps": 2, "codec.source": str(tmp_path / "codec"), "sampler.steps": 2, "data.stride": 1}
