@@ -104,7 +104,8 @@ def _read_stored(name: str, path: Path) -> Codec:
             if (found := description["name"]) != name:
                 raise LoudarError(f"{path}: holds {found}, not {name}. Their latents differ: give {name}.")
             tensors = {key: file.get_tensor(key).astype(np.float32, copy=False) for key in file.keys()}  # noqa: SIM118
-        params, codec = unflatten_dict(tensors, sep="/"), Codec()
+        params = unflatten_dict(tensors, sep="/")
+        codec: Codec
         if name == LearnedCodec.name:
             network = Autoencoder(**description["sizes"])
             codec, shapes = LearnedCodec(params, network), estimators.parameter_shapes(network, network.channels, False)

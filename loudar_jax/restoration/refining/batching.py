@@ -17,6 +17,10 @@ from loudar_jax.restorers import Restorer
 from loudar_jax.settings import T
 
 MOST_THREADS = 8
+MOST_A_DEVICE = 64  # more would only delay the first result
+USABLE = 0.8  # of a device's memory; the allocator wastes some
+ACTIVATIONS = 48  # float32 values that the backward pass keeps, for each frame, layer and unit of width
+BYTES_A_SAMPLE = 64  # two batches of stereo audio in flight, before and after
 
 
 def in_threads(steps: Iterable[tuple[T, Callable[[], Piece] | None]]) -> Iterator[tuple[T, Piece | None]]:
@@ -72,12 +76,6 @@ def run_batches(rows: Iterator[Row], options: Options, restorer: Restorer) -> It
         wait, wait_for_previous = engine.submit(batch), wait
         yield wait_for_previous()
     yield wait()
-
-
-MOST_A_DEVICE = 64  # more would only delay the first result
-USABLE = 0.8  # of a device's memory; the allocator wastes some
-ACTIVATIONS = 48  # float32 values that the backward pass keeps, for each frame, layer and unit of width
-BYTES_A_SAMPLE = 64  # two batches of stereo audio in flight, before and after
 
 
 def default_batch_size(prior: Prior, devices: Sequence[Any] | None = None) -> int:

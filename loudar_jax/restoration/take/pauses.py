@@ -1,7 +1,7 @@
 """Pauses: stretches far under their take's level, which hold only a noise floor.
 
 Alone, such a segment would be judged as if its noise were the performance, and so differently from its neighbours.
-It is heard after a lead_in of the take's loudest moment instead, and never comes back louder.
+It is heard after a lead-in of the take's loudest moment instead, and never comes back louder.
 """
 
 import math
@@ -27,7 +27,7 @@ def _is_pause(recording: Recording, start: int, stop: int) -> bool:
 
 
 def plan_around_pauses(recording: Recording, layout: Layout) -> list[tuple[Segment, bool]]:
-    """Each segment, and whether it is a pause. A pause has context to spare, which the lead_in replaces."""
+    """Each segment, and whether it is a pause. A pause has context to spare, which the lead-in replaces."""
     segments = plan_segments(recording.samples, layout)
     if len(segments) == 1 or not layout.context:
         return [(segment, False) for segment in segments]
