@@ -25,7 +25,7 @@ def one_line(error: BaseException) -> str:
 
 
 def load_plugins(paths: Iterable[Path]) -> None:
-    """Each may import the modules that lie beside it, as a script can."""
+    """Run each file. It may import the modules that lie beside it, as a script can."""
     for path in paths:
         if not path.is_file():
             raise UsageError(f"{path}: no such plugin. Give a Python file that calls lj.register.")

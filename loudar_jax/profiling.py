@@ -11,7 +11,7 @@ from loudar_jax.storage.urls import Url
 
 
 class Trace:
-    """Records once, from `start` to `close`. Without a folder it does nothing.
+    """A profiler trace that records once, from `start` to `close`. Without a folder it does nothing.
 
     Processes on one host would give their traces one name, so each of several has a `part` of the folder.
     """

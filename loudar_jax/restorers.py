@@ -25,7 +25,7 @@ class Repaired(NamedTuple):
 
 
 class Restorer(Protocol):
-    """A pytree, so that its weights pass through `jit` as arguments and equal settings share a compilation."""
+    """A way to estimate the clean latent. It is a pytree, so that its weights pass through `jit` as arguments."""
 
     @property
     def denoise(self) -> Partial | None:
@@ -41,7 +41,7 @@ class Restorer(Protocol):
 
 
 class ByCodec:
-    """For the restorers that leave decoding to the codec."""
+    """A base for the restorers that leave decoding to the codec."""
 
     def decode(self, codec: Codec, segment: Repaired, change: Array, key: Array) -> Array:
         return codec.decode_segment(segment.audio, segment.z_y, change, key)
@@ -56,7 +56,7 @@ _DATA = ("sigmas", "operator_params", "residual", "valid")
 
 @jax.tree_util.register_pytree_node_class
 class Keywords(dict[str, Any]):
-    """Those of `restore_latent`, as a pytree: arrays are its leaves, and numbers and functions its structure."""
+    """The keywords of `restore_latent` as a pytree: arrays are leaves, and numbers and functions are static."""
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         data = {name: value for name, value in self.items() if name in _DATA or isinstance(value, Array | np.ndarray)}
@@ -68,7 +68,7 @@ class Keywords(dict[str, Any]):
 
 
 class _Fixed:
-    """Equal by value where that is hashable, and else by identity, as a user's callable dataclass needs."""
+    """A static value, compared by value if it is hashable and else by identity, as a user's dataclass needs."""
 
     def __init__(self, value: Any) -> None:
         self.value = value

@@ -9,7 +9,7 @@ _MIRRORED = -0.995  # one signal, wired both ways. Short of that, scores and eff
 
 
 def first_duplicates(channels: np.ndarray) -> dict[int, int]:
-    """For each row of (channels, samples) that is not silent, the first one with the same samples."""
+    """Map each row of (channels, samples) that is not silent to the first row with the same samples."""
     return {
         number: next(
             other for other in range(number + 1) if other == number or np.array_equal(channels[other], channel)

@@ -28,7 +28,7 @@ def fraction(ratio: Any) -> Fraction:
 
 
 def default_track(source: InputContainer) -> av.AudioStream | None:
-    """The one that a player would play."""
+    """The audio track that a player would choose."""
     tracks = [track for track in source.streams.audio if track.codec_context is not None]
     return max(tracks, key=lambda track: bool(track.disposition & Disposition.default), default=None)
 

@@ -22,7 +22,7 @@ VIDEO_SUFFIXES = frozenset(
 
 
 def find_audio(folder: Path | str, skip: Callable[[Path], bool] = lambda subfolder: False) -> list[Path]:
-    """Those of `find_files` that have an audio extension."""
+    """The files under `folder` that have an audio extension."""
     return [path for path in find_files(folder, skip) if path.suffix.lower() in AUDIO_SUFFIXES]
 
 

@@ -46,7 +46,7 @@ def check_limits(name: object, rate: int, channels: int, frames: int) -> None:
 
 
 def changes_part_way(name: object, frames: int, before: tuple[int, int], after: tuple[int, int]) -> LoudarError:
-    """`before` and `after` are each a rate and a number of channels."""
+    """The error for a file whose format changes. `before` and `after` are each (rate, channels)."""
     change = f"rate from {before[0]} to {after[0]} Hz"
     if before[0] == after[0]:
         change = f"channels from {before[1]} to {after[1]}"

@@ -9,7 +9,7 @@ SILENCE_SECONDS = 0.04  # a constant stretch this long is digital silence. A sho
 
 
 def loudest_rms(audio: np.ndarray, rate: float) -> float:
-    """Of (samples,) or (samples, channels), with power averaged over channels. A shorter clip is one window."""
+    """The RMS of the loudest 400 ms, with power averaged over channels. A shorter clip is taken whole."""
     if not len(audio):
         return 0.0
     power = np.square(audio, dtype=np.float64).reshape(len(audio), -1).mean(axis=1)
@@ -27,13 +27,13 @@ def loudest_window(hop_powers: np.ndarray) -> float:
 
 
 def is_sounding(audio: np.ndarray, rate: int) -> np.ndarray:
-    """For each sample: False in digital silence."""
+    """A mask over the samples, False in digital silence."""
     span = round(SILENCE_SECONDS * rate) | 1
     still = ndimage.minimum_filter1d(np.diff(audio, axis=0, prepend=audio[:1]) == 0, span, axis=0)
     return ~ndimage.maximum_filter1d(still, span + 2, axis=0) if still.any() else ~still
 
 
 def gain_drop(gain: float) -> str:
-    """A lowered gain in words, such as "1.25 dB". Empty where that would read 0.00 dB, which nobody needs telling."""
+    """Format a lowered gain, as in "1.25 dB". Empty where that would read 0.00 dB."""
     decibels = round(-20 * float(np.log10(gain)), 2)
     return f"{decibels:.2f} dB" if decibels > 0 else ""

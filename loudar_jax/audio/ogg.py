@@ -29,7 +29,7 @@ class Link(NamedTuple):
 
 
 def pages(data: Data, start: int = 0) -> Iterator[Page]:
-    """Whatever lies between them is passed over, and so is a page that was cut short."""
+    """Yield each whole page, skipping junk between pages and any page that was cut short."""
     at = data.find(_CAPTURE, start)
     while 0 <= at <= len(data) - 27:
         header = data[at : at + 27]

@@ -24,7 +24,7 @@ def probe(path: Path | str) -> AudioInfo:
 
 
 def probe_encoding(path: Path) -> Encoding:
-    """From the header alone, where `probe` may have to decode the whole file."""
+    """Read the encoding from the header alone. `probe` may have to decode the whole file."""
     with _readable(path):
         return find_encoding(path)
 
@@ -50,7 +50,7 @@ def read_blocks(path: Path | str, start: int = 0, frames: int | None = None) -> 
 
 
 def _read_part(path: Path, part: Part, offset: int, start: int, stop: int) -> Iterator[np.ndarray]:
-    """Positions count from the start of the recording, and the part begins at `offset`."""
+    """Yield samples `start` to `stop` of the recording, from the part that begins at `offset`."""
     if part.demuxer:
         position, blocks = offset, tracks.decode(path, part)
     else:

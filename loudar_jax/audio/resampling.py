@@ -15,7 +15,7 @@ def resample(audio: np.ndarray, rate: float, new_rate: float) -> np.ndarray:
 
 
 def resample_blocks(blocks: Iterable[np.ndarray], rate: int, new_rate: int, channels: int) -> Iterator[np.ndarray]:
-    """The same for consecutive (samples, channels) blocks."""
+    """Resample a stream of consecutive (samples, channels) blocks."""
     stream = soxr.ResampleStream(rate, new_rate, channels)
     yield from (stream.resample_chunk(np.ascontiguousarray(block, np.float32)) for block in blocks if len(block))
     yield stream.resample_chunk(np.zeros((0, channels), np.float32), last=True)

@@ -97,7 +97,7 @@ def _encode_natively(path: Path, pieces: Iterable[np.ndarray], info: AudioInfo) 
 
 
 def _check_room(path: Path) -> None:
-    """libsndfile ignores a failure to write its last buffer. If the disk had filled up, one more byte fails too."""
+    """Detect a full disk by writing one more byte, since libsndfile ignores a failed last write."""
     with path.open("ab", buffering=0) as file:
         size = file.tell()
         if not file.write(b"\0"):

@@ -30,7 +30,7 @@ def pin(x: Array) -> Array:
 
 
 def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
-    """Chosen when the program is lowered, so that one made here for another platform takes that platform's form."""
+    """Branch on the platform at lowering, so that a program exported for a TPU gets the TPU's form."""
     return jax.lax.platform_dependent(*operands, cpu=on_cpu, default=elsewhere)
 
 
@@ -48,7 +48,7 @@ def low_memory_options() -> dict[str, Any]:
 
 
 def use_every_core() -> None:
-    """One CPU device a core. A small network's products are too small to share out, but its segments are not."""
+    """Make one CPU device for each core, so that segments run in parallel. One segment cannot fill two cores."""
     if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -57,12 +57,12 @@ def use_every_core() -> None:
 
 
 def keep_freed_memory() -> None:
-    """glibc gives large blocks back to the kernel at once, and each step then waits for the same pages again."""
+    """Stop glibc from returning large blocks to the kernel, or each step faults the same pages in again."""
     _set_allocator({_M_TRIM_THRESHOLD: 2**28, _M_TOP_PAD: 2**26, _M_MMAP_THRESHOLD: 2**25})
 
 
 def reuse_training_memory() -> None:
-    """On a CPU, a training step's temporaries are one block, larger than any heap but the main one can keep."""
+    """Serve all allocations from the main heap: no other can keep a CPU training step's temporaries."""
     if not any(map(find_spec, ("libtpu", "jax_plugins"))):  # One heap would slow a large host's loading threads.
         _set_allocator({_M_ARENA_MAX: 1, _M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: 2**31 - 1})
 
@@ -74,7 +74,7 @@ def _set_allocator(options: dict[int, int]) -> None:
 
 
 def host_device() -> jax.Device:
-    """A CPU, which leaves an accelerator to the training step; JAX_PLATFORMS may have ruled it out."""
+    """A CPU device for preparing data, or else the first device if JAX_PLATFORMS excludes the CPU."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:

@@ -36,7 +36,7 @@ def attend(q: Array, k: Array, v: Array, precision: str = "float32") -> Array:
 
 
 def attend_on_cpu(q: Array, k: Array, v: Array) -> Array:
-    """Dividing after the second product saves passes over the scores. The products are too small for bfloat16."""
+    """Attention in float32 that normalises after the second product, which saves passes over the scores."""
     heads = "abcd"[: q.ndim - 2]
     scores = product(f"{heads}qx,{heads}kx->{heads}qk", q, k, bfloat16=False)
     weights = jnp.exp(scores - jax.lax.stop_gradient(scores).max(axis=-1, keepdims=True))
@@ -54,7 +54,7 @@ def attend_by_library(q: Array, k: Array, v: Array, precision: str = "float32") 
 
 @cache
 def _cudnn_takes(shape: tuple[int, ...]) -> bool:
-    """Found by compiling its batched gradient, since the limits depend on the card and on the release of cuDNN."""
+    """Whether cuDNN's attention compiles at this shape. Its limits depend on the card and the release."""
     attention = partial(jax.nn.dot_product_attention, implementation="cudnn")
     gradient = jax.vmap(jax.grad(lambda x: attention(x, x, x).sum()))
     try:
@@ -65,7 +65,7 @@ def _cudnn_takes(shape: tuple[int, ...]) -> bool:
 
 
 def repeat(body: Callable[[T], T], state: T, times: int) -> T:
-    """A loop of small updates. An accelerator is bound by its launches, and fuses more of an unrolled one."""
+    """Apply `body` so many times. The loop is unrolled on accelerators, where small updates are bound by launches."""
 
     def loop(unroll: int) -> Callable[[T], T]:
         return lambda state: jax.lax.scan(lambda state, _: (body(state), None), state, length=times, unroll=unroll)[0]
@@ -80,7 +80,7 @@ def convolve(
     padding: str | list[tuple[int, int]] = "SAME",
     precision: str = "float32",
 ) -> Array:
-    """(height, width, inputs) with (rows, columns, inputs, outputs)."""
+    """Convolve (height, width, inputs) with a kernel of (rows, columns, inputs, outputs)."""
     layout = ("NHWC", "HWIO", "NHWC")
     # The default precision rounds the operands on a TPU or GPU and sums in float32. A CPU keeps float32.
     exactness = "highest" if resolve_precision(precision) == "float32" else "default"
@@ -88,7 +88,7 @@ def convolve(
 
 
 def convolve_3x3(x: Array, kernel: Array, precision: str, winograd: Callable[[Array, Array], Array]) -> Array:
-    """By `winograd` where that pays. An accelerator lacks bandwidth rather than multipliers, and chooses for itself."""
+    """Convolve, by `winograd` on a CPU at sizes where that is faster. An accelerator picks its own algorithm."""
     direct = partial(convolve, precision=precision)
     if min(kernel.shape[2:]) >= WINOGRAD_MIN_CHANNELS and x.shape[1] >= WINOGRAD_MIN_BINS:
         return by_platform(winograd, direct, x, kernel)
@@ -96,7 +96,7 @@ def convolve_3x3(x: Array, kernel: Array, precision: str, winograd: Callable[[Ar
 
 
 def convolve_trainably(x: Array, kernel: Array) -> Array:
-    """3 × 3, in float32. Inside a loop, XLA's CPU compiler has only a very slow form of a convolution's gradient."""
+    """A 3 × 3 convolution, as a matmul on the CPU, where XLA's gradient of one is very slow inside a loop."""
 
     def as_product(x: Array, kernel: Array) -> Array:
         rows, columns, _ = x.shape

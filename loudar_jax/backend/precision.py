@@ -27,7 +27,7 @@ def resolve_precision(precision: str) -> str:
 
 @cache
 def _cpu_has_bfloat16() -> bool:
-    """Known on Linux alone. Elsewhere, ask for bfloat16 by name."""
+    """Whether the CPU has AVX512-BF16. Only Linux tells; elsewhere the user must ask for bfloat16."""
     try:
         with open("/proc/cpuinfo", "rb") as description:  # noqa: PTH123 (the core does not import pathlib)
             return any(b" avx512_bf16" in line for line in description)

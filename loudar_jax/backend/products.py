@@ -18,14 +18,14 @@ _product = Primitive("product")
 
 
 def product(spec: str, a: Array, b: Array, bfloat16: bool) -> Array:
-    """`spec` names every axis, each twice or more. With `bfloat16`, the operands are rounded, but not the sum."""
+    """An einsum of two arrays, with every axis named. `bfloat16` rounds the operands, but not the sum."""
     a, b = jnp.asarray(a), jnp.asarray(b)
     form = plain_product if _has_mesh_axes(a) or _has_mesh_axes(b) else _product.bind
     return form(a, b, spec=spec, bfloat16=bfloat16)
 
 
 def _has_mesh_axes(x: Array) -> bool:
-    """In its type, as under `shard_map` or an explicit mesh. Only JAX's own product has the rules for those."""
+    """Whether `x` is typed with mesh axes, as under `shard_map`. Only JAX's own product handles those."""
     type_: Any = jax.typeof(x)
     varying = type_.manual_axis_type.varying if hasattr(type_, "manual_axis_type") else type_.vma
     return bool(varying) or any(type_.sharding.spec)
@@ -73,7 +73,7 @@ def _batch(
 
 
 def _product_on_cpu(a: Array, b: Array, *, spec: str, bfloat16: bool) -> Array:
-    """XLA's fast CPU kernels take a left operand only if its summed axis is the last, as it is not in a gradient."""
+    """Transpose the left operand so that its summed axis is last, which XLA's fast CPU kernels require."""
     left, right, out = axes_of(spec)
     shared = [axis for axis in out if axis in left and axis in right]
     rows, columns = ([axis for axis in out if axis not in other] for other in (right, left))

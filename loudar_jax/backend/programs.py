@@ -26,7 +26,7 @@ _compilers = ThreadPoolExecutor(3)
 
 
 def keep_programs(folder: Path | None) -> None:
-    """For the whole process. A kept program is StableHLO, which holds no weights and no Python."""
+    """Set the process's folder of traced programs. They are StableHLO, with no weights and no Python."""
     global _folder
     _folder = folder
 

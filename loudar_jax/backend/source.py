@@ -10,7 +10,7 @@ _NO_PART_IN_RESTORING = ("checking", "cli", "effects", "evaluation", "training")
 
 @cache
 def code_digest(package: Path = _PACKAGE) -> str:
-    """Of the source itself, since an install from git keeps one version number through many changes."""
+    """Hash the source that restoring uses, since an install from git keeps its version through many changes."""
     digest = hashlib.sha256()
     for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("[!.]*.py")):
         if name.partition("/")[0] not in _NO_PART_IN_RESTORING:

@@ -24,7 +24,7 @@ TINY_M2L = Sizes(
 
 
 def random_params(shapes: Any, seed: int = 0) -> Any:
-    """No weight is zero or one, and activations stay near unit size."""
+    """Draw weights that are never zero or one, scaled to keep the activations near unit size."""
     rng = np.random.default_rng(seed)
 
     def draw(path: Any, leaf: Any) -> np.ndarray:

@@ -65,7 +65,7 @@ def _latents(setting: Setting) -> np.ndarray:
 
 
 def _denoiser(setting: Setting) -> tuple[Partial, float]:
-    """And a device's share of a forward pass over the batch, counted as two operations a weight and frame."""
+    """A DiT with random weights, and one device's FLOPs in a forward pass: two for each weight and frame."""
     network = DiT(CHANNELS, **setting.sizes, precision=setting.precision)  # type: ignore[arg-type]
     params = random_params(parameter_shapes(network, CHANNELS, False))
     weights = sum(leaf.size for leaf in jax.tree.leaves(params))

@@ -63,7 +63,7 @@ def _agreement_db(expected: np.ndarray, result: Any) -> float:
 
 
 def _peak_gb() -> float | None:
-    """So far: of the first device, or on a CPU of the process."""
+    """The peak memory so far, of the first device or, on a CPU, of the process."""
     if peak := (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use"):
         return round(peak / 1e9, 2)
     if sys.platform == "win32":

@@ -140,7 +140,7 @@ def restore(
 
 @contextmanager
 def _importing() -> Iterator[None]:
-    """Modules are never garbage, yet searching them for it takes a second: while they load, and again at exit."""
+    """Pause the garbage collector during imports, and freeze what they made. That saves a second."""
     gc.disable()
     try:
         yield
@@ -150,7 +150,7 @@ def _importing() -> Iterator[None]:
 
 
 def _refuse_early(inputs: list[str], out: str | None, profile: str | None, delivery: dict[str, Any]) -> None:
-    """The commonest slips, before the seconds that importing JAX takes."""
+    """Check the paths and the output options before importing JAX, so that errors come quickly."""
     places = [locate(place) for place in (*inputs, out or "", profile or "")][: len(inputs)]
     if all(isinstance(place, Path) and _is_missing(place) for place in places):
         for place in places:
@@ -209,7 +209,7 @@ def _share(given: str | None, inputs: list[str]) -> tuple[int, int]:
 
 
 def _ending(trace: "Trace", advance: Callable[[float, float], None]) -> Callable[[float, float], None]:
-    """`advance`, which also ends the trace a little after the first result. One of hours would not open."""
+    """Wrap `advance` to end the profiler's trace soon after the first result. A trace of hours would not open."""
     first: list[float] = []
 
     def watch(done: float, total: float) -> None:

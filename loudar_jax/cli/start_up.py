@@ -26,7 +26,7 @@ def prepare_process() -> None:
 
 
 def use_compile_cache() -> None:
-    """In the user's cache folder, unless JAX_COMPILATION_CACHE_DIR names another."""
+    """Turn on JAX's compile cache in the user's cache folder, unless JAX_COMPILATION_CACHE_DIR is set."""
     if jax.config.values["jax_compilation_cache_dir"] is None and (folder := _writable("compiled")):
         jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
@@ -36,7 +36,7 @@ def use_compile_cache() -> None:
 
 
 def _drop_damaged_entries(folder: Path) -> None:
-    """JAX warns of an entry that it cannot read, and compiles again, but never writes over one that is there."""
+    """Delete the cache entries that JAX warns it cannot read, since it never replaces them itself."""
     show = warnings.showwarning
 
     def drop(message: Warning | str, *where: Any, **more: Any) -> None:
@@ -51,7 +51,7 @@ def _drop_damaged_entries(folder: Path) -> None:
 
 
 def _writable(name: str) -> Path | None:
-    """None with no home, or a read-only one. Each run then does the work again."""
+    """Make a subfolder of the cache. None if the home folder is missing or read-only."""
     try:
         folder = cache_folder() / name
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -49,16 +49,16 @@ class Codec(struct.PyTreeNode):
         return self
 
     def encode_excerpt(self, mono: Array, level: float) -> Array:
-        """For training: a crop of a take whose loudest 400 ms have an RMS of `level`."""
+        """Encode a training crop from a take whose loudest 400 ms have an RMS of `level`."""
         return self.encode(mono)
 
     def encode_segment(self, audio: Array, min_level: Array) -> Array:
-        """For restoring: (samples, channels), of one channel unless it `keeps_phase`.
+        """Encode a segment to restore: (samples, channels), with one channel unless the codec `keeps_phase`.
 
         A codec that levels its input takes it as no quieter than a mean square of `min_level`.
         """
         return self.encode(audio[:, 0])
 
     def decode_segment(self, audio: Array, z_y: Array, change: Array, key: Array) -> Array:
-        """The segment, in its own shape, with its latent `z_y` moved by `change`."""
+        """Decode `z_y + change` to audio of the segment's shape."""
         return self.decode(z_y + change, key, reference=audio[:, 0])[:, None]

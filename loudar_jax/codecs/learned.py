@@ -70,7 +70,7 @@ class Autoencoder(nn.Module):
         return self.decoder(z).reshape(-1, self.channels)
 
     def __call__(self, x: Array, t: ArrayLike) -> Array:
-        """What a round trip changes."""
+        """The error of a round trip: the decoded input minus the input."""
         return self.decode(self.encode(x))[: len(x)] - x
 
 
@@ -82,7 +82,7 @@ def reconstruction_loss(network: nn.Module, params: Any, key: Array, x: Array, *
 
 
 class LearnedCodec(Codec):
-    """Like the mel codec, it decodes by filtering the recording."""
+    """A trained `Autoencoder` as a codec. Like the mel codec, it decodes by filtering the recording."""
 
     params: Any = struct.field(repr=False)
     network: Autoencoder = struct.field(pytree_node=False)
@@ -116,7 +116,7 @@ class LearnedCodec(Codec):
         return self.encode(audio, min_level)
 
     def decode_segment(self, audio: Array, z_y: Array, change: Array, key: Array) -> Array:
-        """The difference of two decodings, in which the codec's own error largely cancels."""
+        """Filter by the difference of two decodings, in which the codec's own error largely cancels."""
         before, after = (jnp.clip(self._run("decode", z), *MEL_RANGE) for z in (z_y, z_y + change))
         return _mel.filter(audio, (after - before)[: _mel_frames(audio)])
 

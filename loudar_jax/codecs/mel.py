@@ -64,7 +64,7 @@ def per_bin(bands: Array) -> Array:
 
 
 def _overtones(signals: Array, band_power: Array) -> Array:
-    """Spectra of that power. Rectifying carries a note's harmonics upwards, and keeps a consonant noise."""
+    """Synthesise spectra of that band power from the rectified signal, which extends a note's harmonics upwards."""
     source = _spectra(jnp.abs(signals))
     available = _band_power(source)
     gains = per_bin(jnp.sqrt(band_power / (available + 1e-12 * available.max() + 1e-30)))

@@ -8,7 +8,7 @@ from scipy import fft
 
 @cache
 def _window(size: int, tapered: bool) -> np.ndarray:
-    """Tapered, it is Vorbis's, which leaks less into faint bins."""
+    """The sine window or, if `tapered`, the Vorbis window, which leaks less into faint bins."""
     sine = np.sin(np.pi * (np.arange(size, dtype=np.float32) + 0.5) / size)
     return np.sin(np.pi / 2 * sine**2) if tapered else sine
 

@@ -97,7 +97,7 @@ def drums(rng: np.random.Generator, samples: int, rate: int) -> Audio:
 
 
 def band(rng: np.random.Generator, samples: int, rate: int) -> Audio:
-    """Keys, and maybe a bass and drums."""
+    """A synthetic backing band: keys, and sometimes a bass and drums."""
     key = rng.uniform(36, 70)
     audio = notes(rng, samples, rate, key, [19, 24, 28, 31, 36, 40, 43], int(rng.integers(2, 6)))
     if rng.random() < 0.75:

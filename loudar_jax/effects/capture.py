@@ -26,7 +26,7 @@ _ACTIVATIONS: dict[str, Callable[[jax.Array, float], jax.Array]] = {
 
 
 def play(capture: Capture, mono: np.ndarray, rate: float) -> np.ndarray:
-    """Float32 audio as long as `mono`, from an amplifier that was idling. No level is changed on the way in or out."""
+    """Run mono audio through a capture, from its idle state. Keeps the length, and applies no gain of its own."""
     if np.ndim(mono) != 1:
         raise ValueError(f"play takes one channel, of shape (samples,), not {np.shape(mono)}.")
     if not len(mono):
@@ -62,7 +62,7 @@ def _empty_past(capture: Capture) -> Iterator[np.ndarray]:
 def _block(
     wiring: tuple[tuple[Wiring, ...], ...], stacks: tuple[Stack, ...], past: list[jax.Array], block: jax.Array
 ) -> tuple[list[jax.Array], jax.Array]:
-    """Signals are (channels, samples): with so few channels, only time fills a vector register."""
+    """Run one block. Signals are (channels, samples), since only the time axis can fill a vector register."""
     earlier, present = iter(past), []
 
     def remembering(weights: Filter, signal: jax.Array, dilation: int = 1) -> jax.Array:

@@ -30,7 +30,7 @@ Result = tuple[Audio, list[Settings]]
 
 
 class Effect(NamedTuple):
-    """`apply(audio, rate, rng, row)` takes (samples, channels). It can use any of its `rows` presets."""
+    """An effect with `rows` presets. `apply(audio, rate, rng, row)` takes (samples, channels)."""
 
     apply: Callable[[Audio, int, np.random.Generator, int], Result]
     rows: int = 1

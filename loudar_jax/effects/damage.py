@@ -57,7 +57,7 @@ def noise(audio: Audio, rate: int, snr_db: float, tilt_db: float, hum: float, ma
 
 
 def _hum(rng: np.random.Generator, rate: int, mains_hz: float) -> Audio:
-    """One period of unit power."""
+    """One period of mains hum, at unit power."""
     period = round(rate / mains_hz)
     harmonics = np.arange(1, period // 2)
     weights = rng.normal(size=(len(harmonics), 2)) @ [1, 1j] * harmonics ** -rng.uniform(0.7, 2.0)

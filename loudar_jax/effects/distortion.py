@@ -21,7 +21,7 @@ CURVES: dict[str, Callable[[Any], Audio]] = {
 
 
 def _shape(audio: Audio, curve: str, drive_db: float, bias: float) -> Audio:
-    """A bias moves the operating point, which adds even harmonics."""
+    """Drive the audio into a waveshaper. `bias` moves the operating point, which adds even harmonics."""
     driven = audio * (amplitude(drive_db) / peak(audio))
     driven += bias
     return CURVES[curve](driven) - CURVES[curve](np.float32(bias))

@@ -14,7 +14,7 @@ from loudar_jax.settings import Settings
 
 
 def _rounded(value: float) -> float:
-    """Four digits keep a manifest readable. They are what is applied, so it is also exact."""
+    """Round to four digits for a readable manifest. The rounded value is the one applied."""
     return float(f"{value:.4g}")
 
 

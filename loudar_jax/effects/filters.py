@@ -67,7 +67,7 @@ def run_sections(audio: Audio, sections: Sequence[Sequence[float]]) -> Audio:
 
 
 def equalise(audio: Audio, rate: int, bands: Sequence[Band]) -> Audio:
-    """Each band is a mapping of `type`, `freq_hz`, and optionally `q` and `gain_db`."""
+    """Apply biquads in series. Each band is a mapping of `type`, `freq_hz`, and optionally `q` and `gain_db`."""
     return run_sections(audio, [biquad(rate, **band) for band in bands])
 
 

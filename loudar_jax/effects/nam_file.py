@@ -35,7 +35,7 @@ class Stack(NamedTuple):
 
 
 class Wiring(NamedTuple):
-    """What a layer's weights do not say."""
+    """The settings of a layer other than its weights."""
 
     dilation: int
     activation: str
@@ -77,7 +77,7 @@ class _Sizes(msgspec.Struct):
 
 
 def find_captures(source: Path, notify: Callable[[str], None] | None = None) -> list[Capture]:
-    """The one that `source` names; or those under a folder, sorted. With `notify`, any that cannot run is skipped."""
+    """Load one capture, or all under a folder, sorted. With `notify`, any that cannot run is skipped."""
     if not source.is_dir():
         return [load_capture(source)]
     captures = []
@@ -94,7 +94,7 @@ def find_captures(source: Path, notify: Callable[[str], None] | None = None) -> 
 
 
 def load_capture(path: Path | str) -> Capture:
-    """A WaveNet capture. Any other file is a `LoudarError`."""
+    """Read a WaveNet capture. Any other file raises `LoudarError`."""
     path = Path(path)
     try:
         if path.stat().st_size > MAX_BYTES:
@@ -139,7 +139,7 @@ def _capture(path: Path, model: dict[str, Any]) -> Capture:
 
 
 def _refuse_extras(config: dict[str, Any]) -> None:
-    """Later versions of the format list every option, mostly switched off. One that is on must not be ignored."""
+    """Raise if the file switches on an option of a later format that is not implemented here."""
     for key, value in config.items():
         if key not in ("layers", "head_scale") and value is not None and (key, value) != ("in_channels", 1):
             raise NotImplementedError(f"the option {key}")

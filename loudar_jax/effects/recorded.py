@@ -17,7 +17,7 @@ from loudar_jax.errors import LoudarError
 
 
 def read_response(path: Path, rate: int) -> tuple[Audio, int]:
-    """The first channel, since a sum of microphones is a comb filter, and the sample at which its sound arrives."""
+    """Read an impulse response's first channel, as a sum would comb, and find the sample of its direct sound."""
     recorded, own_rate = read_audio(path)
     if not recorded[:, 0].any():
         raise LoudarError(f"{path}: its first channel is silent, so it is no impulse response. Remove it.")

@@ -27,7 +27,7 @@ class Take(NamedTuple):
         return len(self.audio) / self.rate
 
     def mono(self) -> np.ndarray:
-        """At the metrics' rate."""
+        """The take mixed down, at the metrics' sample rate."""
         return resample(mix_down(self.audio), self.rate, RATE)
 
 
@@ -42,7 +42,7 @@ def read_take(path: Path) -> Take:
 
 
 def without_delay(clean: Take, output: Take) -> tuple[Take, float]:
-    """The output in time, after silence if it was early, and the seconds by which it was late."""
+    """Shift the output into time with the clean clip. Also returns the seconds by which it was late."""
     late = find_delay(clean.mono(), output.mono(), output.rate)
     audio = output.audio[late:] if late >= 0 else np.pad(output.audio, [(-late, 0), (0, 0)])
     return output._replace(audio=audio), late / output.rate
@@ -53,7 +53,7 @@ def describe_delay(seconds: float) -> str:
 
 
 def align(clean: Take, output: Take, remove_delay: bool = True) -> Aligned:
-    """A `LoudarError` if the two differ too much in length to be the same clip."""
+    """Shift and trim a pair to their common part. Raises if their lengths differ too much to be one clip."""
     lasts = output.seconds
     output, late = without_delay(clean, output) if remove_delay else (output, 0.0)
     start, stop = max(0.0, -late), min(clean.seconds, output.seconds)
@@ -83,12 +83,12 @@ def align(clean: Take, output: Take, remove_delay: bool = True) -> Aligned:
 
 
 def _runs_on(output: Take, whole: int) -> bool:
-    """Whether it is still loud well after the clip's end."""
+    """Whether the output is still loud well after the clean clip's end."""
     late_half = output.audio[(whole + len(output.audio)) // 2 :]
     return loudest_rms(late_half, output.rate) > _TAIL * loudest_rms(output.audio[:whole], output.rate)
 
 
 def _part(take: Take, start: float, stop: float, rate: int) -> Take:
-    """Both takes are cut at one rate, or their first samples would be a fraction of a sample apart."""
+    """Cut `start` to `stop` seconds at `rate`. Cut at their own rates, a pair would be a fraction of a sample apart."""
     first, last = round(start * rate), round(stop * rate)
     return Take(take.path, fit_length(resample(take.audio, take.rate, rate), last)[first:], rate)

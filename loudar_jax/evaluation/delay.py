@@ -79,7 +79,7 @@ def _whitened(spectrum: np.ndarray) -> np.ndarray:
 
 
 def _envelope(cross: np.ndarray) -> np.ndarray:
-    """Of the correlation at each lag. Polarity makes no difference to it."""
+    """The envelope of the cross-correlation at each lag, which ignores polarity."""
     return np.abs(scipy.fft.ifft(cross, 2 * len(cross) - 2))
 
 
@@ -95,14 +95,14 @@ def _offset_of_peak(cross: np.ndarray, lag: float) -> float:
 
 
 def _is_pure_delay(dry: np.ndarray, wet: np.ndarray, lag: float) -> bool:
-    """A filter's lag changes with frequency, so the loud bass then puts the peak elsewhere than the whole band does."""
+    """Whether the lag is the same in the bass as in the whole band. That of a filter changes with frequency."""
     cross = wet * dry.conj()
     likeness = abs(_advanced(cross, lag)[0].real.sum()) / (np.linalg.norm(dry) * np.linalg.norm(wet))
     return likeness > 0.7 and abs(_offset_of_peak(cross, lag)) < 0.02 * abs(lag)
 
 
 def _by_onsets(clean: np.ndarray, output: np.ndarray, reach: int) -> float:
-    """In samples, to a few milliseconds: for vocoders and codecs, which make new phases."""
+    """Estimate the delay in samples from onsets alone, for vocoders and codecs, which make new phases."""
     dry, wet = _rises(clean), _rises(output)
     lags = np.arange(-(reach // _HOP), reach // _HOP + 1)
 
@@ -117,7 +117,7 @@ def _by_onsets(clean: np.ndarray, output: np.ndarray, reach: int) -> float:
 
 
 def _rises(mono: np.ndarray) -> np.ndarray:
-    """How each band grows. Decays are left out, since reverberation makes them late."""
+    """The rise in each band's level over time. Decays are left out, since reverberation delays them."""
     # Wide bands, in which vibrato and new phases average out.
     powers = 10 ** (mel_levels(mono, _HOP)[_EDGE_FRAMES:-_EDGE_FRAMES] / 10)
     levels = 10 * np.log10(powers.reshape(len(powers), -1, _POOLED_BANDS).sum(axis=2))

@@ -28,7 +28,7 @@ def draw_counts(items: int, seed: int) -> np.ndarray:
 
 
 def estimate(statistics: np.ndarray) -> Bounded:
-    """From a statistic computed on each row of `draw_counts`; NaN where a draw does not define it."""
+    """Summarise a statistic that was computed on each row of `draw_counts`, ignoring draws where it is NaN."""
     value, resampled = statistics[0], statistics[1:][np.isfinite(statistics[1:])]
     if not np.isfinite(value):
         return Bounded(None)

@@ -115,7 +115,7 @@ def si_sdr(clean: np.ndarray, estimate: np.ndarray) -> float:
 
 
 def cosine_distance(a: np.ndarray, b: np.ndarray) -> float:
-    """From 0 (the same direction) to 2. A zero vector is at 1 from everything."""
+    """One minus the cosine similarity, from 0 to 2. A zero vector is at 1 from everything."""
     return 1 - _cosine(a, b)
 
 

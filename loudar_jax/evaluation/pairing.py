@@ -18,7 +18,7 @@ class Clip(NamedTuple):
 
 
 class Pairing(NamedTuple):
-    """Only clips that every system has are paired, so that systems are compared on the same material."""
+    """The clips that every system has, so that all are compared on the same material, and the files left out."""
 
     clips: list[Clip]
     unpaired: list[str]  # one line for each file that is left out, with the reason
@@ -38,7 +38,7 @@ def name_systems(arguments: Sequence[str]) -> dict[str, Path]:
 
 
 def split_name(argument: str) -> tuple[str, Path]:
-    """The name, or "", and the folder. A path that exists is never split."""
+    """Split `NAME=FOLDER`. The name is "" if there is none, or if the whole argument is an existing path."""
     name, _, folder = argument.partition("=")
     return (name, Path(folder).expanduser()) if folder and not os.path.lexists(argument) else ("", Path(argument))
 
@@ -93,7 +93,7 @@ def _by_stem(folder: Path) -> dict[str, Path]:
 
 
 def _match(stems: list[str], files: dict[str, Path]) -> dict[str, Path]:
-    """By path; else, if the two folders are laid out differently, by those bare stems that are unique in both."""
+    """Match files by relative path or, if none match so, by those bare stems that are unique in both folders."""
     exact = {stem: files[stem] for stem in stems if stem in files}
     if exact:
         return exact

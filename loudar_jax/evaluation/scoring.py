@@ -44,7 +44,7 @@ def kad_metric(embedding: str) -> Metric:
 
 @dataclass(frozen=True)
 class Results:
-    """The mappings go by system, then by metric."""
+    """An evaluation's figures. Each mapping is by system, then by metric."""
 
     clips: list[str]
     per_clip: dict[str, dict[Metric, list[float]]]
@@ -78,7 +78,7 @@ def evaluate(
     advance: Callable[[float, float], None] = lambda done, total: None,
     remove_delay: bool = True,
 ) -> Results:
-    """A clip that cannot be read, or of which an output is far too short or long, goes to `failed` for every system."""
+    """Score every system. A clip with an unreadable or ill-fitting output is left out for all, under `failed`."""
     fingerprints = {embedding.name: embedding.fingerprint for embedding in embeddings}
     if len(fingerprints) < len(embeddings):
         raise UsageError(f"{', '.join(e.name for e in embeddings)}: two embeddings have one name. Give each once.")

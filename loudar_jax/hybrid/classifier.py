@@ -25,7 +25,7 @@ SHAPES = {
 
 
 def levels_of(mono: np.ndarray) -> np.ndarray:
-    """Of audio at the mel codec's rate: (frames, bands), from 0 at `RANGE_DB` under the peak to 1 there."""
+    """Mel levels of 48 kHz audio, (frames, bands), scaled from 0 at `RANGE_DB` under the peak to 1 at the peak."""
     mono = mono - mono.mean()
     power = np.abs(short_spectra(mono / (np.abs(mono).max() + 1e-37), mel.WINDOW // 2)) ** 2 @ mel.bands_to_bins().T
     levels = 1 + 10 / RANGE_DB * np.log10(np.maximum(power / (power.max() + 1e-20), 10 ** (-RANGE_DB / 10)))
@@ -33,7 +33,7 @@ def levels_of(mono: np.ndarray) -> np.ndarray:
 
 
 def logits(weights: Mapping[str, Any], levels: Any, pitches: Any) -> Any:
-    """One for each of `SOUNDS`. `pitches` has a row for each `STRIDE` frames of `levels`."""
+    """A logit for each of `SOUNDS`. `pitches` has a row for each `STRIDE` frames of `levels`."""
     xp, steps = levels.__array_namespace__(), len(levels) // STRIDE
     cells = (4 * levels[: steps * STRIDE] - 1.5).reshape(steps, STRIDE, -1, PATCH).swapaxes(1, 2)
     h = xp.maximum(cells.reshape(steps, -1, STRIDE * PATCH) @ weights["cells"] + weights["places"][None], 0)

@@ -111,12 +111,12 @@ def _squared_correlation(a: Array, b: Array) -> Array:
 
 
 def _error_above(floor: Array, estimate: Array, z0: Array, faint_weight: float) -> Array:
-    """Absolute, so that a doubtful bin is left alone."""
+    """The absolute error, with bins under `floor` weighted down. An L1 loss leaves a doubtful bin unchanged."""
     return jnp.abs(jax.nn.leaky_relu(estimate - floor, faint_weight) - jax.nn.leaky_relu(z0 - floor, faint_weight))
 
 
 def _mel_error_db(estimate: Array, z0: Array) -> Array:
-    """Part of it is measured after matching an equaliser.
+    """The mel distance in dB, partly after matching the gain and partly after matching an equaliser.
 
     A take's own tone can only be guessed. Under a wrong guess every error in a band has one sign, and teaches nothing
     of tails or noise.
@@ -142,7 +142,7 @@ def _mel_error_db(estimate: Array, z0: Array) -> Array:
 
 
 def unet_loss(network: nn.Module, params: Any, key: Array, z0: Array, z_y: Array, t: Array | None = None) -> Array:
-    """For the one-stage U-Net, which learns from latents."""
+    """The loss of the one-stage U-Net, which learns from latents."""
     estimate, loud = Regression(network)(params, z_y), z0 > z0.max() - mel.LOUD_RANGE
     gain = jnp.sum((estimate - z0) * loud) / loud.sum()
     levelled = estimate - gain * jnp.clip(z0 - QUIET, 0, 1)  # the latent's floor does not move with the gain

@@ -16,7 +16,7 @@ def smooth_error(prediction: Array, z_y: Array) -> Array:
 
 
 def direct_sound_guidance(estimate: Estimate, pullback: Pullback) -> Array:
-    """For log-spectral latents: trust the recording less where the operator adds much, as under a reverb tail.
+    """Guidance for log-spectral latents that discounts bins where the operator adds much, as in a reverb tail.
 
     Such a bin holds the random fine structure of the reverb, which says nothing of the dry sound.
     """

@@ -27,7 +27,7 @@ def _combs() -> tuple[np.ndarray, np.ndarray]:
 
 
 def pitches_of(mono: np.ndarray) -> np.ndarray:
-    """Of audio at the mel codec's rate: (rows, `PITCH_CUES`), with a row every 85 ms."""
+    """Pitch features of 48 kHz audio: (rows, `PITCH_CUES`), with a row every 85 ms."""
     sizes = np.abs(short_spectra((mono - mono.mean()) / (np.ptp(mono) + 1e-37), HOP)[1::2, :BINS]) ** 0.6
     rest = (sizes - ndimage.uniform_filter1d(sizes, 15, axis=1)).clip(0)
     whole, (covers, templates), cues, notes = np.linalg.norm(rest, axis=1) + 1e-20, _combs(), [], []

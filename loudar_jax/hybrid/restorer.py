@@ -19,7 +19,7 @@ MOST_POWER_GAIN = 2.0  # on sound unlike any that it has heard, a network can bo
 
 class Refiner(Protocol):
     def refine(self, z_y: Array, blind: Array | None, valid: Array) -> Array:
-        """The clean latent. `blind` is EM's estimate of it, if EM ran."""
+        """Estimate the clean latent. `blind` is EM's estimate of it, if EM ran."""
 
     def decode(self, codec: Codec, segment: Repaired, change: Array, key: Array) -> Array: ...
 
@@ -53,7 +53,7 @@ class Hybrid:
 
 @struct.dataclass
 class Learned:
-    """The two-stage network, which has learned how far to believe EM, and writes the spectrum itself."""
+    """The two-stage network as a refiner. It has learned how far to trust EM, and writes the spectrum itself."""
 
     params: Any
     kept: Any  # 1 for each kind of effect that a selective network is to leave

@@ -19,7 +19,7 @@ NEVER_HEARD = ("echo", "modulation")  # by the bundled networks. The waveform st
 
 @struct.dataclass
 class WaveformAlone:
-    """Adds nothing to what was undone in the waveform."""
+    """A restorer that changes nothing, so that only the waveform stages take effect."""
 
     denoise = operator = None
 
@@ -35,12 +35,12 @@ def is_selective(restorer: Restorer) -> bool:
 
 
 def has_work(kept: Collection[str]) -> bool:
-    """Whether a network is left anything to remove."""
+    """Whether any kind of effect that the network can remove is still to be removed."""
     return any(kind not in kept and kind not in NEVER_HEARD for kind in EFFECT_KINDS)
 
 
 def keeping(restorer: Restorer, kept: Collection[str]) -> Restorer:
-    """The sampler takes off all that is not dry, and so does a network that was never told otherwise."""
+    """A restorer that leaves the `kept` kinds. Only a selective network can; the sampler and others are skipped."""
     if not kept:
         return restorer
     if not (is_selective(restorer) and has_work(kept)):

@@ -27,7 +27,7 @@ HEAVY_DB, FAINT_DB, EXTRA_CUT = (3.0, 5.0), (30.0, 45.0), 0.35
 
 @struct.dataclass
 class Thresholded(ByCodec):
-    """EM takes off what it is sure of, and the network finishes."""
+    """A refiner that applies EM's change only if it is large, and then runs the network."""
 
     network: Partial
 
@@ -39,7 +39,7 @@ class Thresholded(ByCodec):
 
 
 def _finished(z_y: Array, start: Array, network: Network, valid: Array) -> Array:
-    """Ask the network about the recording, and about `start` shifted in frequency. Move as far as the estimates agree.
+    """Average the network's estimates over shifts in frequency, and shrink the change where they disagree.
 
     An effect survives a shift, and what is only an unusual timbre does not.
     """
@@ -71,7 +71,7 @@ def _ramp(x: Array, zero_at: float, one_at: float) -> Array:
 
 
 def _shrunk(change: Array, doubt: Array) -> Array:
-    """By a Wiener gain, where `doubt` is the variance of the change's error."""
+    """Scale the change by a Wiener gain, where `doubt` is the variance of its error."""
     return change**3 / (change**2 + doubt + 1e-9)
 
 

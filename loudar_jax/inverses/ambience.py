@@ -46,7 +46,7 @@ def _tails(source: Array, reverse: bool = False) -> Array:
 
 
 def _variances(side: Array, parts: Array, counted: Array) -> tuple[Array, Array]:
-    """Each part at its likeliest weight in each band, by EM. And the side's negative log-likelihood in each band."""
+    """Fit each part's weight in each band by EM. Returns the weighted parts, and each band's cost in nats."""
     side, parts = (x.reshape(*x.shape[:-1], BANDS, -1) for x in (side, parts))
     weight = counted[:, None, None]
 
@@ -89,7 +89,7 @@ def init(key: Array | None, audio: Array, rate: int) -> Side:
 
 
 def undo(params: Side, audio: Array, rate: int) -> tuple[Array, float]:
-    """It takes away an added part, as the stages for hum and clicks do."""
+    """Subtract the reverb's share of the side channel. It is an added signal, so the log-determinant is zero."""
     side = stft(jnp.sum(audio * params.direction[None], axis=1), WINDOW, HOP)
     return audio - istft(side * params.share, HOP, len(audio))[:, None] * params.direction[None], 0.0
 

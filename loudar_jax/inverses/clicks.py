@@ -22,7 +22,7 @@ FAINTEST, PLAIN = 0.1, 1.5  # peaks, over the take's RMS. Lips and strings click
 
 
 def _z_scores(mono: Array) -> Array:
-    """At the peak of each burst, how far it is from what the rest predicts."""
+    """How many standard deviations each burst's peak lies from what its surroundings predict; zero elsewhere."""
     spectra = stft(mono, SEARCH_WINDOW, SEARCH_WINDOW // 4)
     powers = smoothed(smoothed(power(spectra), 4), 1, axis=0)
     # From both sides, so that an onset is expected. On each the quieter of two frames, as one may hold a click.
@@ -35,7 +35,7 @@ def _z_scores(mono: Array) -> Array:
 
 
 def _burst(stretch: Array) -> tuple[Array, Array]:
-    """The one at the middle, and the gain in log-likelihood without it."""
+    """Estimate the click at the middle of the stretch. Also returns the log-likelihood gained by removing it."""
     first, lags = WINDOW // 2 - LONGEST // 3, np.abs(np.arange(LONGEST)[:, None] - np.arange(LONGEST))
 
     def placed(burst: Array) -> Array:

@@ -66,7 +66,7 @@ def _parts(mono: Array, rate: int) -> _Parts:
 
 
 def _pooled(means: Array, precisions: Array) -> tuple[Array, Array]:
-    """The parts' mean, and the size that chance can give it. Their disagreement adds to that."""
+    """The parts' mean cepstrum and its standard error, which grows where the parts disagree."""
     mean = mean_over(means, precisions, axis=0)
     scatter = mean_over((means - mean[None]) ** 2, precisions, axis=0) / (PARTS - 1)
     return mean, jnp.sqrt(3 * (1 / (precisions.sum(axis=0) + 1) + smoothed(scatter, 2)) + SMALLEST_TAP**2)
@@ -78,7 +78,7 @@ def _cepstrum(params: Taps) -> Array:
 
 
 def _sparse_taps(params: Taps, mean: Array, chance: Array) -> tuple[Taps, Array]:
-    """Proximal gradient descent on the cepstrum's error, under a logarithmic penalty on the taps. And the cost."""
+    """Fit taps to a cepstrum by proximal gradient descent, under a log penalty. Also returns the final cost."""
     weights = SMALLEST_TAP / chance * _IN_REACH
 
     def misfit(taps: Array) -> Array:
@@ -125,7 +125,7 @@ def init(key: Array | None, audio: Array, rate: int) -> Taps:
 
 
 def undo(params: Taps, audio: Array, rate: int) -> tuple[Array, Array]:
-    """Reflections that together outweigh the direct sound have an inverse that reaches back in time too."""
+    """Filter by the regularised inverse, which is non-causal where the reflections outweigh the direct sound."""
     size = len(audio) + 4 * WINDOW
     response = 1 + jnp.fft.rfft(params.taps, size)
     inverse = jnp.where(params.sign > 0, response.conj() / (power(response) + 1 / MOST_BOOST), response)
@@ -134,7 +134,7 @@ def undo(params: Taps, audio: Array, rate: int) -> tuple[Array, Array]:
 
 
 def describe(params: Taps, rate: int) -> dict[str, Array]:
-    """Of the strongest tap."""
+    """Report the delay of the strongest tap."""
     return {"delay_ms": jnp.abs(params.taps).argmax() * 1000 / rate}
 
 

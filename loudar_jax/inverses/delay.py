@@ -55,7 +55,7 @@ def _lagrange(nodes: np.ndarray, at: Array | np.ndarray) -> Array:
 
 
 def _reader(track: Array, factor: int, samples: int) -> _Reader:
-    """What reads a signal through a moving delay, at `factor` times the track's rate."""
+    """Build the interpolator that reads a signal through a moving delay, at `factor` times the track's rate."""
     padded, hop = jnp.pad(track, (1, 2), mode="edge"), HOP * factor
     knots = jnp.stack([padded[k : k + len(track)] for k in range(4)], axis=1)
     between = _lagrange(np.arange(-1, 3), np.arange(hop, dtype=np.float32) / hop)
@@ -65,7 +65,7 @@ def _reader(track: Array, factor: int, samples: int) -> _Reader:
 
 
 def _undone(wet: Array, guess: Array, readers: _Reader, gains: Array, voices: Array, terms: int | Array) -> Array:
-    """That many terms of the Neumann series, from a `guess`."""
+    """Invert the effect by so many `terms` of its Neumann series, starting from `guess`."""
 
     def term(_: Array, dry: Array) -> Array:
         def without(k: Array, rest: Array) -> Array:
@@ -88,7 +88,7 @@ def _smooth_step(track: Array, slope: Array, curvature: Array, least_jerk: Array
 
 
 def _weighted_cepstra(dry: Array, changes: Array, variance: Array) -> Array:
-    """Of the dry frames, then of what each change takes from them, over the former's spread: as for a fixed comb."""
+    """The dry frames' cepstra, then their derivative for each change, all divided by the former's spread."""
     slopes = 2 * smoothed((changes * dry.conj()[None]).real, 1) / variance[None]
     cepstra = jnp.fft.irfft(jnp.concatenate([jnp.log(variance)[None], slopes]) * ABOVE_THE_BASS[None, None])
     cepstra = cepstra[..., 2 * SHORTEST : CEPSTRAL_LAGS]
@@ -96,7 +96,7 @@ def _weighted_cepstra(dry: Array, changes: Array, variance: Array) -> Array:
 
 
 def _newton(dry: Array, of_dry: Array, of_wet: Array, gains: Array, progress: Array) -> tuple[Array, Array, Array]:
-    """From the spectra of the dry guess and of one voice's copies: new gains, and each knot's slope and curvature."""
+    """One Gauss–Newton step for a voice. Returns its new gains, and the slope and curvature at each knot."""
     radians = np.linspace(0, np.pi, WINDOW // 2 + 1, dtype=np.float32)[None]
     changes = jnp.stack([of_dry, of_wet, -1j * radians * (gains[0] * of_dry + gains[1] * of_wet)])
     variance = smoothed(power(dry), 1) + 100 * floor_of(power(dry))
@@ -112,7 +112,7 @@ def _newton(dry: Array, of_dry: Array, of_wet: Array, gains: Array, progress: Ar
 
 
 def _refined(wet: Array, dry: Array, start: Voices, voices: Array, rounds: Array) -> tuple[Voices, Array]:
-    """The first `voices` take turns, from the newest. Gives the dry audio too."""
+    """Refine the first `voices` in turn, newest first. Also returns the dry audio."""
 
     def turn(number: Array, state: tuple[Voices, Array]) -> tuple[Voices, Array]:
         (tracks, gains, _), dry = state
@@ -130,7 +130,7 @@ def _refined(wet: Array, dry: Array, start: Voices, voices: Array, rounds: Array
 
 
 def _gain(before: Array, after: Array) -> Array:
-    """In log-likelihood. A copy's power goes with it: where much more goes, the track has followed the pitch."""
+    """The log-likelihood gained, less a penalty if too much power went: then the track has followed the pitch."""
     old, new = (power(stft(x, WINDOW, HOP))[:, : round(TOP * WINDOW / 2)] for x in (before, after))
     floor = 100 * floor_of(old)
     gain = mean_over(jnp.log((smoothed(old, 1) + floor) / (smoothed(new, 1) + floor)).mean(axis=1), sounding(old, 1))
@@ -180,7 +180,7 @@ def init(key: Array | None, audio: Array, rate: int) -> Voices:
 
 
 def undo(params: Voices, audio: Array, rate: int) -> tuple[Array, float]:
-    """Only earlier samples are taken from a sample, so the Jacobian is triangular with a unit diagonal."""
+    """Subtract the delayed copies. That is causal, so the Jacobian is triangular with a unit diagonal."""
     readers = jax.vmap(lambda track: _reader(track, DECIMATION, len(audio)))(params.tracks)
     voices = jnp.sum(jnp.any(params.gains != 0, axis=1))
     terms = (np.log(0.003) / jnp.log(jnp.abs(params.gains[:, 0]).sum().clip(0.003, 0.9))).astype(int) + 1
@@ -188,7 +188,7 @@ def undo(params: Voices, audio: Array, rate: int) -> tuple[Array, float]:
 
 
 def describe(params: Voices, rate: int) -> dict[str, Array]:
-    """Of the first voice, where the take sounds."""
+    """Report the first voice's mean delay and sweep rate, over the frames that have sound."""
     track, size = params.tracks[0], 16 * params.tracks.shape[1]
     counted = jnp.ones_like(track) if params.counted is None else params.counted
     middle = mean_over(track, counted)

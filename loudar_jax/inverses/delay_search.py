@@ -27,7 +27,7 @@ def _whitened(mono: Array, window: int, reach: int) -> Array:
 
 
 def _correlogram(white: Array) -> Array:
-    """(blocks, lags)"""
+    """The normalised short-time autocorrelation, (blocks, lags)."""
     blocks, reach = white.reshape(-1, BLOCK), LAGS // BLOCK
     padded = jnp.pad(blocks, ((reach, 0), (0, 0)))
     history = jnp.concatenate([padded[k : k + len(blocks)] for k in range(reach + 1)], axis=1)
@@ -36,7 +36,7 @@ def _correlogram(white: Array) -> Array:
 
 
 def _cepstrogram(mono: Array) -> Array:
-    """Without what stays put, which is the voice's own colour."""
+    """The short-time cepstrum, less its mean over time, which is the voice's own colour."""
     powers = spectrogram(mono[BLOCK // 2 :], 512, BLOCK)[: len(mono) // BLOCK]
     levels = jnp.log(powers + 100 * floor_of(powers))
     cepstra = jnp.fft.irfft((levels - smoothed(levels, 21)) * ABOVE_THE_BASS[None])[:, :CEPSTRAL_LAGS]
@@ -60,7 +60,7 @@ def _evidence(mono: Array) -> Array:
 
 
 def _moved(rows: Array, shifts: np.ndarray) -> Array:
-    """Each row towards longer lags by its own shift."""
+    """Shift each row towards longer lags by its own entry of `shifts`."""
     padded = jnp.pad(rows, ((0, 0), (SLOPES[-1], SLOPES[-1])), mode="edge")
     return jnp.stack([row[SLOPES[-1] - by :][:LAGS] for row, by in zip(padded, shifts, strict=True)])
 

@@ -23,14 +23,14 @@ MOST_STAIRS = 0.15  # beside the holes. Bit-crushing and hard distortion leave f
 
 
 def _runs(flags: Array) -> tuple[Array, Array]:
-    """For each cell of a run of flags, the cell before the run and the one after it."""
+    """For each cell in a run of flags, the index of the cell before the run and of the one after it."""
     place = jnp.arange(len(flags))
     before = jax.lax.cummax(jnp.where(flags, -1, place))
     return before, jax.lax.cummin(jnp.where(flags, len(flags), place), reverse=True)
 
 
 def _holes(mono: Array) -> tuple[Array, Array]:
-    """For each cell: whether it is in a hole, and at the middle of one the height of its walls."""
+    """A mask of the cells that lie in holes, and the height of each hole's walls, placed at its middle cell."""
     low = smoothed(smoothed(mono, 3), 3)  # a take from a lower rate rings into its holes
     sizes, steps = in_cells(low), in_cells(jnp.diff(low, prepend=0))
     place, nearby = jnp.arange(len(sizes)), widened(sizes, LONGEST // 2)
@@ -53,7 +53,7 @@ def _holes(mono: Array) -> tuple[Array, Array]:
 
 
 def _stairs(mono: Array, cells: Array) -> Array:
-    """The share of the samples in those cells that stand still between steps."""
+    """The share of flat samples in those cells, which is high in bit-crushed or hard-clipped audio."""
     steps = jnp.abs(jnp.diff(mono, prepend=0))
     still = steps < 0.03 * jnp.repeat(widened(in_cells(steps), 2), CELL)
     return mean_over(still, jnp.repeat(cells, CELL))

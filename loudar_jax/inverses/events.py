@@ -41,7 +41,7 @@ def taper(window: int) -> np.ndarray:
 
 
 def variance_of(stretch: Array, floor: Array | float) -> Array:
-    """The E-step: of each bin of a tapered stretch, with a floor relative to their mean."""
+    """The E-step: the variance of each bin of a tapered stretch, with a floor relative to their mean."""
     powers = smoothed(power(jnp.fft.rfft(stretch * taper(len(stretch)))), 1)
     return (powers + floor * powers.mean() + TINY) / len(stretch)
 

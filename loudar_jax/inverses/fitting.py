@@ -39,7 +39,7 @@ def fit_and_undo(stage: Inverse, key: Array, audio: Array, estimate: Array, rate
 
 
 def _variances(audio: Array) -> list[Array]:
-    """(channels, frames, bins) at each resolution."""
+    """The smoothed spectrogram, (channels, frames, bins), at each of `RESOLUTIONS`."""
     return [
         smoothed(smoothed(jax.vmap(spectrogram, (1, None, None))(audio, window, window // 2), frames, 1), bins)
         for window, frames, bins in RESOLUTIONS
@@ -47,7 +47,7 @@ def _variances(audio: Array) -> list[Array]:
 
 
 def negative_log_likelihood(undone: Array, log_det: Array, prior: list[Array], folds: Array) -> Array:
-    """The negative log-likelihood of a sample, over those of the two `folds` of frames that have a 1."""
+    """The negative log-likelihood for each sample, over the folds of frames that have a 1 in `folds`."""
     total = -log_det / undone.size
     for (window, _, _), own, expected in zip(RESOLUTIONS, _variances(undone), prior, strict=True):
         counted = (folds[:, None] * halves(own.shape[1], 2 * HELD_OUT_SAMPLES // window)).sum(axis=0)
@@ -57,7 +57,7 @@ def negative_log_likelihood(undone: Array, log_det: Array, prior: list[Array], f
 
 
 def _by_descent(stage: Inverse, key: Array, audio: Array, estimate: Array, rate: int) -> tuple[Params, Array]:
-    """Each fold is fitted and tried on the other, and then both are fitted together."""
+    """Fit by L-BFGS. Two-fold cross-validation gives the evidence, and a fit to both folds the parameters."""
     for_init, for_dither = jax.random.split(key)
     start = stage.init(for_init, audio, rate)
     dither = (DITHER * audio.std() + 1e-9) * jax.random.normal(for_dither, audio.shape)

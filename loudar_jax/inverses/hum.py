@@ -29,7 +29,7 @@ class Lines(NamedTuple):
 
 
 def _drift(clear: Array) -> Array:
-    """(frames, bins): the phasors of a clock that wanders, as the mains do. It turns each line by its frequency."""
+    """Fit a wandering clock, as of the mains. Returns its phasors, (frames, bins), which scale with frequency."""
     bins = np.arange(BINS, dtype=np.float32)[None]
     steps, speed = shifted(clear, -2) * shifted(clear, 2).conj(), jnp.zeros((len(clear), 1))
     for _ in range(3):  # Gauss–Newton
@@ -53,7 +53,7 @@ def _turns(weighted: Array) -> Array:
 
 
 def _phase(weighted: Array, left_out: int) -> Array:
-    """From the frames around each, but for the nearest `left_out`."""
+    """Estimate each line's phase at each frame from the frames around it, but for the nearest `left_out`."""
     apart = jnp.abs(jnp.arange(len(weighted))[:, None] - jnp.arange(len(weighted))[None])
     kernel = (jnp.exp(-0.5 * (apart / DRIFT_FRAMES) ** 2) + 1e-3) * (apart >= left_out)
     total = einsum("ts,sf->tf", kernel, weighted.real) + 1j * einsum("ts,sf->tf", kernel, weighted.imag)
@@ -101,7 +101,7 @@ def undo(params: Lines, audio: Array, rate: int) -> tuple[Array, float]:
 
 
 def _series(params: Lines, rate: int) -> tuple[Array, Array]:
-    """The mains frequency whose harmonics hold most of the power, and True; or else that of the strongest line."""
+    """The mains frequency and True, if its harmonics hold most of the power. Else the strongest line's, and False."""
     centres = np.arange(BINS, dtype=np.float32) * rate / WINDOW
     turns = jnp.angle(jnp.sum(params.amplitude[1:] * params.amplitude[:-1].conj(), axis=0)) / (2 * np.pi)
     hertz = centres + ((turns - centres * HOP / rate + 0.5) % 1 - 0.5) * rate / HOP

@@ -34,12 +34,12 @@ def smoothed(x: Array, reach: int, axis: int = -1) -> Array:
 
 
 def widened(x: Array, reach: int) -> Array:
-    """The largest within `reach` places along the last axis."""
+    """The running maximum over `reach` places on each side, along the last axis."""
     return jax.lax.reduce_window(x, -jnp.inf, jax.lax.max, (*[1] * (x.ndim - 1), 2 * reach + 1), [1] * x.ndim, "SAME")
 
 
 def shifted(x: Array, by: int) -> Array:
-    """Later by that many places along the first axis, or earlier if negative. Zeros come in."""
+    """Delay by so many places along the first axis, or advance if negative. Zeros come in."""
     padding = [(by, -by, 0)] + [(0, 0, 0)] * (x.ndim - 1)
     return jax.lax.pad(x, jnp.zeros((), x.dtype), padding)
 

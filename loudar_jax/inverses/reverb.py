@@ -33,7 +33,7 @@ class Predictor(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """On held-out frames, with each of `_SHARES` of the prediction taken away."""
+    """Scores on held-out frames, one for each of `_SHARES` of the prediction that is subtracted."""
 
     gain: Array  # in log-likelihood, for each bin
     above: Array  # the same, with no credit for going under the prior's estimate
@@ -41,7 +41,7 @@ class _Trial(NamedTuple):
 
 
 def _bins(audio: Array) -> Array:
-    """(bins, channels, frames), of the bins that are predicted."""
+    """The spectra of the bins that are predicted, (bins, channels, frames)."""
     return jnp.stack([stft(mono, WINDOW, HOP)[:, : BANDS * BAND_BINS].T for mono in audio.T], axis=1)
 
 
@@ -71,7 +71,7 @@ def _inner_products(left: Array, right: Array) -> Array:
 
 
 def _folds(x: Array) -> Array:
-    """Alternate blocks of the last axis, as a new first axis of two."""
+    """Split the last axis into two folds of alternate blocks, along a new first axis."""
     x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % (2 * FOLD_FRAMES))])
     blocks = x.reshape(*x.shape[:-1], -1, 2, FOLD_FRAMES)
     return jnp.moveaxis(blocks, -2, 0).reshape(2, *x.shape[:-1], -1)
@@ -126,7 +126,7 @@ def init(key: Array, audio: Array, rate: int) -> Predictor:
 
 
 def undo(params: Predictor, audio: Array, rate: int) -> tuple[Array, float]:
-    """Only earlier frames are taken from a frame, so the Jacobian is triangular with a unit diagonal."""
+    """Subtract the predicted tail. That is causal, so the Jacobian is triangular with a unit diagonal."""
     bands = _in_bands(params.taps), _in_bands(_bins(audio))
     tails = jax.lax.map(lambda band: _predicted(band[0], _history(band[1])), bands)
     tails = tails.reshape(-1, *tails.shape[2:])

@@ -20,7 +20,7 @@ TIME_INPUTS: dict[str, Callable[[Array], Array]] = {
 
 
 def run(network: nn.Module, params: Any, x: Array, time: ArrayLike, condition: Array | None = None) -> Array:
-    """A network that is never conditioned need not take a condition."""
+    """Apply a network, passing `condition` only if there is one, so that an unconditional network need not take it."""
     inputs = (x, time) if condition is None else (x, time, condition)
     return jnp.asarray(network.apply({"params": params}, *inputs))
 

@@ -34,7 +34,7 @@ def tiled(function: Callable[..., Array], trained: int | None, x: Array, *others
 
 
 def mirrored_into_padding(z: Array, valid: Array) -> Array:
-    """A network judges the effect from the whole latent, and one sudden drop would tell it that there is no room."""
+    """Fill padded frames with a reflection of the valid ones. A sudden drop would read as a lack of reverb."""
     counted = valid > 0
     last, places = jnp.maximum(counted.sum() - 1, 1), jnp.argsort(~counted, stable=True)
     # Each frame of padding goes on from the valid frame before it, along the valid ones and back.

@@ -23,7 +23,7 @@ class Operator(NamedTuple):
 
 
 class PhysicalOperator(Operator):
-    """Its parameters mean the same in every fit. So a median of fits is a fit too, and a report can draw them."""
+    """An operator whose parameters are physical quantities, so that fits can be averaged and drawn."""
 
     __slots__ = ()
 

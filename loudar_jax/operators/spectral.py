@@ -94,7 +94,7 @@ def _accumulate_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Arr
 
 
 def spectral(eq_penalty: float = 3000.0, compression_penalty: float = 300.0, shape_penalty: float = 100.0) -> Operator:
-    """The penalties hold the EQ flat, the compression low, and the other effects even across the bands.
+    """The operator for mel latents. The penalties hold the EQ flat, the compression low, and other effects even.
 
     A small prior takes any unfamiliar timbre for EQ, and any even singing for compression. There is no free gain, so
     the direct sound keeps its level from one segment to the next. The reverb starts as loud as the direct sound:

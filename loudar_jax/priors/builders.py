@@ -21,7 +21,7 @@ SIZES = ("channels", "width", "depth", "heads")
 
 
 def build_network(sizes: Network, precision: str, remat: bool = False) -> nn.Module:
-    """A registered network is given those of the common settings that it takes."""
+    """Make a registered network, passing it those of the common settings that it takes."""
     factory = registry.factory_of("network", sizes.architecture, "architecture")
     if remat and not registry.takes(factory, "remat"):
         raise UsageError(

@@ -34,7 +34,7 @@ def build_codec(part: Part, source: str | os.PathLike[str] | None = None) -> Cod
 
 
 def weights_digest(codec: Codec) -> str:
-    """Empty if it has none."""
+    """Hash a codec's weights. Empty if it has none."""
     leaves = [np.asarray(leaf, np.float32).tobytes() for leaf in jax.tree.leaves(codec)]
     return hashlib.sha256(b"".join(leaves)).hexdigest()[:32] if leaves else ""
 

@@ -59,7 +59,7 @@ def _download(repo: str, name: str) -> Path:
 
 
 def _check_content(repo: str, name: str, path: Path) -> None:
-    """Other weights of the same shapes would load, and give latents that no prior knows."""
+    """Verify a pinned checksum. Other weights of the same shapes would load, and give wrong latents."""
     if name not in CHECKSUMS or path.is_relative_to(manual_folder(repo)):
         return
     with explaining_failure(repo, {repo: [name]}), path.open("rb") as file:

@@ -22,7 +22,7 @@ def bundled_names() -> list[str]:
 
 
 def means_auto(source: object) -> bool:
-    """A prior folder of that name keeps its meaning."""
+    """Whether `source` asks for the automatic choice: it is "auto", and no prior folder has that name."""
     return isinstance(source, str) and source == "auto" and not Path(source, SPEC_FILE).exists()
 
 
@@ -32,7 +32,7 @@ def bucket_copies() -> Path:
 
 
 def local_prior(source: Place) -> Path | None:
-    """None if `source` names a hub repo."""
+    """The folder of a bundled or local prior, or a copy of one in a bucket. None if `source` names a hub repo."""
     names = bundled_names()
     if means_auto(source):
         choices = " or ".join(sorted(AUTO_CHOICES))

@@ -57,7 +57,7 @@ def fingerprint_of(spec: Spec, restorer: Restorer, codec: Codec, has_own_parts: 
 
 
 def _traced_inverse(stage: Inverse) -> Iterator[Any]:
-    """For mono and for stereo. A stage may suit only one; where it suits neither, restoring names the fault."""
+    """Trace a stage for mono and for stereo. Failures are ignored here, since restoring reports them."""
     for channels in (1, 2):
         with contextlib.suppress(Exception):
             audio = jax.ShapeDtypeStruct((BLOCK, channels), jnp.float32)

@@ -67,14 +67,14 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
         }
 
     def keywords(self) -> Settings:
-        """Those of `restore_latent`, or of `sample_latent` where no operator is fitted."""
+        """The keywords for `restore_latent`, or for `sample_latent` where no operator is fitted."""
         return {}
 
     def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
         raise NotImplementedError
 
     def example_loss(self, name: str, network: Any, audio_share: float) -> ExampleLoss:
-        """An example holds the clean latent, and then any degraded one."""
+        """The training loss of one example, which holds the clean latent and then any degraded one."""
         sizes, loss = self.networks[name], self.losses[name]
         if getattr(network, "is_spectral", False):
             loss = unet_loss
@@ -83,7 +83,7 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
         return lambda params, key, example, time: loss(network, params, key, example[0], example[-1], time)
 
     def learns_from_waveforms(self, name: str) -> bool:
-        """Then its examples come from `pair_maker`, and not from the codec."""
+        """Whether that network's examples come from `pair_maker`, and not from the codec."""
         return False
 
     def pair_maker(self, weights: Weights) -> Callable[..., Any]:
@@ -93,7 +93,7 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
         return codec
 
     def repairs(self) -> Repair | None:
-        """Those that run."""
+        """The waveform repairs that run in this mode."""
         return self.repair
 
     def fast_settings(self) -> Settings:
@@ -105,7 +105,7 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
         return {f"repair.{name}": value for name, value in faster.items() if value != getattr(repairs, name)}
 
     def check(self) -> None:
-        """What types cannot say. It builds every part, so that a wrong one is refused before any audio is read."""
+        """Check what the types cannot, by building every part, so that a wrong one is refused early."""
         if self.networks.keys() != self.losses.keys():
             raise UsageError(f"networks: a {self.kind()} prior has {' and '.join(self.losses)}.")
         on_mel = self.codec.name == mel.MelCodec.name

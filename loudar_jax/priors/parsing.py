@@ -24,7 +24,7 @@ _WORDS |= {">=": "of at least", "<=": "of at most", " > ": " above "}
 
 
 def parse(spec: Mapping[str, Any]) -> Spec:
-    """People edit the file by hand, so a key that is missing takes its default, and "20" or 20.0 may stand for 20."""
+    """Convert the content of prior.json, leniently: a missing key takes its default, and "20" or 20.0 means 20."""
     kind = choose(KINDS, spec.get("kind"), "kind")
     codec = spec.get("codec")
     filled = _under(spec, recipe_of(kind.kind(), codec.get("name") if isinstance(codec, dict) else None))
@@ -106,7 +106,7 @@ def adjustable(spec: Mapping[str, Any]) -> Settings:
 
 
 def adjusted(spec: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
-    """A checked copy. A part that gets another name loses the settings of the old one, and starts from its own.
+    """Apply overrides to a copy, and check it. A part that gets another name starts from its own default settings.
 
     A solver brings its own schedule too, where the overrides give none.
     """

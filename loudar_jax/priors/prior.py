@@ -36,7 +36,7 @@ _SUPERSEDED = {
 
 
 class _SpecField:
-    """Takes the content of prior.json, and keeps it only in its typed form."""
+    """A dataclass field that takes the content of prior.json, and keeps only its typed form."""
 
     def __set__(self, prior: "Prior", spec: Settings) -> None:
         object.__setattr__(prior, "typed", parse(spec))
@@ -50,7 +50,7 @@ class _SpecField:
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Made by `load_prior`. `spec` and `sampler` are views: an edit of either takes effect."""
+    """A loaded prior, made by `load_prior`. `spec` and `sampler` are views: an edit of either takes effect."""
 
     spec: _SpecField = _SpecField()
     weights: dict[str, Any] = field(repr=False)  # type: ignore[misc]  # by network name
@@ -100,7 +100,7 @@ class Prior:
 
     @property
     def audio_restorer(self) -> Restorer:
-        """The one for recordings. A hybrid may leave the sampler out, until it is given a part or a setting."""
+        """The restorer for recordings. A hybrid may skip the sampler, unless the user has changed that."""
         restorer, spec = self.restorer, self.typed
         if (
             isinstance(restorer, Hybrid)
@@ -138,7 +138,7 @@ class Prior:
 
     @property
     def fingerprint(self) -> str:
-        """Changes whenever the weights, the codec, a setting or the code of a user's part does."""
+        """A digest that changes whenever the weights, the codec, a setting or the code of a user's part does."""
         return fingerprint_of(self.typed, self.restorer, self.codec, bool(self.own_parts))
 
     @property

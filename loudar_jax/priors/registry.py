@@ -92,7 +92,7 @@ def takes(factory: Factory, setting: str) -> bool:
 
 
 def defaults_of(factory: Factory) -> Settings:
-    """Those of its defaults that JSON can hold. They are stored, so that a later change of them alters no prior."""
+    """A factory's defaults that JSON can hold. They are stored, so that a later change of them alters no prior."""
     plain = bool | int | float | str
     return {
         name: each.default
@@ -102,7 +102,7 @@ def defaults_of(factory: Factory) -> Settings:
 
 
 def make(role: str, name: str, settings: Mapping[str, Any], setting: str) -> Any:
-    """The same object for the same settings, so that `jit` does not trace it again."""
+    """Make a named part. Equal settings give the same object, so that `jit` does not trace it again."""
     factory = factory_of(role, name, setting)
     # A built-in part is held to the types of its defaults. A user's own may take what it likes.
     if settings and is_built_in(role, name):

@@ -41,7 +41,7 @@ def save_prior(prior: Prior, folder: str | os.PathLike[str], *, overwrite: bool 
 
 
 def write_prior(folder: Path, spec: Settings, weights: Any, card: str, codec: Codec | None, overwrite: bool) -> None:
-    """With a `codec`, any weights of it are stored too."""
+    """Write or replace a prior folder. With a `codec`, any weights of that are stored too."""
 
     def write(folder: Path) -> None:
         if not (codec and save_codec(codec, folder)):

@@ -55,7 +55,7 @@ class Segments(Section, frozen=True, kw_only=True):
 
 
 class Ranges(Struct, frozen=True, kw_only=True):
-    """Of the built-in operators' and solvers' own settings. Their factories give the defaults."""
+    """The allowed values of the built-in operators' and solvers' own settings. Their factories give the defaults."""
 
     eq_penalty: Amount = 0
     compression_penalty: Amount = 0

@@ -5,7 +5,7 @@ from typing import Any
 
 
 class View(dict[str, Any]):
-    """Calls `edited` after each change. A copy is a plain dict."""
+    """A dict that calls `edited` after each change. A copy of it is a plain dict."""
 
     def __init__(self, content: Mapping[str, Any], edited: Callable[[], None]) -> None:
         super().__init__(content)

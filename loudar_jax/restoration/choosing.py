@@ -41,7 +41,7 @@ def as_priors(source: PriorSource) -> tuple[Prior, ...]:
 
 
 def choose_prior(recording: Recording, priors: Sequence[Prior]) -> tuple[Prior, str]:
-    """The likeliest, and a warning on it, which is empty if it suits."""
+    """Choose the prior that best suits the sound. Also returns a warning, which is empty if that prior suits."""
     if not priors[0].typed.suits or not recording.passages:
         return priors[0], ""
     chances = classify(recording)

@@ -28,7 +28,7 @@ LEAST_TONE_DB, LEAST_FLOOR_DROP_DB, FAINTEST_NOISE_DB = 3.0, 6.0, -50.0
 
 
 class Sums(NamedTuple):
-    """They add up over segments."""
+    """The statistics of the model, which add up over segments."""
 
     misfits: np.ndarray  # (forwards and backwards, decays, levels)
     bins: float
@@ -37,13 +37,13 @@ class Sums(NamedTuple):
 
 
 def _powers(audio: np.ndarray, hop: int) -> np.ndarray:
-    """Of the middle of the image, or of the loudest channel where the channels cancel."""
+    """The spectrogram of the mid channel, or of the loudest channel where the channels cancel."""
     mid, loudest = audio.mean(axis=1), audio[:, audio.std(axis=0).argmax()]
     return np.abs(short_spectra(mid if mid.std() > 0.3 * loudest.std() else loudest, hop, tapered=True)[1:-2]) ** 2
 
 
 def _tails(power: np.ndarray, decays: np.ndarray) -> np.ndarray:
-    """(decays, frames, bins), each with the energy of its source."""
+    """Exponential tails of a spectrogram, (decays, frames, bins), each with the energy of its source."""
     kept = (10 ** (-6 * HOP_SECONDS / decays)).astype(np.float32)[:, None]
     tails = np.zeros((len(decays), *power.shape), np.float32)
     for frame in range(PREDELAY_FRAMES, len(power)):
@@ -59,13 +59,13 @@ def _misfits(wet: np.ndarray, dry: np.ndarray, floor: np.ndarray, counted: np.nd
 
 
 def _is_tail(misfits: np.ndarray, bins: float) -> bool:
-    """A best fit at the edge of the grid is standing in for some other change, as when an amplifier goes."""
+    """Whether a reverb tail explains the change. A best fit at the edge of the grid means some other effect."""
     forwards, backwards = misfits
     return bool(forwards[1:-1, 1:-1].min() == forwards.min() < backwards.min() - LEAST_TAIL_GAIN * bins)
 
 
 def measure(recording: np.ndarray, result: np.ndarray, rate: int, skipped: int = 0) -> Sums | None:
-    """Of one segment, (samples, channels), whose first `skipped` samples are only context."""
+    """Gather the statistics of one segment, (samples, channels), whose first `skipped` samples are only context."""
     hop = round(HOP_SECONDS * rate)
     if len(recording) < LEAST_FRAMES * hop:
         return None
@@ -99,7 +99,7 @@ def added(one: Sums | None, other: Sums | None) -> Sums | None:
 
 
 def findings_of(sums: Sums, take: Segment, has_tail: bool) -> list[Finding]:
-    """`has_tail` says that a stage has found reverb already, and lacks only its figures."""
+    """Report reverb, noise and tone. `has_tail` says that a stage has found reverb, and lacks only its figures."""
     found, forwards = [], sums.misfits[0]
     if has_tail or _is_tail(sums.misfits, sums.bins):
         fine = ndimage.zoom(forwards, 10, mode="nearest")

@@ -41,7 +41,7 @@ class Options:
             raise UsageError("only, keep: this prior's codec makes the audio anew, and can keep no effect. Use voice.")
 
     def chosen_for(self, recording: Recording) -> tuple["Options", str]:
-        """With one prior alone; and a warning, if even that one does not suit."""
+        """These options with the best prior for the recording alone, and a warning if even that one does not suit."""
         prior, warning = choose_prior(recording, (self.prior, *self.alternatives))
         if warning and self.alternatives:
             return replace(self, prior=prior, alternatives=(), out_of_scope=True), warning
@@ -69,11 +69,11 @@ class Options:
 
     @property
     def cancels_loops(self) -> bool:
-        """Whoever asks for the echo alone to go has said that the repeats are one."""
+        """Whether repeats that may be a loop are removed too, as they are under `--only echo`."""
         return self.kept == set(EFFECT_KINDS) - {"echo"}
 
     def chains(self, recording: Recording) -> tuple[Chain, Chain]:
-        """The inverses before the first that needs the prior's estimate, and the rest."""
+        """Split the inverses into those that run before the prior, and those from the first that needs its estimate."""
         if not self.strength or recording.samples < SHORTEST_SECONDS * recording.rate:
             return {}, {}
         # To the likelihood, a drum machine is a tremolo and a synthesiser a flanger.

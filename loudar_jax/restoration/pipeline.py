@@ -63,7 +63,7 @@ class Restoration:
 
     @property
     def found(self) -> Found:
-        """Once `blocks` is used up. The reverb's own stages have no figures, so the measured ones stand for them."""
+        """The findings, once `blocks` is used up. The reverb's figures are measured, since its stages have none."""
         samples, findings = self.recording.samples, self.findings
         if self.sums:
             others = [each for each in findings if each.name not in _OF_REVERB]
@@ -73,7 +73,7 @@ class Restoration:
 
     @property
     def warnings(self) -> list[str]:
-        """Once `blocks` is used up."""
+        """The warnings for the user, once `blocks` is used up."""
         warnings = [self.warning] if self.warning else []
         if self.loop_ms and "echo" not in self.options.kept:
             cause = f"repeats itself after {self.loop_ms:.0f} ms as a loop does, and that was kept"
@@ -82,7 +82,7 @@ class Restoration:
 
 
 def restore_recordings(recordings: Iterable[Recording], options: Options, advance: Advance) -> Iterator[Restoration]:
-    """Results come in order."""
+    """Restore a stream of recordings, whose segments share batches. Results come in order."""
     chosen = (Restoration(recording, *options.chosen_for(recording)) for recording in recordings)
     for shared, alike in itertools.groupby(chosen, key=lambda restoration: restoration.options):
         # Fit and undo the effects that show without a prior.
@@ -111,7 +111,7 @@ def _undo_unguided(restoration: Restoration, advance: Advance) -> Restoration:
 
 
 def _undo_guided(restorations: Iterable[Restoration], options: Options, advance: Advance) -> Iterator[Restoration]:
-    """Takes that need no estimate pass by, lest they queue behind a batch that never fills."""
+    """Fit the inverses that need the prior's estimate. Takes with none bypass the batches, which might not fill."""
     for guided, alike in itertools.groupby(restorations, key=lambda each: bool(options.chains(each.recording)[1])):
         if not guided:
             yield from alike
@@ -134,7 +134,7 @@ def _repaired_and_estimated(restoration: Restoration, computed: _Computed) -> It
 def _fit(
     restoration: Restoration, blocks: Iterable[np.ndarray], chain: Chain, step: int, advance: Advance
 ) -> Spool | None:
-    """What the chain adds to the take; None if no stage stays."""
+    """Fit a chain of inverses, and spool what it adds to the take. None if no stage stays."""
     take, known = restoration.take, len(restoration.findings)
 
     def found(window: Segment, findings: list[Finding]) -> None:
@@ -168,7 +168,7 @@ def _to_its_end(steps: Iterable[tuple[Restoration, Piece | None, list[Result]]])
 
 
 def _pieces(restoration: Restoration, restorer: Restorer) -> Iterator[Callable[[], Piece] | None]:
-    """They end with None if the recording has failed."""
+    """Yield a function that prepares each segment, and then None if the recording has failed."""
     take, options, spool = restoration.take, restoration.options, restoration.undone
     layout, prior = options.layout(take.rate), options.prior
     segments, pauses = zip(*plan_around_pauses(take, layout), strict=True)
@@ -194,7 +194,7 @@ def _pieces(restoration: Restoration, restorer: Restorer) -> Iterator[Callable[[
 
 
 def _finish(restoration: Restoration, computed: _Computed, advance: Advance) -> Iterator[tuple[Segment, np.ndarray]]:
-    """Back to the recording's rate and level."""
+    """Bring each restored segment back to the recording's rate and level, and record its findings."""
     options = restoration.options
     for piece, results in computed:
         segment, restored = piece.segment, piece.finish(results, options.strength, "echo" in options.kept)
@@ -220,14 +220,14 @@ def _record(restoration: Restoration, piece: Piece, results: list[Result]) -> No
 
 
 def _advance(restoration: Restoration, step: int, done: Segment, advance: Advance) -> None:
-    """The two chains and the refining count alike, where they run."""
+    """Report progress. Each chain that runs counts as much as the refining does."""
     runs = [*map(bool, restoration.options.chains(restoration.recording)), True]
     advance(restoration.recording, (sum(runs[:step]) + done.stop / restoration.recording.samples) / sum(runs))
 
 
 @contextmanager
 def _keeping_errors(restoration: Restoration) -> Iterator[None]:
-    """One recording's failure is raised when its turn comes, and the others go on."""
+    """Store a recording's error, to be raised when its turn comes, so that the other recordings go on."""
     try:
         yield
     except UsageError:

@@ -31,7 +31,7 @@ _PIECE_SAMPLES, _FADE_SAMPLES = 2**19, 2**14
 def sample_to_file(
     output: Path, prior: str, seconds: float, seed: int, overrides: Mapping[str, Any], overwrite: bool
 ) -> float:
-    """Returns the gain that kept the file from clipping."""
+    """Draw audio and write it. Returns the gain that kept the file from clipping."""
     if not 0 < seconds <= MAX_SECONDS:
         raise UsageError(f"--seconds: expected more than 0 and at most {MAX_SECONDS}, got {seconds:g}.")
     choose_encoding(output)
@@ -43,7 +43,7 @@ def sample_to_file(
 
 
 def sample_audio(prior: Prior, seconds: float, seed: int, overrides: Mapping[str, Any]) -> np.ndarray:
-    """Mono, at the prior's rate and level."""
+    """Draw mono audio, at the prior's rate and level."""
     if prior.restorer.denoise is None:
         raise UsageError(f"A {prior.kind} prior needs a recording, so it cannot be sampled. Use a diffusion prior.")
     settings = override({**DEFAULTS, "precision": prior.typed.precision}, overrides)
@@ -69,7 +69,7 @@ def _decode(codec: Codec, z: Array, key: Array) -> Array:
 
 
 def _decode_in_pieces(codec: Codec, z: Array, key: Array) -> np.ndarray:
-    """M2L's memory grows with the length. Pieces get unrelated phases, so their cross-fade keeps the power."""
+    """Decode in pieces, since M2L's memory grows with length. Their phases differ, so the fade keeps power."""
     frames = min(len(z), math.ceil(_PIECE_SAMPLES / codec.hop))
     overlap = math.ceil((_FADE_SAMPLES - codec.samples_for(0)) / codec.hop)
     audio = np.zeros(codec.samples_for(len(z)), np.float32)

@@ -104,7 +104,7 @@ KEYWORDS = tuple(name for name in Scheme.__dataclass_fields__ if name != "pooled
 
 
 def make_scheme(**settings: Any) -> Scheme:
-    """A setting that is absent or None is the solver's default, or else the paper's."""
+    """Build the scheme. A setting that is absent or None takes the solver's default, or else the paper's."""
     given = {name: value for name, value in settings.items() if value is not None}
     if "learning_rate" in given:
         if "optimizer" in given:
@@ -114,7 +114,7 @@ def make_scheme(**settings: Any) -> Scheme:
 
 
 def refuse_idle(**settings: Any) -> None:
-    """A keyword that would have no effect is a mistake. But a prior's own settings pass whole, with any solver."""
+    """Raise if a keyword would have no effect. A prior's whole `sampler` is accepted with any solver."""
     given = {name for name, value in settings.items() if value is not None}
     causes = dict.fromkeys(getattr(settings.get("solver"), "ignores", ()), "this solver takes none")
     if "sigmas" in given:

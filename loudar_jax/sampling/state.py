@@ -30,7 +30,7 @@ class Info(NamedTuple):
 
 
 class Level(NamedTuple):
-    """One step's part of the problem."""
+    """What a solver's step is given: its noise levels, a key, the denoiser and the settings."""
 
     sigma: Array
     next_sigma: Array  # 0 at the last step
@@ -60,7 +60,7 @@ class Solver(NamedTuple):
 
 
 def is_known(condition: Any) -> bool:
-    """Whether a check on a hyperparameter holds. That of a traced one cannot be made."""
+    """Whether a condition on a hyperparameter is known to hold. False if it is traced."""
     return not isinstance(condition, jax.core.Tracer) and bool(condition)
 
 

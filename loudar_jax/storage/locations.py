@@ -26,7 +26,7 @@ _ADDRESS = re.compile(r"(gs|s3|file):(/.*)|([a-z][a-z0-9+.-]+)://.*", re.IGNOREC
 
 
 def locate(place: Place) -> Location:
-    """Refuses at once what could never be opened. Nothing is contacted."""
+    """Parse a path or an address, and refuse one that could never be opened. Nothing is contacted."""
     if isinstance(place, Url):
         return place
     text = os.fspath(place)
@@ -50,13 +50,13 @@ def locate(place: Place) -> Location:
 
 
 def expanded(place: Place) -> Location:
-    """Of a setting, in which no shell has expanded `~`."""
+    """Like `locate`, with `~` expanded, for a setting that no shell has seen."""
     location = locate(place)
     return location.expanduser() if isinstance(location, Path) else location
 
 
 def beside(location: Location, ending: str) -> Location:
-    """The neighbour whose name is this one's and `ending`."""
+    """The sibling whose name is this one's with `ending` appended."""
     if isinstance(location, Url) and not location.parents:
         raise UsageError(f"{location}: is a whole bucket, and nothing can lie beside it. Name a folder in it.")
     named = location.resolve() if location.name in ("", "..") else location
@@ -99,7 +99,7 @@ def local_files(folder: Path) -> dict[str, Path]:
 
 
 def copy_name(*about: object) -> str:
-    """For the local copy of one version of something. No key can lead out of the folder that holds it."""
+    """A safe file name, by hashing, for the local copy of one version of something."""
     return hashlib.sha256(json.dumps(about, default=str).encode()).hexdigest()[:24]
 
 

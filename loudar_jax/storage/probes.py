@@ -41,13 +41,13 @@ def _nearest_existing(folder: Path) -> Path:
 
 
 def check_writable(folder: Location) -> None:
-    """Probes the nearest folder that exists, since to make and remove one would trip up other processes."""
+    """Raise unless a folder can be written. It probes the nearest existing one, so as not to disturb others."""
     with probe_file(_nearest_existing(folder) if isinstance(folder, Path) else folder):
         pass
 
 
 def check_output(path: Path, size: int = 0) -> None:
-    """That a file of this name, and of so many bytes, could be written."""
+    """Raise unless a file of this name, and of so many bytes, could be written."""
     folder, cause = _nearest_existing(path.parent), ""
     try:
         with tempfile.NamedTemporaryFile(dir=folder, prefix=".probe-"):

@@ -28,7 +28,7 @@ class NoSuchObjectError(BucketError):
 
 @dataclass(frozen=True, order=True)
 class Url:
-    """It has a `Path`'s names for what it can do, but no `__fspath__`: nothing can take it for a local file."""
+    """An address with some of `Path`'s methods. It has no `__fspath__`, so nothing can take it for a local file."""
 
     scheme: str
     key: PurePosixPath  # begins with the bucket

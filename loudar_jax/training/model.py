@@ -68,7 +68,7 @@ def inherit(base: Prior, kind: str, overrides: Mapping[str, Any]) -> Settings:
 
 
 def make_model(spec: Settings, compute: ConfigDict, name: str = "network", audio_share: float = 1.0) -> Model:
-    """`audio_share` is the share of examples for which a network that writes audio does so."""
+    """The named network's initialiser and loss. A network that writes audio does so for `audio_share` of examples."""
     typed = parse(spec)
     sizes = typed.networks[name]
     network = build_network(sizes, compute.precision, compute.remat)

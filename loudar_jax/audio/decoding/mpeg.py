@@ -54,7 +54,7 @@ def find_streams(data: Data, start: int) -> list[Stream]:
 
 @functools.lru_cache(maxsize=1024)
 def _frame_size(header: bytes) -> int:
-    """In bytes. Zero if this is no header, or one of the free format, which states no size."""
+    """The size in bytes. Zero if this is no frame header, or one of the free format, which states no size."""
     word = big(header)
     version, layer, bit_rate, rate = word >> 19 & 3, 4 - (word >> 17 & 3), word >> 12 & 15, word >> 10 & 3
     if word >> 21 != 0x7FF or version == 1 or layer == 4 or bit_rate in (0, 15) or rate == 3:
@@ -71,7 +71,7 @@ def _follows(data: Data, first: int, at: int) -> bool:
 
 
 def _next_frame(data: Data, at: int) -> int:
-    """Or the end of the data."""
+    """The offset of the next run of frames, or the end of the data if there is none."""
     while found := _LANDMARK.search(data, at):
         at = found.start()
         if _starts_run(data, at):
@@ -97,7 +97,7 @@ def _ape_size(data: Data, at: int) -> int:
 
 
 def _stated_frames(data: Data, at: int) -> int | None:
-    """None unless this is the silent frame with which an encoder opens a file."""
+    """The frame count in a Xing or VBRI header. None if the frame at `at` is ordinary audio."""
     frame = data[at : at + 56]
     is_mpeg_1, is_mono = frame[1] >> 3 & 3 == 3, frame[3] >> 6 == 3
     mark = frame[4 + ((17 if is_mono else 32) if is_mpeg_1 else (9 if is_mono else 17)) :]

@@ -1,4 +1,4 @@
-"""Through libsndfile, which knows a length from the header and can seek to a sample."""
+"""Decode with libsndfile, which reads the length from the header and can seek to a sample."""
 
 import os
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ def _sound_file(path: Path, span: Span) -> Iterator[sf.SoundFile]:
 
 
 def probe(path: Path, span: Span) -> Part | None:
-    """None where libsndfile cannot read it, or cannot be trusted with its length."""
+    """Read the header. None where libsndfile cannot read the file, or would misjudge its length."""
     with Excerpt(path, [span]) as excerpt:
         if excerpt.read(1) == b"\xff":  # its MP3 decoder would complain on stderr
             return None

@@ -28,7 +28,7 @@ def find_parts(path: Path) -> list[Part]:
 
 
 def find_encoding(path: Path) -> Encoding:
-    """Without decoding anything."""
+    """Read the encoding from the header, without decoding any audio."""
     with mapped(path) as data:
         content = Span(id3.content_start(data), len(data))
     part = sndfile.probe(path, content)
@@ -51,7 +51,7 @@ def _mpeg_parts(path: Path, data: Data, start: int) -> list[Part]:
 
 
 def describe(path: Path, parts: Sequence[Part]) -> AudioInfo:
-    """The parts as one recording."""
+    """Sum the parts into one recording's description. Raises if the rate or the channels change."""
     whole = parts[0].info
     for info in (part.info for part in parts[1:] if part.info.frames):
         if info[:2] != whole[:2]:

@@ -51,7 +51,7 @@ def edited_length(samples: int, edits: Iterable[Edit]) -> int:
 
 
 def apply_edits(blocks: Iterable[np.ndarray], edits: Sequence[Edit]) -> Iterator[np.ndarray]:
-    """`blocks` are the packets that the edits were found among, so that no edit falls inside one."""
+    """Insert silence and drop overlaps. `blocks` must be the packets that `find_edits` was given."""
     waiting, position, owed = list(reversed(edits)), 0, 0
     for block in blocks:
         while waiting and waiting[-1].at <= position:

@@ -1,4 +1,4 @@
-"""Through FFmpeg: what libsndfile cannot read (M4A, WMA, video) or measures wrongly (MP3)."""
+"""Decode with FFmpeg what libsndfile cannot read (M4A, WMA, video) or measures wrongly (MP3)."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -66,7 +66,7 @@ def _frames(source: InputContainer, track: av.AudioStream) -> Iterator[av.AudioF
 
 
 def _without_ac3_tags(packets: Iterator[av.Packet]) -> Iterator[av.Packet]:
-    """The parser hands over a frame and the tag behind it as one. At one bit rate, frames differ by two bytes."""
+    """Cut off a tag that FFmpeg's parser joined to a frame. True frames differ in size by two bytes at most."""
     before = b"\0" * 5
     for packet in packets:
         content = bytes(packet) if packet.size else b""
@@ -95,7 +95,7 @@ def probe_encoding(path: Path, span: Span) -> Encoding:
 
 
 def probe(path: Path, spans: Sequence[Span], demuxer: str | None = None) -> Part:
-    """Decodes all of it, since these formats' headers only estimate the length."""
+    """Measure a part by decoding all of it, since these formats' headers only estimate the length."""
     with _opened(path, spans, demuxer) as (source, track):
         rate, channels, unit = track.codec_context.rate, track.codec_context.channels, fraction(track.time_base)
         if rate and channels and _demuxer(source) not in _BROADCAST:

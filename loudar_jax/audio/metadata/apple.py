@@ -1,4 +1,4 @@
-"""AIFF and CAF."""
+"""Read and write the metadata of AIFF and CAF."""
 
 import struct
 from collections.abc import Iterator, Sequence

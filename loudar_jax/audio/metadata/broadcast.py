@@ -26,7 +26,7 @@ def read_bext(content: bytes) -> dict[str, str]:
 
 
 def build_bext(tags: Mapping[str, str]) -> Iterator[Item]:
-    """Nothing without a timecode: a zero there would send the take to midnight."""
+    """Yield a bext chunk if the tags hold a timecode. A zero there would place the take at midnight."""
     if (time := whole_number(tags.get("time_reference", ""))) is None:
         return
     content = bytearray(_HISTORY)
@@ -38,7 +38,7 @@ def build_bext(tags: Mapping[str, str]) -> Iterator[Item]:
 
 
 def read_cues(points: bytes, notes: Sequence[Item]) -> tuple[Cue, ...]:
-    """From the `cue ` chunk, and the items of the `adtl` list."""
+    """Parse the `cue ` chunk, with labels and lengths from the items of the `adtl` list."""
     labels = {content[:4]: text_of(content[4:]) for name, content in notes if name == b"labl"}
     lengths = {content[:4]: little(content[4:8]) for name, content in notes if name == b"ltxt"}
     records = [points[at : at + 24] for at in range(4, len(points) - 23, 24)][: little(points[:4])]

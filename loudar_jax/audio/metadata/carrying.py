@@ -34,7 +34,7 @@ _COPIED_AT_ONCE = 1 << 20
 
 
 def read_metadata(path: Path, rate: int) -> Metadata:
-    """Positions in it count samples at `rate`."""
+    """Read a file's tags, cue points and pictures. Positions count samples at `rate`."""
     try:
         with mapped(path) as data:
             start = id3.content_start(data)
@@ -77,14 +77,14 @@ def add_metadata(path: Path, metadata: Metadata, info: AudioInfo, scratch: IO[by
 
 
 def _with_description_as_comment(metadata: Metadata) -> Metadata:
-    """That is what FFmpeg calls a comment in FLAC and Ogg."""
+    """Rename the description tag, under which FFmpeg writes a comment in FLAC and Ogg."""
     if metadata.family != "xiph" or metadata.tags.keys() & {"comment", "time_reference"}:
         return metadata
     return metadata._replace(tags={"comment" if k == "description" else k: v for k, v in metadata.tags.items()})
 
 
 def _small(metadata: Metadata) -> Metadata:
-    """Without pictures, and then without the largest of the rest until it fits."""
+    """Shrink the metadata to fit a small header: drop the pictures, and then the largest items."""
     tags, items = dict(metadata.tags), [item for item in metadata.items if item[0].lower() != b"id3 "]
     while sum(len(f"{name}{value}".encode()) + 16 for name, value in tags.items()) > _SMALL_HEADER_BYTES // 2:
         del tags[max(tags, key=lambda name: len(tags[name]))]
@@ -96,7 +96,7 @@ def _small(metadata: Metadata) -> Metadata:
 
 
 def not_held(metadata: Metadata, container: str) -> list[str]:
-    """In words, what such a file has no place for."""
+    """Name the kinds of metadata that this container cannot store."""
     held = Metadata() if container == "AU" else _small(metadata) if container in _SMALL_HEADERS else metadata
     kinds = {
         "timecode": "time_reference" in metadata.tags.keys() - held.tags.keys(),

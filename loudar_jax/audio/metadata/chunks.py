@@ -23,7 +23,7 @@ class Layout(NamedTuple):
         return (chunk for chunk in self._headers(data, at, data_size) if chunk[1].stop <= len(data))
 
     def stated(self, data: Data, at: int, name: bytes, data_size: int | None = None) -> Span | None:
-        """Where that chunk's header says that it lies, which may be past the end."""
+        """The span that a chunk's header claims, which may reach past the end of the file."""
         return next((span for other, span in self._headers(data, at, data_size) if other == name), None)
 
     def _headers(self, data: Data, at: int, data_size: int | None) -> Iterator[tuple[bytes, Span]]:

@@ -1,4 +1,4 @@
-"""The metadata of any file, as far as FFmpeg reads it."""
+"""Read the metadata of any file, as far as FFmpeg understands it."""
 
 import re
 from collections.abc import Iterator
@@ -72,7 +72,7 @@ def _time_reference(source: InputContainer, rate: int) -> dict[str, str]:
 
 
 def timecode_seconds(timecode: str, frame_rate: Fraction) -> Fraction | None:
-    """A timecode counts frames, so at 29.97 a second it runs slow, unless a semicolon says that it drops numbers."""
+    """Convert SMPTE timecode, which counts frames. A semicolon marks the drop-frame form."""
     if not (found := _TIMECODE.fullmatch(timecode)):
         return None
     minutes, nominal = 60 * int(found[1]) + int(found[2]), round(frame_rate)

@@ -39,13 +39,13 @@ _LONGEST_LABEL = 126  # bytes. FFmpeg misreads the size of a longer one, and dro
 
 
 def tag_size(data: Data, at: int) -> int:
-    """Zero if no tag starts there."""
+    """The size in bytes of the ID3 tag at `at`, or zero if none starts there."""
     header = data[at : at + 10]
     return 10 + _from_syncsafe(header[6:]) + 10 * (header[5] >> 4 & 1) if _HEADER.match(header) else 0
 
 
 def content_start(data: Data) -> int:
-    """Past any tags in front, and past padding that their sizes leave out."""
+    """The offset after any leading ID3 tags, and after padding that their sizes leave out."""
     at = 0
     while 0 < (size := tag_size(data, at)) < len(data) - at:
         padded = _PADDED.match(data, at + size)
@@ -66,7 +66,7 @@ def embed(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
 
 
 def build(metadata: Metadata, info: AudioInfo, stamp: str = "") -> bytes:
-    """The source's own frames where they can be copied as they are, and new ones for the rest."""
+    """Build a tag from the source's own frames where they can be copied, and from new ones for the rest."""
     stored = list(_stored_frames(metadata.id3))  # A frame's content starts with its two bytes of flags here.
     version, held = (metadata.id3[3], read(metadata.id3, info.rate)) if stored else (4, Metadata())
     tags = {name: value for name, value in metadata.tags.items() if name not in held.tags}
@@ -92,7 +92,7 @@ def _stored_frames(tag: bytes) -> Iterator[Item]:
 
 
 def _is_replaced(name: bytes, content: bytes) -> bool:
-    """The plain comment, which is written anew, and iTunes' note of the old encoder's delay."""
+    """Whether a frame is the plain comment, which is rewritten, or iTunes' stale encoder delay."""
     description = content[6:].removeprefix(b"\xff\xfe").removeprefix(b"\xfe\xff")
     is_plain = description.startswith(b"\0\0" if content[2:3] in (b"\1", b"\2") else b"\0")
     if name == b"TXXX":  # as FFmpeg writes a comment

@@ -31,7 +31,7 @@ class Metadata(NamedTuple):
 
     @property
     def room(self) -> int:
-        """At least the bytes that it takes in a file, where some of it is stored twice."""
+        """An upper bound on the bytes that this takes in a file, which may store some of it twice."""
         stored = [self.id3, *self.pictures, *(content for _, content in self.items), *self.tags.values()]
         return 4 * sum(map(len, stored)) + sum(256 + 4 * len(cue.label) for cue in self.cues)
 
@@ -39,7 +39,7 @@ class Metadata(NamedTuple):
         return list(self.items) if family == self.family else []
 
     def converted(self, rate_ratio: float, is_mixed_down: bool) -> "Metadata":
-        """For other samples than the source's. Raw chunks and iXML count the old ones, and are left out."""
+        """Adapt to a new rate or a mix-down. Raw chunks and iXML count the old samples, and are dropped."""
         tags = {name: value for name, value in self.tags.items() if name != "ixml"}
         if (start := whole_number(tags.get("time_reference", ""))) is not None:
             tags["time_reference"] = str(round(start * rate_ratio))
@@ -58,7 +58,7 @@ class Metadata(NamedTuple):
 
 
 def text_of(raw: bytes) -> str:
-    """Up to the first NUL. Few formats say how their text is encoded, and what is not UTF-8 is mostly from Windows."""
+    """Decode text up to the first NUL, as UTF-8 or else as Windows-1252. Few formats state an encoding."""
     raw = raw.partition(b"\0")[0]
     try:
         return raw.decode()
@@ -67,7 +67,7 @@ def text_of(raw: bytes) -> str:
 
 
 def shortened(text: str, size: int) -> bytes:
-    """In UTF-8, cut between characters."""
+    """Encode as UTF-8 in at most `size` bytes, without splitting a character."""
     return text.encode()[:size].decode(errors="ignore").encode()
 
 
@@ -81,7 +81,7 @@ def gather(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
 
 
 def with_stamp(comment: bytes, stamp: str) -> bytes:
-    """A comment in whatever encoding it has, and then ours."""
+    """Append the stamp to a comment as a new line, keeping the comment's own encoding."""
     return b"\n".join(filter(None, [comment.partition(b"\0")[0], stamp.encode()]))
 
 
@@ -95,7 +95,7 @@ def stamped(items: list[Item], name: bytes, stamp: str) -> list[Item]:
 
 
 def whole_number(text: str) -> int | None:
-    """None unless it is one, and fits 64 bits."""
+    """Parse an unsigned integer that fits 64 bits, or return None."""
     return int(text) if text.isascii() and text.isdigit() and len(text) < 20 else None
 
 

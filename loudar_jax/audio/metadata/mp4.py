@@ -1,4 +1,4 @@
-"""M4A, as iTunes tags it."""
+"""Read and write the metadata of M4A, as iTunes stores it."""
 
 import struct
 from collections.abc import Iterable, Iterator
@@ -27,7 +27,7 @@ _MOST_CHAPTERS = 255
 
 
 def read(data: Data, start: int, rate: int) -> Metadata:
-    """Only the items as they are stored. FFmpeg tells what they mean."""
+    """Collect the items as they are stored. `general.read` interprets them."""
     span = Span(start, len(data))
     for name in (b"moov", b"udta", b"meta", b"ilst"):
         span = dict(_atoms(data, span)).get(name, Span(0, 0))
@@ -85,7 +85,7 @@ def _new_items(metadata: Metadata) -> Iterator[Item]:
 
 
 def _chapters(metadata: Metadata, info: AudioInfo) -> Iterator[Item]:
-    """Nero's list, in units of 100 ns."""
+    """Yield the cue points as a Nero chapter list, whose times are in units of 100 ns."""
     entries = []
     for cue in sorted(cue for cue in metadata.cues if cue.position <= info.frames)[:_MOST_CHAPTERS]:
         label = shortened(cue.label, 255)

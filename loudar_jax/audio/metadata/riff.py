@@ -121,7 +121,7 @@ def _format(form: bytes, metadata: Metadata) -> bytes:
 
 
 def _chunks(metadata: Metadata, info: AudioInfo) -> Iterator[Item]:
-    """The source's own, and new ones for whatever it held in another way."""
+    """Yield the source's own chunks, and new ones for metadata that it stored in another form."""
     own = metadata.items_of("riff")
     yield from (item for item in own if item[0] not in _NOT_COPIED and (item[0], item[1][:4]) != (b"LIST", b"INFO"))
     names = {name.lower() for name, _ in own}

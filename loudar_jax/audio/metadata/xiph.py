@@ -78,7 +78,7 @@ def _blocks(data: Data, start: int) -> Iterator[tuple[bytes, Span]]:
 
 
 def _packets(data: Data, start: int) -> Iterator[bytes]:
-    """As far as the first streams' pages are not interleaved, which is all that headers need."""
+    """Yield the packets. This holds only until streams interleave, which is enough for the headers."""
     packet = bytearray()
     for page in ogg.pages(data, start):
         body, at = page.body(data), 0
@@ -138,7 +138,7 @@ def _image(block: bytes) -> bytes:
 
 
 def _items(metadata: Metadata, info: AudioInfo, as_blocks: bool) -> list[Item]:
-    """The source's own, and new ones for whatever it held in another way. Only FLAC has blocks."""
+    """The source's own comments, and new ones for metadata that it stored in another form. Only FLAC has blocks."""
     own = metadata.items_of("xiph")
     held, spellings = _interpret(own, info.rate), {tag: name for name, tag in _NAMES.items()}
     new = {spellings.get(name, name): value for name, value in metadata.tags.items() if name not in held.tags}

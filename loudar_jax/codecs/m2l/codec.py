@@ -84,7 +84,7 @@ def _encode(codec: M2LCodec, mono: Array) -> Array:
 
 @jax.jit
 def decode_from_noise(codec: M2LCodec, z: Array, noise: Array) -> Array:
-    """`noise` is standard normal, (spectra, bins, 2)."""
+    """Decode `z` in one consistency step from `noise`, which is standard normal, (spectra, bins, 2)."""
     rules = RULES[codec.name]
     pyramid = Decoder(codec.sizes, codec.precision).apply({"params": codec.params["decoder"]}, z / rules.scale)
     spectrum = UNet(codec.sizes, codec.precision).apply({"params": codec.params["unet"]}, SIGMA_MAX * noise, pyramid)

@@ -47,7 +47,7 @@ class Linear(nn.Module):
 
 
 class GroupNorm(nn.Module):
-    """Statistics span the whole map, time included, so each latent frame depends on the whole segment."""
+    """Group normalisation over the whole map, time included, so each frame depends on the whole segment."""
 
     @nn.compact
     def __call__(self, x: FeatureMap) -> FeatureMap:

@@ -68,7 +68,7 @@ def norm_groups(width: int) -> int:
 
 
 def sizes_from(plain: Mapping[str, Any]) -> Sizes:
-    """From numbers and lists as a file gave them. Raises ValueError where they describe no autoencoder."""
+    """Check and convert sizes that were read from a file. Raises ValueError if they describe no autoencoder."""
     defaults = asdict(Sizes())
     sizes: dict[str, Any] = {}
     for name, value in plain.items():

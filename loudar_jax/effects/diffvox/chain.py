@@ -32,7 +32,7 @@ def levelling_db(mono: Audio, rate: int) -> float:
 
 
 def diffvox(mono: Audio, rate: int, preset: Preset) -> Audio:
-    """Float32 (samples, 2) at the input's rate and length. The input's level is taken as it is."""
+    """Apply a preset, without levelling the input. Gives float32 (samples, 2) at the input's rate and length."""
     # One sample more, so that even the shortest clip is not resampled to nothing.
     source = mono if rate == RATE else resample(np.pad(mono, (0, rate // RATE + 1)), rate, RATE)
     voice = dynamics(equalise(source.astype(np.float64), RATE, preset["eq"]), preset["dynamics"]).astype(np.float32)

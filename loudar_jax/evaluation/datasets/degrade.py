@@ -98,7 +98,7 @@ def degrade_files(
 
 
 def _generator(seed: int, effect: str, name: Path) -> np.random.Generator:
-    """A clip's draws depend on its name, not on the other clips."""
+    """Seed a generator by the clip's name, so that its draws do not depend on the other clips."""
     digest = hashlib.sha256(os.fsencode(f"{effect}/{name.with_suffix('').as_posix()}")).digest()
     return np.random.default_rng([seed, int.from_bytes(digest)])
 

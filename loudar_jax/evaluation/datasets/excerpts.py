@@ -75,7 +75,7 @@ def cut(files: Sequence[Stretch], length: int) -> Iterator[tuple[Stretch, ...]]:
 
 
 def read_pieces(pieces: Sequence[Stretch]) -> np.ndarray:
-    """Mono at `RATE`."""
+    """Read and join the pieces, as mono at `RATE`."""
     parts = []
     for path, start, length in pieces:
         ratio = probe(path).rate / RATE
@@ -97,5 +97,5 @@ def _is_active(excerpt: Excerpt) -> bool:
 
 
 def _natural_order(path: Path) -> list[str]:
-    """Phrase 2 before phrase 10."""
+    """A sort key that compares numbers by value, so that phrase 2 comes before phrase 10."""
     return [re.sub(r"\d+", lambda number: number[0].zfill(12), part) for part in path.parts]

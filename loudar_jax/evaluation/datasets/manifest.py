@@ -25,7 +25,7 @@ class Manifest:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Hold this from checking an output to `add`, so that no other run writes it in between."""
+        """Lock the manifest. Hold it from checking an output until `add`, so that no other run writes in between."""
         lock = FileLock(self.path.with_name(f".{self.path.name}.lock"))
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -42,7 +42,7 @@ class Manifest:
         self._records[name] = record, self._version_of(name)
 
     def withdraw(self, names: Collection[str]) -> None:
-        """Before outputs are replaced: if the process is killed, no record may describe audio that is gone.
+        """Remove the records of outputs about to be replaced, so that a killed run leaves no stale record.
 
         `save` puts back the records of those that were not replaced after all.
         """

@@ -17,7 +17,7 @@ _UNUSED_WEIGHTS = ("masked_spec_embed", "decoder.", "text_")
 
 
 def load_transformers(source: str, name: str | None = None) -> Embedding:
-    """`source` is a hub repo or a folder. The vector is the encoder's last layer, averaged over time."""
+    """Load an encoder from a hub repo or a folder. The vector is its last layer, averaged over time."""
     torch = torch_host.require("torch", torch_host.extra("transformers"))
     transformers = torch_host.require("transformers", torch_host.extra("transformers"))
     with _quiet(transformers.logging):
@@ -60,7 +60,7 @@ def _pool(model: Any, inputs: Any, filled: float) -> Any:
 
 @contextmanager
 def _quiet(logging: Any) -> Iterator[None]:
-    """Without the report of unused task heads, and its progress bar."""
+    """Silence the transformers library's progress bar, and its report of unused task heads."""
     verbosity, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
     logging.disable_progress_bar()

@@ -47,7 +47,7 @@ class Analysis:
 
 
 def analyse(sessions: Mapping[str, Session], only: str = "*", screen: bool = False) -> Analysis:
-    """`only` is a pattern of trial ids. Screening looks at all of a listener's trials."""
+    """Analyse the trials whose ids match the pattern `only`. Screening looks at all of a listener's trials."""
     unreliable = sorted(listener for listener, session in sessions.items() if _misses_reference(session))
     kept = [session for listener, session in sorted(sessions.items()) if not (screen and listener in unreliable)]
     if not kept:

@@ -95,7 +95,7 @@ def _conditions(systems: Sequence[str], notify: Callable[[str], None]) -> dict[s
 
 
 def _plain(name: str) -> str:
-    """webMUSHRA puts names into its HTML and CSV unescaped, so only letters, digits, _ and - get there."""
+    """Reduce a name to letters, digits, _ and -, since webMUSHRA puts it into HTML and CSV unescaped."""
     return re.sub(r"[^\w-]+", "_", name).strip("_")
 
 
@@ -148,7 +148,7 @@ def _config(test_id: str, trials: dict[str, dict[str, str]]) -> dict[str, Any]:
 
 
 def _as_yaml(config: dict[str, Any]) -> str:
-    """In the layout of webMUSHRA's own configs, since its parser reads only part of YAML."""
+    """Write YAML in the layout of webMUSHRA's own configs, since its parser reads only part of the language."""
 
     class Indented(yaml.SafeDumper):
         def increase_indent(self, flow: bool = False, indentless: bool = False) -> None:

@@ -27,7 +27,7 @@ class Stimuli(NamedTuple):
 
 
 def match_stimuli(sources: Mapping[str, Path], notify: Callable[[str], None], remove_delay: bool = True) -> Stimuli:
-    """One rate, length, channel count and loudness. webMUSHRA refuses a trial that differs in the first three."""
+    """Give a trial's signals one loudness, and the one rate, length and channel count that webMUSHRA requires."""
     takes = {name: _read(path) for name, path in sources.items()}
     # Listeners switch between the signals while they play, so a jump in time would give a system away.
     for name in [name for name in takes if remove_delay and name != REFERENCE]:

@@ -12,7 +12,7 @@ from loudar_jax.storage.probes import check_output
 
 
 def check_free(folder: Path | None, names: Iterable[str], json_file: Path | None, overwrite: bool) -> None:
-    """Refuse now what would be refused at the end."""
+    """Check before the work that the result files can be written, and that none would be replaced unasked."""
     if folder and os.path.lexists(folder) and not folder.is_dir():
         raise LoudarError(f"{folder}: is a file. Give a folder for the results.")
     paths = ([folder / name for name in names] if folder else []) + ([json_file] if json_file else [])

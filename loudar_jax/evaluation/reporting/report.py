@@ -36,7 +36,7 @@ def summary_table(results: Results, metrics: Sequence[Metric] | None = None) -> 
 
 
 def as_document(results: Results) -> dict[str, Any]:
-    """Everything, as plain values for JSON."""
+    """All the results, as plain values for JSON."""
     systems = {
         system: {
             "summary": {metric.key: figure._asdict() for metric, figure in summary.items()},

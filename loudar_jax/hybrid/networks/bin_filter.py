@@ -22,7 +22,7 @@ def _unit(x: Array) -> Array:
 
 
 def _cues(spectra: Array, drawn: Array, z_y: Array, change: Array) -> list[Array]:
-    """From products that are averaged over the channels, so that all of them get the same filter."""
+    """The filter's input features. They are averaged over the channels, so that all get the same filter."""
 
     def cross(a: Array, b: Array) -> Array:
         return (a * b.conj()).mean(axis=0)

@@ -23,7 +23,7 @@ def dense(x: Cells, features: int, name: str, precision: str = "float32", starts
 
 
 def as_cells(planes: list[Array], patch: int) -> Cells:
-    """Planes of (frames, bins) side by side, with `patch` bins of each to a cell."""
+    """Stack planes of (frames, bins) into cells, each holding `patch` bins of every plane."""
     return jnp.concatenate([plane.reshape(len(plane), -1, patch) for plane in planes], axis=2)
 
 
@@ -39,7 +39,7 @@ def unfold(x: Cells) -> Cells:
 
 
 def neighbours(x: Array, axis: int, reach: int = 1) -> list[Array]:
-    """`x` as it was `reach` places before, itself, and as it is as many after; zero past the ends."""
+    """Three copies of `x` along an axis: delayed by `reach`, unshifted, and advanced by `reach`. Zeros come in."""
     padded = jnp.pad(x, [(reach, reach) if each == axis else (0, 0) for each in range(x.ndim)])
     return [jax.lax.slice_in_dim(padded, k * reach, k * reach + x.shape[axis], axis=axis) for k in range(3)]
 
@@ -68,7 +68,7 @@ class Taps(nn.Module):
 
 
 class Mix(nn.Module):
-    """A residual convolution along time, then frequency. An effect lasts the whole clip, whose mean can steer it."""
+    """A residual convolution along time, then frequency. If `steered`, the clip's mean gates its features."""
 
     precision: str
     steered: bool = False

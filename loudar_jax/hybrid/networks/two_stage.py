@@ -16,7 +16,7 @@ UNET, BIN_FILTER = "judge", "finisher"  # the names that their weights are store
 
 
 class TwoStage(nn.Module):
-    """The sizes are those of the U-Net's transformer."""
+    """The U-Net, which gives a change of the latent, and the bin filter. The sizes are of the U-Net's transformer."""
 
     channels: int = mel.BANDS
     width: int = 128
@@ -44,7 +44,7 @@ class TwoStage(nn.Module):
         return self.unet(z_y, 0.0, blind, kept if self.selective else None)
 
     def write(self, audio: Array, drawn: Array, z_y: Array, change: Array) -> Array:
-        """`audio` is the repaired recording, (samples, channels), and `drawn` what the repair of its peaks added."""
+        """Apply `change` to the repaired audio, (samples, channels). `drawn` is what declipping added to it."""
         declipped = mel.spectra_of(drawn)
         return _codec.filter(audio, change, lambda spectra: spectra + self.bin_filter(spectra, declipped, z_y, change))
 

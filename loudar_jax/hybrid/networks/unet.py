@@ -35,13 +35,13 @@ def _padded(z: Latent) -> Latent:
 
 
 def _weighed(h: Cells, cues: Cells, name: str) -> Cells:
-    """The cues, summed with weights that `h` chooses: fine detail then need not pass through the features."""
+    """Sum the cues with weights that `h` chooses, so that fine detail need not pass through the features."""
     weighted = dense(h, cues.shape[2], name, starts_at_zero=True) * cues
     return 0.3 * reduce(jnp.add, jnp.split(weighted, cues.shape[2] // PATCH, axis=2))
 
 
 def _told(h: Cells, kept: Array | None, name: str) -> Cells:
-    """Scaled and shifted by the kinds of effect to keep. With none to keep, it is as it was."""
+    """Condition `h` on the kinds of effect to keep, by a scale and a shift (FiLM). Keeping none changes nothing."""
     if kept is None:
         return h
     steering = KEPT_GAIN * dense(kept[None, None], 2 * h.shape[2], name, starts_at_zero=True)
@@ -50,7 +50,7 @@ def _told(h: Cells, kept: Array | None, name: str) -> Cells:
 
 
 def _contrasts(z: Latent) -> list[Latent]:
-    """Each bin against what a reverb tail, distortion or a noise floor would put there. These take long to learn."""
+    """Input features, slow to learn: each bin against what a tail, distortion or a noise floor would put there."""
     frames, bands = z.shape
     power = jnp.exp(LOG_SCALE * z)
     lag = np.arange(frames)[:, None] - np.arange(frames)[None]
@@ -63,7 +63,7 @@ def _contrasts(z: Latent) -> list[Latent]:
 
 
 class Convolution(nn.Module):
-    """A residual 3 × 3 convolution. An effect lasts the whole clip, so a `pooled` one is steered by the clip's mean."""
+    """A residual 3 × 3 convolution. If `pooled`, the clip's mean gates its features."""
 
     pooled: bool = False
 

@@ -7,7 +7,7 @@ from loudar_jax.effects.filters import Audio, butterworth, run_sections
 
 
 def thumps(rng: np.random.Generator, samples: int, rate: int) -> Audio:
-    """A puff of air or a knock on the stand: the capsule rings low, or is shaken at random."""
+    """Plosives and knocks on the stand: decaying bursts of a low tone, or of low-passed noise."""
     result = np.zeros(samples, np.float32)
     for start in rng.integers(samples, size=rng.integers(1, 3 + 3 * samples // (2 * rate))):
         hertz, decay = rng.uniform(20, 95), rng.uniform(0.012, 0.09)
@@ -22,7 +22,7 @@ def thumps(rng: np.random.Generator, samples: int, rate: int) -> Audio:
 
 
 def clicks(rng: np.random.Generator, samples: int, rate: int) -> Audio:
-    """From a few scratches to a steady crackle."""
+    """Short bursts of noise, from a few scratches to a steady crackle."""
     result = np.zeros(samples, np.float32)
     for start in rng.integers(samples, size=round(2 ** rng.uniform(0, 6) * samples / rate)):
         length = min(round(2 ** rng.uniform(1, 6)), samples - start)
@@ -32,7 +32,7 @@ def clicks(rng: np.random.Generator, samples: int, rate: int) -> Audio:
 
 
 def mains(rng: np.random.Generator, samples: int, rate: int) -> Audio:
-    """Hum where the harmonics fall quickly, and buzz where they do not."""
+    """Harmonics of the mains: hum where they fall off quickly, and buzz where they do not."""
     period = round(rate / rng.choice([50, 60, 100, 120]))
     harmonics = np.arange(1, period // 2)
     weights = rng.normal(size=(len(harmonics), 2)) @ [1, 1j] * harmonics ** -rng.uniform(0.2, 1.8)

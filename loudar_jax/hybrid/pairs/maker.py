@@ -113,7 +113,7 @@ def _weighted(rng: np.random.Generator, weights: Mapping[T, float]) -> T:
 
 
 def _kinds_to_keep(rng: np.random.Generator) -> set[str]:
-    """As people ask: for one kind to go, for a mix's tone and dynamics to stay, or for anything."""
+    """Draw a request as users make them: remove one kind, keep tone and dynamics, or keep a random set."""
     choice = rng.random()
     if choice < 0.45:
         return set(EFFECT_KINDS) - {_weighted(rng, _ASKED_ALONE)}

@@ -70,7 +70,7 @@ def _rest(samples: int, rate: int, rng: np.random.Generator) -> Audio:
 
 
 def _articulated(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
-    """Breaths and consonants before some notes. A close microphone has them loud, and trimmed vowels have none."""
+    """Add breaths and consonants before some notes, since corpora of trimmed vowels have none."""
     hop, level, dry = rate // 100, loud_level(dry, rate), dry.copy()
     power = np.mean(dry[: len(dry) // hop * hop].reshape(-1, hop) ** 2, axis=1)
     decibels = 10 * np.log10(ndimage.uniform_filter1d(power, 3).clip(0) / level**2 + 1e-4)
@@ -94,7 +94,7 @@ def _articulated(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
 
 
 def _choked(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
-    """Some notes are damped early and some barely played. An amplifier brings what is left of them up to the rest."""
+    """Damp some guitar notes early and mute others, as players do. An amplifier makes such notes loud again."""
     hop = rate // 200
     edges = np.diff(dry[: len(dry) // hop * hop].reshape(-1, hop), axis=1)
     energy = np.log(ndimage.maximum_filter1d(np.mean(edges**2, axis=1), 3, origin=1) + 1e-9)
@@ -110,7 +110,7 @@ def _choked(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
 
 
 def _whispered(dry: Audio, rng: np.random.Generator) -> Audio:
-    """Noise under the voice's envelope, without the weight that the vocal folds give the bass."""
+    """Turn a voice into a whisper: noise under its spectral envelope, with the bass rolled off."""
     hop = 256
     spectra = short_spectra(dry, hop)
     envelope = np.sqrt(np.abs(ndimage.uniform_filter1d(np.abs(spectra) ** 2, 5, axis=1)))

@@ -109,7 +109,7 @@ class Path:
         self.overloaded |= step["effect"] in ("clip", "saturate")
 
     def add(self, kind: str, sound: Audio, level_db: float) -> None:
-        """`level_db` is the gain of `sound`, where the take's loudest 400 ms are at one."""
+        """Mix in `sound`, at `level_db` relative to the take's loudest 400 ms."""
         before, sound = self.audio.std(), sound * (loud_level(self.audio, self.rate) * amplitude(level_db))
         self.through(kind, lambda audio: audio + sound)
         if kind not in self.kept:
@@ -128,7 +128,7 @@ class Path:
             self.filter(_colour(self.rate, self.rng, self.rng.uniform(0.2, 1) * most_db))
 
     def brighten(self, probability: float, most_db: float) -> None:
-        """A broad tilt. A close microphone gives a warmth that engineers take off, and that distant ones never get."""
+        """Add a broad high shelf, as engineers do to a close microphone, and as distance does."""
         if self.chance(probability, "eq"):
             gain_db = most_db * self.rng.random() * (0.4 + 0.6 * self.strength)
             self.filter([biquad(self.rate, "high_shelf", between(self.rng, 350, 6000), 0.5, gain_db)])
@@ -139,7 +139,7 @@ class Path:
             self.filter(butterworth(self.rate, type, between(self.rng, low_hz, high_hz), order))
 
     def lose_top(self, probability: float) -> None:
-        """A trip through a low sample rate."""
+        """Resample to a low rate and back, which removes the treble."""
         if self.chance(probability, "lowpass"):
             rate, low = self.rate, round(between(self.rng, 5000, 13_000), -2)
             self.through("tone", lambda audio: fit_length(resample(resample(audio, rate, low), low, rate), len(audio)))
@@ -172,7 +172,7 @@ class Path:
             self.through("reverb", lambda audio: convolve(audio, response))
 
     def noise(self, probability: float, lowest_db: float, highest_db: float, company: float = 0.0) -> None:
-        """`company` is the chance of a crowd or a band among the sources."""
+        """Add background noise. `company` is the chance of a crowd or a band among its sources."""
         if not self.chance(probability, "noise"):
             return
         rng, samples = self.rng, len(self.audio)
@@ -212,7 +212,7 @@ class Path:
         self.overloaded = True
 
     def amplifier(self) -> None:
-        """A capture of a real one, or else the synthetic one."""
+        """Play through a captured amplifier, or else the synthetic one."""
         self.overloaded = True
         if not self.material.captures or self.rng.random() < 0.35:
             self.effect("amp", 1)

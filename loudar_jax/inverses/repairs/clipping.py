@@ -27,7 +27,7 @@ class Plateau(NamedTuple):
 
 
 def find_plateau(mono: np.ndarray) -> Plateau:
-    """The likeliest one on the positive side."""
+    """Find the likeliest clipping level on the positive side, from the histogram of amplitudes."""
     top = float(mono.max())
     if top <= 0:
         return Plateau(0.0, np.inf)
@@ -57,7 +57,7 @@ def find_soft_plateau(mono: np.ndarray) -> Plateau:
 
 
 def _smoothed(power: np.ndarray) -> np.ndarray:
-    """Over neighbouring frames and bins, so that no lone bin is kept or dropped: that would be heard as a chirp."""
+    """Smooth over neighbouring frames and bins. A lone bin that was kept or dropped would be heard as a chirp."""
     total = 2 * power
     total[1:] += power[:-1]
     total[:-1] += power[1:]
@@ -65,7 +65,7 @@ def _smoothed(power: np.ndarray) -> np.ndarray:
 
 
 def declip(mono: np.ndarray, rate: int, over: np.ndarray, under: np.ndarray) -> np.ndarray:
-    """Samples marked `over` were at least their value, and those marked `under` at most."""
+    """Reconstruct clipped samples. Those marked `over` were at least their value, and those `under` at most."""
     scale, hop = np.abs(mono).max(), fft.next_fast_len(round(rate * WINDOW_SECONDS / 2), real=True)
     guess = previous = signal = (mono / scale).astype(np.float32)
     low, high = np.where(under, -np.inf, signal), np.where(over, np.inf, signal)

@@ -40,7 +40,7 @@ class _Fit(NamedTuple):
 
 
 def cancel_echoes(mono: np.ndarray) -> Echoes:
-    """Gives `mono` itself back where no echo is evident."""
+    """Find and subtract up to `TAPS` echoes. Returns `mono` itself if none is evident."""
     if len(mono) < 2 * SHORTEST or not (scale := np.abs(mono).max()):
         return Echoes(mono, [])
     problem = _Problem((mono / scale).astype(np.float32))
@@ -59,7 +59,7 @@ def cancel_echoes(mono: np.ndarray) -> Echoes:
 
 
 def _price(lags: list[Lag]) -> float:
-    """What the taps must gain, to pay for their freedom."""
+    """The log-likelihood that these taps must gain to be accepted. A wandering one must gain more."""
     return LEAST_GAIN * sum(1 if isinstance(lag, int) else 8 for lag in lags)
 
 
@@ -83,7 +83,7 @@ class _Problem:
         return float(np.log(self.variance(dry)).sum(dtype=float) / self.audible)
 
     def with_tap(self, fit: _Fit, lag: Lag, best: _Fit) -> _Fit:
-        """Or else `best`, if the new tap is no echo, or explains less."""
+        """Refit with one more tap. Returns `best` instead if the tap is no echo, or explains less than that does."""
         lags, dry, wanders = [*fit.lags, lag], fit.dry, not isinstance(lag, int)
         sources = [_delayed(self.signal, each) for each in lags]
         costs, goal = [fit.cost], best.cost + _price(best.lags) - _price(lags)

@@ -14,7 +14,7 @@ COARSE, BLOCK, DRIFT = 6, 384, 3  # a path is sought at 8 kHz, in blocks of 48 m
 
 
 def steady_lag(dry: np.ndarray, wet: np.ndarray, taken: Sequence[float]) -> int | None:
-    """In samples: the delay at which `wet` best predicts `dry`, if any stands out."""
+    """The delay in samples at which `wet` best predicts `dry`, if any stands out."""
     size, block = fft.next_fast_len(len(dry) + LONGEST, real=True), 480
     correlation = np.abs(fft.irfft(fft.rfft(dry, size) * fft.rfft(wet, size).conj(), size)[:LONGEST])
     blocks = correlation[SHORTEST:].reshape(-1, block).astype(float)
@@ -29,7 +29,7 @@ def steady_lag(dry: np.ndarray, wet: np.ndarray, taken: Sequence[float]) -> int 
 
 
 def wandering_lags(wet: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Times and the delay at each, in samples: the slow paths whose gathered correlation stands out."""
+    """Candidate paths of a slowly changing delay, each as its times and its delays, in samples."""
     length = len(wet) // (COARSE * BLOCK) * BLOCK
     if length * COARSE < 2 * SHORTEST:
         return []
@@ -61,7 +61,7 @@ def _path_to(end: int, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _block_correlations(signal: np.ndarray) -> np.ndarray:
-    """(blocks, lags), by products of short spectra, which cost less than a long transform for each block."""
+    """Each block's correlation with the past, (blocks, lags), by short FFTs, which cost less than long ones."""
     blocks, reach = signal.reshape(-1, BLOCK), -(-LONGEST // (COARSE * BLOCK))
     history = np.lib.stride_tricks.sliding_window_view(np.pad(signal, (reach * BLOCK, 0)), 2 * BLOCK)[::BLOCK]
     now, earlier = fft.rfft(blocks, 2 * BLOCK).conj(), fft.rfft(history)

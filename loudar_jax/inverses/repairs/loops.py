@@ -17,7 +17,7 @@ def _in_blocks(values: np.ndarray) -> np.ndarray:
 
 
 def _new_share(wet: np.ndarray, dry: np.ndarray, lag: int) -> float:
-    """Of the energy: the share that is no copy of what came `lag` before it, nor the first note ringing on."""
+    """The share of the energy that is neither a copy of what came `lag` before, nor the first note ringing on."""
     start = int(np.argmax(np.abs(wet) > 0.1 * np.abs(wet).max())) + lag
     if start >= len(wet):
         return 0.0
@@ -30,7 +30,7 @@ def _new_share(wet: np.ndarray, dry: np.ndarray, lag: int) -> float:
 
 
 def _missing_share(wet: np.ndarray, echo: np.ndarray) -> float:
-    """Of the predicted echo's blocks: the share that the recording lacks, or has twice over."""
+    """The share of the predicted echo's blocks that the recording lacks, or has at about twice the level."""
     heard, predicted = short_spectra(wet, HOP), short_spectra(echo, HOP)
     expected, rest = np.abs(predicted) ** 2, np.abs(heard - predicted) ** 2
     weights = 1 / (ndimage.uniform_filter(rest, 3) + expected + 1e-6 * expected.mean() + 1e-30)

@@ -43,7 +43,7 @@ class _Finding(NamedTuple):
 
 
 def restore_peaks(mono: np.ndarray, rate: int, clipping: bool = True, curve: bool = True, knots: int = KNOTS) -> Peaks:
-    """Gives `mono` itself back where it finds neither fault. A curve that inverts cleanly is refined with `knots`."""
+    """Declip, or invert a saturating curve with up to `knots` knots. Returns `mono` itself if it has neither fault."""
     found = _examine(mono, rate, curve)
     if curve and found.excess < SURE_EXCESS:
         found = _behind_a_capacitor(found, rate)
@@ -62,7 +62,7 @@ def restore_peaks(mono: np.ndarray, rate: int, clipping: bool = True, curve: boo
 
 
 def _refined(mono: np.ndarray, rate: int, found: _Finding, knots: int) -> _Finding:
-    """A sharp knee needs close knots, and shows only behind a cutoff that is right to a few percent."""
+    """Refit the curve with more knots, and search for the cutoff to a few percent, as a sharp knee needs both."""
     uncoupled = _uncoupler(mono, rate)
 
     @cache
@@ -77,7 +77,7 @@ def _refined(mono: np.ndarray, rate: int, found: _Finding, knots: int) -> _Findi
 
 
 def _straightened(found: _Finding, rate: int, clean: bool, level: float) -> Peaks:
-    """A curve's gain cannot be known, so the result has the recording's `level`."""
+    """Invert the fitted curve. Its gain cannot be known, so the result is scaled to the recording's `level`."""
     wet, dry, evidence = found.curve
     limits = _invertible_to(wet, dry, clean), _invertible_to(-wet[::-1], -dry[::-1], clean)
     peaks = _inverted(found.audio, rate, found.curve, *limits)
@@ -102,13 +102,13 @@ def _declipped(found: _Finding, rate: int) -> Peaks | None:
 
 
 def _grown(mono: np.ndarray, rate: int, line: Curve, top: float, bottom: float) -> Peaks | None:
-    """The declipped peaks, if they came out higher."""
+    """Declip, and return the result only if the peaks came out higher."""
     peaks, beyond = _inverted(mono, rate, line, top, bottom), (mono > top) | (mono < -bottom)
     return peaks if np.linalg.norm(peaks.audio[beyond]) > LEAST_GROWTH * np.linalg.norm(mono[beyond]) else None
 
 
 def _inverted(mono: np.ndarray, rate: int, curve: Curve, top: float, bottom: float) -> Peaks:
-    """Through the curve's inverse from −`bottom` to `top`, and declipped beyond."""
+    """Apply the curve's inverse from −`bottom` to `top`, and declip the samples beyond."""
     over, under = mono > top, mono < -bottom
     audio = np.interp(np.clip(mono, -bottom, top), curve.wet, curve.dry).astype(np.float32)
     if over.any() or under.any():
@@ -119,7 +119,7 @@ def _inverted(mono: np.ndarray, rate: int, curve: Curve, top: float, bottom: flo
 
 
 def _without_drift(audio: np.ndarray, rate: int) -> np.ndarray:
-    """Undoing a high pass lets the waveform drift."""
+    """Remove the slow drift that undoing a high pass leaves."""
     from scipy import signal
 
     return signal.sosfiltfilt(signal.butter(2, 20, "highpass", fs=rate, output="sos"), audio).astype(np.float32)
@@ -131,7 +131,7 @@ def _examine(mono: np.ndarray, rate: int, curve: bool) -> _Finding:
 
 
 def _behind_a_capacitor(plain: _Finding, rate: int) -> _Finding:
-    """The finding with a high pass undone first, if that is likelier. Only distorted audio is worth several fits."""
+    """Try undoing a high pass before the fit, and keep that if it is likelier. Clean audio skips the search."""
     cutoffs = [_coupling_cutoff(plain.audio, rate), *_USUAL_CUTOFFS * (plain.curve.evidence >= LEAST_EVIDENCE)]
     if not any(cutoffs):
         return plain
@@ -146,20 +146,20 @@ def _behind_a_capacitor(plain: _Finding, rate: int) -> _Finding:
 
 
 def _edges(sides: tuple[Plateau, Plateau]) -> tuple[float, float]:
-    """A clear plateau lends its evidence to a faint one at the same height on the other side."""
+    """The clipping levels, top and bottom. A faint plateau counts if the other side has a clear one as high."""
     symmetric = abs(sides[0].edge - sides[1].edge) < 0.05 * min(side.edge for side in sides)
     top, bottom = (side.edge if (max(sides) if symmetric else side).excess > LEAST_EXCESS else np.inf for side in sides)
     return top, bottom
 
 
 def _invertible_to(wet: np.ndarray, dry: np.ndarray, clean: bool) -> float:
-    """A clean inverse is believed as far as the rim at least, and any other as far as the rim at most."""
+    """The amplitude at which the inverse gets too steep: at least the rim if it is `clean`, else at most that."""
     steep = (np.diff(dry) * wet[1:] > STEEPEST * dry[1:] * np.diff(wet)) & (wet[:-1] > 0.3 * wet[-1])
     return float((max if clean else min)(wet[:-1][steep].min(initial=np.inf), RIM * wet[-1]))
 
 
 def _uncoupler(mono: np.ndarray, rate: int) -> Callable[[float], np.ndarray]:
-    """From a cutoff to the audio before that high pass: itself plus a leaky sum. scipy.signal is slow to import."""
+    """Make a function that undoes a first-order high pass, given its cutoff. It avoids scipy.signal's slow import."""
     mono, leak = mono - mono.mean(), np.exp(np.arange(len(mono)) * (-2 * np.pi * _LEAK_HERTZ / rate))
     total = (leak * np.cumsum(mono / leak) - mono).astype(np.float32)
     return lambda cutoff: mono + total * np.float32(1 - np.exp(-2 * np.pi * (cutoff - _LEAK_HERTZ) / rate))

@@ -51,7 +51,7 @@ def convert_checkpoint(
     overwrite: bool = False,
     warn: Callable[[str], None] = lambda message: None,
 ) -> Conversion:
-    """With `codec_source`, the codec is stored in the prior too. `overrides` replace `DEFAULTS`."""
+    """Write a prior folder. With `codec_source`, it holds the codec too. `overrides` replace `DEFAULTS`."""
     options = _checked(override(DEFAULTS, overrides or {}))
     holds_prior(output, overwrite)
     dit, digest = read_dit(checkpoint), sha256_of(checkpoint)

@@ -22,7 +22,7 @@ CLEARLY_BETTER = 0.9
 
 
 class Reading(NamedTuple):
-    """One way to run a network."""
+    """One interpretation of a network's weights: the settings that a state dict does not record."""
 
     heads: int
     sign: int

@@ -68,7 +68,7 @@ _MAX_SETTINGS_BYTES = 2**16
 
 
 def read_release(name: str, weights: Path, settings: Sequence[Path]) -> M2LCodec:
-    """Without files of `settings`, the sizes are those of the released models."""
+    """Load a codec from its released files. Without `settings`, the sizes are those of the released models."""
     sizes, what = _read_sizes(settings), "an M2L autoencoder"
     tensors = read_tensors(weights, ["gen_state_dict"])
     # linear-cae stores its window, and a second copy of the encoder if it was used before it was saved.

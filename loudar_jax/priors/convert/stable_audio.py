@@ -46,7 +46,7 @@ class ImportedDiT(NamedTuple):
 
 
 def read_dit(path: Path) -> ImportedDiT:
-    """Of a training checkpoint, the moving average of the weights is taken where there is one."""
+    """Read a DiT from a checkpoint, taking the moving average of its weights where there is one."""
     tensors = strip_prefix(read_tensors(path, _SECTIONS), _ANCHOR, _COMPANIONS, path, _WHAT)
     if tensors[_ANCHOR].ndim != 2 or not tensors[_ANCHOR].size:
         raise LoudarError(f"{path}: not {_WHAT}, since {_ANCHOR} is no matrix. Check the file.")
@@ -61,7 +61,7 @@ def read_dit(path: Path) -> ImportedDiT:
 
 
 def _possible_heads(tensors: Tensors, width: int) -> list[int]:
-    """Rotary positions cover half of a head, but at least 32 dimensions, so heads of 32 to 64 look alike."""
+    """The head counts that fit the stored rotary frequencies. Heads of 32 to 64 dimensions look alike."""
     pairs = tensors[_ROTARY].size if _ROTARY in tensors else 16
     return [width // size for size in range(32, width + 1) if not width % size and max(size // 4, 16) == pairs] or [1]
 

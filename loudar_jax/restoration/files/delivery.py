@@ -23,7 +23,7 @@ _FIELD = re.compile(r"\{(stem|folder)\}")
 
 @dataclass(frozen=True, kw_only=True)
 class Delivery:
-    """None keeps what the input has."""
+    """The output options. None keeps what the input has."""
 
     format: str | None = None
     rate: int | None = None
@@ -53,7 +53,7 @@ class Delivery:
 
     @property
     def suffix(self) -> str:
-        """Empty, unless a format was asked for."""
+        """The extension of the format that was asked for, or ""."""
         return _as_suffix(self.format) if self.format else self._suffix_in_name
 
     def stem(self, source: Location, mark: str = "") -> str:
@@ -63,7 +63,7 @@ class Delivery:
         return _FIELD.sub(lambda field: fields[field[1]], self.name[: len(self.name) - len(self._suffix_in_name)])
 
     def check_file(self, output: Location) -> None:
-        """Of an output that the caller has named in full."""
+        """Check that the options agree with an output file that the caller has named in full."""
         if self.name is not None:
             raise UsageError(f"name: {output} is a whole name already. Give -o a folder, or leave the template out.")
         if self.format and choose_encoding(Path(output.name)) != choose_encoding(Path(f"a{self.suffix}")):
@@ -71,7 +71,7 @@ class Delivery:
 
     @property
     def conversions(self) -> list[str]:
-        """In words, for the stamp."""
+        """The changes of rate and channels as text, for the stamp."""
         return [f"{self.rate} Hz"] * bool(self.rate) + ["mono"] * bool(self.mono)
 
     def info(self, source: AudioInfo) -> AudioInfo:
@@ -86,7 +86,7 @@ class Delivery:
         return metadata.converted(rate / source.rate, channels < source.channels)
 
     def blocks(self, blocks: Iterable[np.ndarray], source: AudioInfo, loudest: np.ndarray) -> Iterable[np.ndarray]:
-        """The take's `loudest` moment tells which channels would cancel in mono."""
+        """Mix down and resample as asked. The take's `loudest` moment tells which channels would cancel in mono."""
         wanted = self.info(source)
         if wanted.channels < source.channels:
             inverted = mirrored(loudest)

@@ -88,7 +88,7 @@ def restore_files(
 
 
 def _shares(shard: Shard) -> list[Shard]:
-    """A pod's workers are one cluster even unasked. Where each was given its own shard, that is the whole division."""
+    """This process's shard, and its share among the processes of the cluster that were given the same shard."""
     if jax.process_count() == 1 or shard[1] == 1:
         return [shard, (jax.process_index(), jax.process_count())]
     from jax.experimental import multihost_utils
@@ -107,7 +107,7 @@ def _seconds(plan: Plan, target: Target) -> float:
 
 
 def _size(plan: Plan, target: Target) -> int:
-    """Progress goes by bytes: to learn every duration first would mean decoding every MP3."""
+    """An input's size in bytes, by which progress is measured. Durations would mean decoding every MP3 first."""
     if isinstance(target.source, Url):
         return plan.headers[target.source].size if target.source in plan.headers else 0
     return target.source.stat().st_size if identity(target.source) else 0

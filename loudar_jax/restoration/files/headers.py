@@ -28,7 +28,7 @@ class Header(NamedTuple):
 
 
 def read_headers(urls: Sequence[Url]) -> dict[Url, Header]:
-    """A failed request raises. Were it taken for a damaged file, the shards would not agree on their shares."""
+    """Read in parallel. A failed request raises, or the shards would disagree on which files are damaged."""
     with ThreadPoolExecutor(TRANSFERS) as pool:
         return dict(zip(urls, pool.map(_header, urls), strict=True))
 

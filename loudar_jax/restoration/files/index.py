@@ -31,7 +31,7 @@ def write_index(
     errors: Mapping[Location, LoudarError | None],
     overwrite: bool,
 ) -> None:
-    """An index of ours is replaced, unless its table has been edited."""
+    """Write index.html and index.csv. Earlier ones are replaced, unless the user has edited the table."""
     rows = []
     for source, output, error in (target for target in targets if folder in target.output.parents):
         page, error = pages.get(output), error or errors.get(source)

@@ -24,7 +24,7 @@ class Inspection(NamedTuple):
 
 
 def inspect_files(inputs: Sequence[Place], options: Options) -> Iterator[Inspection]:
-    """One for each input, and for each recording in a folder, in order."""
+    """Yield an inspection for each input, and for each recording in a folder, in order."""
     waiting: deque[tuple[Target, Staging]] = deque()
 
     def recordings() -> Iterator[Recording]:

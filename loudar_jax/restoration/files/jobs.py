@@ -143,14 +143,14 @@ class Run:
 
     @cached_property
     def _fingerprint(self) -> str:
-        """Once a run, as it hashes every weight and traces any part of the user's."""
+        """A digest of the priors and options. Cached, as it hashes every weight and traces any user's part."""
         priors = self.options.prior, *self.options.alternatives
         return " ".join(
             [*(prior.fingerprint for prior in priors), *sorted(self.options.kept), *self.delivery.conversions]
         )
 
     def _is_finished(self, path: Location, stamp: Stamp, staging: Staging) -> bool:
-        """Raises if something else is in the way."""
+        """Whether `path` already holds this result. Raises if something else is in the way."""
         if isinstance(path, Path) and identity(path) and not path.is_file():
             raise LoudarError(f"{path}: is in the way, and is not a file. Move it, or give -o another name.")
         if self.overwrite or not (path.is_file() if isinstance(path, Url) else os.path.lexists(path)):
@@ -174,7 +174,7 @@ class Run:
         return gain
 
     def _write_removed(self, job: _Job, recording: Recording) -> list[str]:
-        """Gives notes."""
+        """Write what was taken away, if that was asked for. Returns notes for the user."""
         path, staging = removed_path(job.target.output), job.staging
         if path not in job.missing:
             return []

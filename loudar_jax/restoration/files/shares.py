@@ -14,7 +14,7 @@ Shard = tuple[int, int]  # the I-th of N, from 0
 
 
 def take_share(items: Sequence[T], weigh: Callable[[T], float], shard: Shard) -> list[T]:
-    """The longest first, each to the share that has least so far. The items keep their order."""
+    """Deal the items out, heaviest first, each to the lightest share. Returns this shard's, in their own order."""
     index, count = shard
     if count == 1:
         return list(items)

@@ -11,7 +11,7 @@ from loudar_jax.storage.urls import Url
 
 
 class Staging:
-    """For one input. A local path stands for itself."""
+    """Local copies of one input's files that are in a bucket. A local path stands for itself."""
 
     def __init__(self, scratch: Path) -> None:
         self._scratch = scratch
@@ -39,7 +39,7 @@ class Staging:
             location.upload(self.local(location))
 
     def renamed(self, error: LoudarError) -> LoudarError:
-        """An error about the copies, as one about their originals."""
+        """Rewrite an error to name the bucket's addresses in place of the local copies."""
         text = str(error)
         for copy, url in self._originals.items():
             text = text.replace(str(copy), str(url))

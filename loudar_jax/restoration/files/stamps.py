@@ -36,7 +36,7 @@ def make_stamp(source: Path, fingerprint: str, seed: int, strength: float) -> St
 
 
 def read_stamp(path: Path) -> Stamp | None:
-    """Of an audio file or a report. None if it has no stamp, or is damaged or absent."""
+    """Read the stamp of an audio file or a report. None if it has none, or is damaged or absent."""
     try:
         if path.suffix == ".html":
             with path.open("rb") as page:
@@ -51,7 +51,7 @@ def read_stamp(path: Path) -> Stamp | None:
 
 
 def why_unfinished(found: Stamp | None, wanted: Stamp) -> str:
-    """Even an output of ours is never replaced unasked: it may have been edited, or preferred."""
+    """Say why an existing output is not this run's result. It is never replaced unasked, as it may be edited."""
     if found is None:
         return "exists"
     if found.code == wanted.code:

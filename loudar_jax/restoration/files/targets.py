@@ -36,7 +36,7 @@ class Plan(NamedTuple):
 
 
 def check_call(inputs: Sequence[Place], out: Place | None, delivery: Delivery) -> Target | None:
-    """Raises where the call as a whole is wrong. Gives the one target, if `out` names a file."""
+    """Raise if the call as a whole is wrong. Returns the one target if `out` names a file."""
     sources = _sources(inputs)
     if not sources:
         raise UsageError("No input was given. Name an audio file or a folder.")
@@ -62,7 +62,7 @@ def _sources(inputs: Sequence[Place]) -> list[Location]:
 
 
 def plan_targets(inputs: Sequence[Place], out: Place | None, delivery: Delivery) -> Plan:
-    """The same in every process of a cluster."""
+    """Give each input its output. The plan is the same in every process of a cluster."""
     if target := check_call(inputs, out, delivery):
         return Plan([target], [], {})
     sources, where = _sources(inputs), None if out is None else locate(out)
@@ -79,7 +79,7 @@ def sources_in(place: Place) -> list[Target]:
 
 
 def identity(path: Location) -> Hashable:
-    """Equal for two names of one file: through a link, or in another case where the file system ignores that."""
+    """A key that is equal for two names of one file, through a link or another letter case. None if it is absent."""
     if isinstance(path, Url):
         return path
     try:
@@ -145,12 +145,12 @@ def _expand(source: Location, out: Location | None, delivery: Delivery, alone: b
 
 
 def _holds_no_audio(target: Target) -> bool:
-    """In a folder, a mute video is no failure. A damaged one is."""
+    """Whether a file in a folder is a mute video or TypeScript source, which is skipped without an error."""
     return isinstance(target.error, NoAudioError) or bool(target.error and target.source.suffix in _ALSO_TYPESCRIPT)
 
 
 def _plan(stems: dict[Location, Location], delivery: Delivery) -> Plan:
-    """From each input to its output without the extension, which goes by the input's content."""
+    """Complete each output's stem with an extension that suits the input's content."""
     headers = read_headers([source for source in stems if isinstance(source, Url)])
 
     def target(source: Location, stem: Location) -> Target:

@@ -24,7 +24,7 @@ BYTES_A_SAMPLE = 64  # two batches of stereo audio in flight, before and after
 
 
 def in_threads(steps: Iterable[tuple[T, Callable[[], Piece] | None]]) -> Iterator[tuple[T, Piece | None]]:
-    """The repairs are NumPy, and one thread of them would keep an accelerator waiting."""
+    """Prepare pieces in parallel, in order. Their repairs are NumPy, and one thread would starve an accelerator."""
     threads = min(os.cpu_count() or 1, MOST_THREADS)
     with ThreadPoolExecutor(threads) as pool:
         started: deque[tuple[T, Future[Piece] | None]] = deque()
@@ -79,7 +79,7 @@ def run_batches(rows: Iterator[Row], options: Options, restorer: Restorer) -> It
 
 
 def default_batch_size(prior: Prior, devices: Sequence[Any] | None = None) -> int:
-    """Over all local devices."""
+    """The batch size that suits the hardware, summed over all local devices."""
     devices = devices or jax.local_devices()
     if devices[0].platform == "cpu":
         # A core gains little from a batch. M2L's large products fill every core, and each copy would take gigabytes.

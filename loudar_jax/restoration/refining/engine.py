@@ -75,7 +75,7 @@ class Engine:
 
     @cached_property
     def _cold_start(self) -> Any:
-        """For rows that bring no fit, in a batch with some that do."""
+        """The operator's initial parameters, for rows with no warm start in a batch with some that have one."""
         return jax.device_get(self._program(_first_fit, self._restorer)(self._restorer)) if self._starts_warm else None
 
     def submit(self, rows: Sequence[Row]) -> Callable[[], list[Result]]:
@@ -91,7 +91,7 @@ class Engine:
         return wait
 
     def _restore(self, batch: Batch) -> Result:
-        """Each stage is a program of its own, so that a new channel count does not compile the sampler again."""
+        """Encode, estimate and decode as three programs, so that a new channel count recompiles only two."""
         codec, restorer, seed, mesh = self._codec, self._restorer, self._seed, self._mesh
 
         def estimating(z_y: Any) -> tuple[Any, Any]:
@@ -149,7 +149,7 @@ def _take(batch: Result, slot: int) -> Result:
 
 @cache
 def _over_rows(function: Callable[[Any, Any], Any], mesh: Mesh, together: bool = False) -> Callable[[Any, Any], Any]:
-    """A device takes its rows `together` under vmap, or in turn: M2L's decoder needs gigabytes for each."""
+    """Shard a function over rows. A device vmaps its own if `together`, or else takes them in turn to save memory."""
 
     def on_device(shared: Any, rows: Any) -> Any:
         if together and len(rows[0]) > 1:  # on a CPU, a batch axis of one costs a fifth more

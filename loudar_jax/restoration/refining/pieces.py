@@ -33,7 +33,7 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """`rows` go to the engine, and `finish` turns their results into audio of the input's shape."""
+    """A prepared segment. Its `rows` go to the engine, and `finish` turns their results into audio."""
 
     repairs: Repairs
     prior: Prior
@@ -56,7 +56,7 @@ class Piece:
         return [group.row for group in self.groups]
 
     def repaired(self) -> np.ndarray:
-        """After the repairs alone."""
+        """The segment after the waveform repairs, without the prior's change."""
         return self.finish([Result(row.repaired, None, None) for row in self.rows], 1.0)
 
     def finish(self, results: Sequence[Result], strength: float, keeps_echoes: bool = False) -> np.ndarray:
@@ -83,7 +83,7 @@ class Piece:
         return no_louder(self.recording, self.before.T[kept], after.T[kept]) if self.rows else after.T[kept]
 
     def without_offset(self, restored: np.ndarray, strength: float) -> np.ndarray:
-        """Last, since a baseline that moves would tilt the plateaus of clipping."""
+        """Remove DC from the result. It goes last, since a moving baseline would tilt the plateaus of clipping."""
         channels, level = self.before[:, -self.samples :], self.recording.levels.max()
         for before, after in zip(channels, restored.T, strict=True):
             if (offset := find_offset(before, after, level, self.recording.rate)) is not None:
@@ -135,7 +135,7 @@ def make_piece(
 
 
 def _drawn(repairs: Repairs, mono: np.ndarray) -> np.ndarray | None:
-    """At a peak of one, as the samples may be of any size."""
+    """What declipping adds to one channel. It is worked out at a peak of one, as samples may be of any size."""
     peak = np.abs(mono).max()
     change = repairs.drawn((mono / peak).astype(np.float32))
     return None if change is None else change * peak
@@ -147,7 +147,7 @@ def _level(recording: Recording, channels: np.ndarray, group: list[int]) -> floa
 
 
 def _sounding(signal: np.ndarray, rate: int) -> np.ndarray | float:
-    """1, but falling to 0 inside digital silence, which must stay as it is."""
+    """A gain that is 1, but falls to 0 inside digital silence, which must stay as it is."""
     starts = np.arange(0, len(signal), round(_STILL_SECONDS * rate))
     moving = np.minimum.reduceat(signal, starts) < np.maximum.reduceat(signal, starts)
     if moving.all():

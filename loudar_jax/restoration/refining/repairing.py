@@ -21,7 +21,7 @@ _sure_lags: WeakKeyDictionary[Recording, list[int]] = WeakKeyDictionary()
 
 @dataclass
 class Repairs:
-    """It gathers what it finds."""
+    """Runs the wanted repairs on one segment, and collects their findings."""
 
     recording: Recording
     segment: Segment
@@ -55,7 +55,7 @@ class Repairs:
         return echoes.dry
 
     def _is_an_echo_elsewhere(self, lag: int) -> bool:
-        """The last word of a take and its echoes look like a loop, but the loudest passages know better."""
+        """Whether the loudest passages have an echo at this lag. A take's last word alone can look like a loop."""
         take = self.recording
         if self.segment.stop - self.segment.start == take.samples:
             return False

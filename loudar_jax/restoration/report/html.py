@@ -34,7 +34,7 @@ def definitions(items: Mapping[str, Any]) -> str:
 
 
 def document(title: str, generator: str, data: Any, body: str, script_hash: str = "none") -> str:
-    """`data` is for a later run to read back."""
+    """A whole HTML page. `data` is embedded for a later run to read back with `data_of`."""
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="generator" content="{escape(generator)}">
 <meta name="loudar" content="{escape(json.dumps({"version": 1, "data": data}))}">
@@ -48,7 +48,7 @@ def document(title: str, generator: str, data: Any, body: str, script_hash: str 
 
 
 def data_of(head: bytes) -> Any:
-    """None of a page that is not ours."""
+    """The data that `document` embedded in a page. None if the page is not ours."""
     found = re.search(r'<meta name="loudar" content="([^"]*)">', head.decode(errors="replace"))
     try:
         return json.loads(unescape(found[1]))["data"] if found else None

@@ -26,7 +26,7 @@ EXCERPT_SECONDS = 30
 
 
 def report_page(source: Path, output: Path, result: Restoration, stamp: str, gain: float) -> str:
-    """`gain` is the one at which the output was written."""
+    """The HTML of a report. `gain` is the one at which the output was written."""
     info, written, options, found = probe(source), probe(output), result.options, result.found
     length = min(info.frames, EXCERPT_SECONDS * info.rate)
     start = int(np.clip(result.recording.loudest_at - length // 2, 0, info.frames - length))

@@ -58,7 +58,7 @@ def _spectrogram_db(audio: np.ndarray, rate: int, edges: np.ndarray) -> np.ndarr
 
 
 def long_term_change(before: np.ndarray, after: np.ndarray) -> Figure:
-    """Of two results of `long_term_spectrum`."""
+    """Draw two results of `long_term_spectrum`, and their difference."""
     figure = Figure((_WIDTH, 3.4), layout="constrained")
     spectra, change = figure.subplots(1, 2)
     lowest = np.nanmax(before) - RANGE_DB

@@ -40,7 +40,7 @@ def data_url(kind: str, content: bytes) -> str:
 
 
 def players(clips: Mapping[str, np.ndarray], rate: int) -> str:
-    """The first two clips are before and after."""
+    """The HTML of a player for each clip, and of a switch between the first two, which are before and after."""
     playable = {
         title: resample(audio if audio.shape[1] <= 2 else mix_down(audio), rate, _RATE)
         for title, audio in clips.items()

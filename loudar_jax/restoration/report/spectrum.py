@@ -14,7 +14,7 @@ _HOP_SECONDS = 0.16
 
 
 def long_term_spectrum(blocks: Iterable[np.ndarray], info: AudioInfo) -> np.ndarray:
-    """In dB of full scale, for each of `HERTZ`; NaN above what the rate can hold."""
+    """The level in dBFS at each of `HERTZ`, or NaN above what the sample rate can hold."""
     hop = round(_HOP_SECONDS * info.rate)
     power = np.zeros(hop + 1)
     for block in in_even_blocks(blocks, info.frames):

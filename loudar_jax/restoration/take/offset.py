@@ -11,7 +11,7 @@ FAINTEST = 0.01  # of the take's level. The rumble and the converters of clean t
 
 
 def baseline(signal: np.ndarray, sounding: np.ndarray, rate: int) -> np.ndarray:
-    """Digital silence is its own baseline, and no part of any other."""
+    """The signal's slowly moving mean. Digital silence is its own baseline, and does not affect the rest."""
     hop, taper = round(HOP_SECONDS * rate), np.hanning(HOPS)
     starts = np.arange(0, len(signal), hop)
     total, count = (
@@ -23,7 +23,7 @@ def baseline(signal: np.ndarray, sounding: np.ndarray, rate: int) -> np.ndarray:
 
 
 def find_offset(before: np.ndarray, after: np.ndarray, level: float, rate: int) -> np.ndarray | None:
-    """What to take from one restored channel, if it has an offset. Clipping makes one too, but that has gone by now."""
+    """The baseline to subtract from one restored channel, or None if it has no offset."""
     hop = round(HOP_SECONDS * rate)
     if len(before) < SHORTEST_SECONDS * rate:
         return None

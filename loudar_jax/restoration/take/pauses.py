@@ -46,7 +46,7 @@ def plan_around_pauses(recording: Recording, layout: Layout) -> list[tuple[Segme
 
 
 def lead_in(recording: Recording, samples: int) -> np.ndarray:
-    """The loudest moment, fading in and out, then a gap. Without that, the noise that follows is taken for its tail."""
+    """Context for a pause: the take's loudest moment, faded, then a gap so that noise is not taken for its tail."""
     audio = recording.loudest[-math.ceil(_LEAD_IN_SHARE * samples) :]
     offset, edge = audio.mean(axis=0), np.minimum(np.arange(len(audio)), np.arange(len(audio))[::-1])
     faded = (audio - offset) * np.minimum(edge / (0.1 * len(audio)), 1)[:, None] ** 2

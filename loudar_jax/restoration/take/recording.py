@@ -31,7 +31,7 @@ class Recording:
 
 
 def survey(name: str, rate: int, samples: int, blocks: Callable[[], Iterable[np.ndarray]]) -> Recording:
-    """Read it through once. That gives its level, and finds damage before any time goes into restoring it."""
+    """Read a recording once, to measure its level and to find damage before any time goes into restoring it."""
     hop = round(HOP_SECONDS * rate)
     spans = [(start, min(samples, start + _HOPS_AT_ONCE * hop)) for start in range(0, samples, _HOPS_AT_ONCE * hop)]
     parts, most, loudest = [], -1.0, np.zeros(0)
@@ -50,7 +50,7 @@ def survey(name: str, rate: int, samples: int, blocks: Callable[[], Iterable[np.
 
 
 def hop_powers(audio: np.ndarray, hop: int) -> np.ndarray:
-    """(channels, hops). A last, short hop is filled with its final value, which adds no step."""
+    """The variance of each hop, (channels, hops). A last, short hop is filled with its final value."""
     channels = np.ascontiguousarray(audio.T, np.float64)
     if len(audio) > hop:
         channels = np.pad(channels, ((0, 0), (0, -len(audio) % hop)), mode="edge")

@@ -9,7 +9,7 @@ _BLOCK = 1 << 18  # samples
 
 
 class Layout(NamedTuple):
-    """In samples. `length` must be at least `context + 3 * fade`, and more than `context + fade`."""
+    """Segment sizes in samples. `length` must be at least `context + 3 * fade`, and more than `context + fade`."""
 
     length: int
     context: int  # heard by the model before the part that is kept, so that it knows what a reverb tail came from
@@ -59,7 +59,7 @@ def cut(blocks: Iterable[np.ndarray], spans: Iterable[tuple[int, int]]) -> Itera
 
 
 def in_even_blocks(blocks: Iterable[np.ndarray], samples: int) -> Iterator[np.ndarray]:
-    """So that two streams can be taken in step."""
+    """Cut a stream again into blocks of one size, so that two streams can be read in step."""
     return cut(blocks, ((start, min(start + _BLOCK, samples)) for start in range(0, samples, _BLOCK)))
 
 

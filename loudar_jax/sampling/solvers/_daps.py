@@ -10,7 +10,7 @@ from loudar_jax.sampling.state import UNGUIDED, Level, MStep, Solver, State, is_
 
 
 def daps(noise: float = 0.1, ode_steps: int = 2, langevin_steps: int = 20, step_size: float = 0.2) -> Solver:
-    """A step takes `ode_steps` forward passes of the denoiser.
+    """The DAPS solver. A step takes `ode_steps` forward passes of the denoiser.
 
     Args:
         noise: The spread β of the recording around the operator's prediction.

@@ -9,7 +9,7 @@ from loudar_jax.sampling.state import UNGUIDED, Level, MStep, Solver, State, is_
 
 
 def diffpir(noise: float = 0.3, fresh: float = 1.0, iterations: int = 6) -> Solver:
-    """A step takes one forward pass of the denoiser.
+    """The DiffPIR solver. A step takes one forward pass of the denoiser.
 
     Args:
         noise: How far the recording is trusted: the paper's `√λ·σ_n`.

@@ -11,7 +11,7 @@ from loudar_jax.sampling.state import UNGUIDED, Level, MStep, Solver, State, is_
 
 
 def red_diff(weight: float = 2.0, learning_rate: float = 0.1) -> Solver:
-    """A step takes one forward pass of the denoiser. The state's `z` is μ.
+    """The RED-diff solver. A step takes one forward pass of the denoiser. The state's `z` is μ.
 
     Args:
         weight: The paper's λ. The regulariser's gradient is `λ·σ·(ε̂ − ε)`, which is `λ·(μ − ẑ0)`.

@@ -16,7 +16,7 @@ _KNOWN = "known_to_all"  # marks an error that every process is raising
 
 
 def in_all(error: LoudarError) -> LoudarError:
-    """For an error that every process raises at the same point, and so need not tell the others of."""
+    """Mark an error that every process raises at the same point, and so need not tell the others of."""
     setattr(error, _KNOWN, True)
     return error
 
@@ -50,7 +50,7 @@ def together() -> Iterator[None]:
 
 
 def share(content: Any) -> list[Any]:
-    """What each process gave, by way of JSON."""
+    """Exchange a JSON value between the processes. Returns each one's, in order."""
     text = json.dumps(content).encode()
     sizes = gather(len(text))
     padded = np.frombuffer(text.ljust(1 << max(sizes).bit_length()), np.uint8)  # few shapes, since each is compiled

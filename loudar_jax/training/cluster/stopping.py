@@ -41,7 +41,7 @@ def _heard() -> int:
 
 @contextmanager
 def listening() -> Iterator[None]:
-    """Within this, a signal is only noted."""
+    """Record SIGTERM and Ctrl-C within this block, in place of stopping at once."""
     if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) is _hear:
         yield
         return
@@ -55,7 +55,7 @@ def listening() -> Iterator[None]:
 
 
 def stop_if_asked() -> None:
-    """For where there is nothing to save. Every process must call it equally often."""
+    """Raise in every process if one has had a signal, without saving. All must call it equally often."""
     if number := max(gather(_heard())):
         raise in_all(Stopped("Stopped before training. Run the same command again to go on.", number))
 

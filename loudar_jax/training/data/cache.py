@@ -40,7 +40,7 @@ def arrays_digest(tree: object) -> str:
 
 
 def _excerpts(takes: Sequence[Take], recipe: Recipe, config: ConfigDict, copy: int) -> Iterator[Excerpt]:
-    """Copy 0 holds all the audio once. Each further copy holds as many excerpts, drawn at random and at any speed."""
+    """Plan one copy's excerpts. Copy 0 tiles all the audio; further ones draw as many, at random speeds."""
     planner = Planner(takes, 1.0, config.data.notes)
     rng = np.random.default_rng([int(digest_of([take.digest for take in takes]), 16), CACHE, copy])
     for plan in tile(takes, recipe.seconds):
@@ -65,7 +65,7 @@ class Cache:
         return {shard for shard in self.shards if not shard.path.exists()}
 
     def build(self, events: Events) -> list[Shard]:
-        """Every process must call this. Each ends with all the shards on its own disk."""
+        """Encode what is missing, and bring every shard to this host's disk. Every process must call this."""
         with together():
             self._encode(self.missing(), jax.process_index(), jax.process_count(), events)
             gather()

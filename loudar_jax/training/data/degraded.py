@@ -16,7 +16,7 @@ _SHORTFALL_SECONDS = 0.25
 
 
 def match_names(clean: Sequence[str], degraded: Sequence[str], suffix: str = "") -> dict[str, str]:
-    """From degraded to clean names. Extensions do not count, nor the pattern `suffix` that ends a degraded stem.
+    """Map degraded names to clean ones, ignoring extensions and the pattern `suffix` that ends a degraded stem.
 
     A degraded path must end with the clean one, so that each amplifier can have a folder; or else the two must
     share a stem that no other file has.

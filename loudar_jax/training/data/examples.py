@@ -78,7 +78,7 @@ def _as_loud_as(audio: np.ndarray, model: np.ndarray) -> np.ndarray:
 
 
 def _level_pair(dry: np.ndarray, wet: np.ndarray, rate: int) -> np.ndarray:
-    """Only the degraded side is known when restoring, so it sets the level of both."""
+    """Match the dry side's RMS to the wet side's, and level both by the wet, which is all that restoring knows."""
     return np.stack([_as_loud_as(dry, wet), wet]) / np.float32(max(loudest_rms(wet, rate), _QUIETEST))
 
 
@@ -88,7 +88,7 @@ def _encode(codec: Codec, audio: jax.Array, level: float) -> jax.Array:
 
 
 def encode(codec: Codec, sides: np.ndarray, recipe: Recipe, device: jax.Device) -> list[jax.Array]:
-    """One side at a time, so that a latent does not depend on what it was encoded with."""
+    """Encode each side alone, so that a latent does not depend on what it was batched with."""
     return [_encode(codec, jax.device_put(side, device), recipe.level) for side in sides]
 
 

@@ -85,7 +85,7 @@ def pick(rng: np.random.Generator, cumulative: np.ndarray) -> int:
 
 
 def _until_next_note(rng: np.random.Generator, held: float) -> float:
-    """After a rest, while this one rings on, or as it is damped."""
+    """Draw the seconds to the next note: after a rest, while this one rings on, or as it is damped."""
     choice = rng.random()
     if choice < 0.25:
         return held + rng.uniform(*_GAP_SECONDS)

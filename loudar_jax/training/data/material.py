@@ -21,7 +21,7 @@ _DIRECT_SECONDS, _LONGEST_ROOM, _LONGEST_CABINET, _LONGEST_NOISE = 0.0025, 3.0, 
 def load_material(
     pairs: ConfigDict, rate: int, notify: Callable[[str], None] | None = None
 ) -> tuple[Material, Material]:
-    """For training, and for validation: the files that `pairs.held_out` matches, or where there are none, the same."""
+    """Load the material for training, and for validation: the files that `pairs.held_out` matches, or else all."""
 
     def sounds(folders: Sequence[str], seconds: float, prepare: Callable[[np.ndarray], Any]) -> dict[Path, Any]:
         paths = [folder / name for folder in _folders(folders) for name in list_audio(folder)]
@@ -56,7 +56,7 @@ def _from_onset(response: np.ndarray) -> np.ndarray:
 
 
 def _room(response: np.ndarray, rate: int) -> Room:
-    """A balloon or a clap colours a response more than the room does. The scenes add a colour of their own."""
+    """Flatten a response's broad colour, which is mostly its source's, and split it into direct sound and tail."""
     size = fft.next_fast_len(len(response) + rate // 10, real=True)
     spectrum, hertz = fft.rfft(response, size), fft.rfftfreq(size, 1 / rate)
     edges = np.searchsorted(hertz, np.geomspace(50, 0.49 * rate, 28))

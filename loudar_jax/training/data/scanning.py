@@ -62,7 +62,7 @@ def _survey(path: Path, hop: int) -> tuple[np.ndarray, list[int]]:
 
 
 def scan(path: Path, silence_db: float, longest_pause: float) -> Scan:
-    """Sound is whatever comes within `silence_db` of the level. Pauses of up to `longest_pause` seconds stay in."""
+    """Find the spans within `silence_db` of the file's level. Pauses of up to `longest_pause` seconds stay in."""
     info = probe(path)
     hop = round(HOP_SECONDS * info.rate)
     power, inverted = _survey(path, hop)

@@ -45,7 +45,7 @@ def _layout(shard: Shard) -> tuple[int, tuple[int, ...]]:
 
 
 class CachedExamples:
-    """A performer's share goes with their duration to the power `balance`."""
+    """Draws examples from shards. A performer's share goes with their duration to the power `balance`."""
 
     def __init__(self, shards: Sequence[Shard], balance: float) -> None:
         totals: Counter[str] = Counter()
@@ -64,7 +64,7 @@ class CachedExamples:
         return batch
 
     def _fill(self, examples: np.ndarray, rngs: Sequence[np.random.Generator]) -> None:
-        """All are asked for before any is read, so that a disk fetches together those that are not in memory."""
+        """Read one example for each generator. All are prefetched first, so that the disk can serve them together."""
         size, index, opened = examples[0].nbytes, 0, []
         try:
             for rng in rngs:

@@ -72,7 +72,7 @@ def _require_enough(data: Location, recordings: Sequence[Take], recipe: Recipe) 
 def make_sources(
     split: Split, recipe: Recipe, codec: Codec, config: ConfigDict, cache: Location, events: Events
 ) -> tuple[Source, Source]:
-    """For training, and for validation: of the held-out performers as they are, or else of the training ones."""
+    """Sources of latents for training and validation. With no performer held out, both are the same."""
 
     def source(recordings: Sequence[Take], recipe: Recipe, copies: int) -> Source:
         if codec.is_cheap:
@@ -102,7 +102,7 @@ def material_on_disk(config: ConfigDict) -> ConfigDict:
 def make_pair_sources(
     split: Split, recipe: Recipe, config: ConfigDict, pair_maker: Callable[..., Source], events: Events
 ) -> tuple[Source, Source]:
-    """The same for a network that learns from waveforms."""
+    """Sources for training and validation, for a network that learns from waveforms."""
     material, held_out = load_material(material_on_disk(config), recipe.rate, events.note)
     fetch_takes(split.train + split.validation, events)
 

@@ -26,7 +26,7 @@ class Split(NamedTuple):
 
 
 def split_corpus(recordings: Sequence[Take], split: ConfigDict) -> Split:
-    """Performers are taken in the order of a hash of their names, which no other performer's coming or going moves."""
+    """Split by performer, in the order of a hash of their names, which adding a performer does not change."""
     seconds = {name: sum(take.seconds for take in takes) for name, takes in by_performer(recordings).items()}
     test, validation = ([str(name) for name in names] for names in (split.test_names, split.validation_names))
     for name in test + validation:

@@ -13,7 +13,7 @@ _VERSION = 1
 
 
 class Checkpoints:
-    """In a local folder, or at a gs:// address."""
+    """A run's checkpoints, in a local folder or at a gs:// address."""
 
     def __init__(self, folder: str, keep: int, identity: Settings, read_only: bool = False) -> None:
         self.folder, self._identity = folder, identity
@@ -56,7 +56,7 @@ class Checkpoints:
         return self._read(step, state=ocp.args.StandardRestore(template))["state"]
 
     def save(self, step: int, state: Any) -> None:
-        """Returns once the arrays are copied. The checkpoint gets its name only when it is whole."""
+        """Start saving, and return once the arrays are copied. The checkpoint gets its name only when it is whole."""
         run = ocp.args.JsonSave({"version": _VERSION, "identity": self._identity})
         try:
             self._manager.save(step, args=ocp.args.Composite(state=ocp.args.StandardSave(state), run=run), force=True)

@@ -36,7 +36,7 @@ def _digests(folder: Path) -> dict[str, str]:
 
 
 def _visible(folder: Url) -> list[str]:
-    """With the spec last, since a folder that has one must be whole."""
+    """The folder's files, with prior.json last, since a folder that has one must be whole."""
     return sorted((name for name in folder.versions() if not is_hidden(name)), key=SPEC_FILE.__eq__)
 
 
@@ -83,7 +83,7 @@ def _retirement(workspace: L) -> L:
 
 
 def _upload(output: Url, workspace: Url, write: Callable[[Path], None]) -> Url | None:
-    """A bucket cannot rename. So the spec goes first and comes last, and a note says whose the files between are."""
+    """Replace a prior in a bucket, which cannot rename: prior.json is deleted first and written last."""
     with scratch_folder() as scratch:
         staged, old, retired = scratch / "new", _visible(output), None
         write(staged)

@@ -27,7 +27,7 @@ def read_metrics(path: Location) -> list[Record]:
 
 
 class Metrics:
-    """A bucket has no append, so its files are kept on this host, and sent whole by `publish`."""
+    """A run's log. A bucket cannot append, so the files are kept on this host, and sent whole by `publish`."""
 
     def __init__(self, folder: Location, resumed_at: int, tensorboard: bool) -> None:
         self._folder, self._open = folder, ExitStack()

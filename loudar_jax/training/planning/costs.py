@@ -28,7 +28,7 @@ class Cost(NamedTuple):
 
 
 def step_cost(spec: Settings, config: ConfigDict, example: Any, where: Slice) -> Cost:
-    """One device's share is compiled for the CPU. How the state is laid out hardly changes the temporaries."""
+    """Count a step's cost by compiling one device's share for the CPU. Sharding hardly changes the temporaries."""
     own = {"batch": config.batch // where.devices, "compute.fsdp": 1, "compute.precision": where.precision}
     alone = load_config(config, own)
     model = make_model(spec, alone.compute, trained_by(alone), alone.pairs.finished)
@@ -49,7 +49,7 @@ def step_cost(spec: Settings, config: ConfigDict, example: Any, where: Slice) ->
 
 
 def loader_rate(source: Source, rows: int) -> tuple[float, Any]:
-    """New examples a second, and one of them."""
+    """Time the loader. Returns the new examples that it makes in a second, and one of them."""
     rows = min(rows, _MOST_ROWS)
     batch_at = make_batches(source, 0, range(rows))
     example = jax.tree.map(lambda leaf: leaf[0], batch_at(0))  # which also compiles

@@ -94,7 +94,7 @@ def _memory(cost: Cost, where: Slice) -> str:
 
 @contextmanager
 def _source(setup: Setup, stage: ConfigDict) -> Iterator[Source]:
-    """For a costly codec, a shard of zeros stands in for the cache, which could take hours to make."""
+    """The training source. For a costly codec, a shard of zeros stands in for the cache, which could take hours."""
     codec = setup.run.codec
     if codec.is_cheap:
         yield setup.sources(stage, setup.run.base_weights)[0]

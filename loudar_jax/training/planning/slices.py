@@ -52,7 +52,7 @@ def count_devices(name: str) -> int:
 
 
 def named_slice(name: str, precision: str) -> Slice:
-    """`scripts/launch` starts a process for each TPU host, and one for each GPU."""
+    """Look up a name such as v4-32. Processes are as `scripts/launch` starts them: one a TPU host, or a GPU."""
     tpu = re.fullmatch(r"(\w+)-([1-9]\d{0,5})", name.lower())
     gpu = re.fullmatch(r"(?:([1-9]\d{0,5}) ?[X×] ?)?(.+)", name.upper())
     if tpu and (chip := _TPUS.get(tpu[1])) and int(tpu[2]) % chip.counted == 0:
@@ -68,7 +68,7 @@ def named_slice(name: str, precision: str) -> Slice:
 
 
 def slice_at_hand(precision: str) -> Slice:
-    """Its peak is what one device reaches on a large product, here and now."""
+    """Describe this machine's devices, with the peak that one reaches now on a large product."""
     device, precision = jax.local_devices()[0], resolve_precision(precision)
     size = _MATRIX if device.platform == "cpu" else 8 * _MATRIX
     matrix, product, seconds = jnp.ones((size, size)), jax.jit(lambda x: project(x, x, precision)), []

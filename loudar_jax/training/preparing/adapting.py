@@ -18,7 +18,7 @@ RECORD_FILE = "training.json"
 
 
 def refiner_config(config: ConfigDict, overrides: Mapping[str, Any], base: Prior, folder: Path) -> ConfigDict:
-    """`config`, for the base's other network. It meets the kinds of damage that it was trained on, unless told."""
+    """Adapt `config` to the base's supervised network. Its pairs are made as the base's were, unless overridden."""
     defaults, given = personal().pairs.to_dict(), flatten(overrides)
     chosen = {
         name: value
@@ -32,7 +32,7 @@ def refiner_config(config: ConfigDict, overrides: Mapping[str, Any], base: Prior
 
 
 def _pairs_of(folder: Path) -> Settings:
-    """From the base's record, if it has one. That gives only the names of its folders of material."""
+    """The `pairs` settings in the base's training record, without the folders of material, which it only names."""
     pairs = hybrid().pairs.to_dict()
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
         record = json.loads((folder / RECORD_FILE).read_bytes())

@@ -46,7 +46,7 @@ def places_of(output: Location, config: ConfigDict, stages: int) -> Places:
 
 
 def check_places(places: Places) -> None:
-    """Every process must call this, inside `together`."""
+    """Check that the outputs can be written and are shared. Every process must call this, inside `together`."""
     if jax.process_index() == 0:
         check_writable(places.output if isinstance(places.output, Url) else places.output.resolve().parent)
     for folder in places.checkpoints:
@@ -66,7 +66,7 @@ def _require_only_checkpoints(folder: Url) -> None:
 
 
 def _require_shared(folder: Location) -> None:
-    """Each process writes its own part of a checkpoint. In separate folders, they would wait for ever."""
+    """Raise unless every process sees the same folder. Each writes part of a checkpoint, and waits for the rest."""
     gather()  # The first process may make and remove folders here, which the others' checks must not meet.
     with probe_file(folder) if jax.process_index() == 0 else contextlib.nullcontext("") as name:
         seen = _appears(folder, share(name)[0])

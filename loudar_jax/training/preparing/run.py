@@ -34,7 +34,7 @@ from loudar_jax.training.step import Params
 
 
 class Result(NamedTuple):
-    """Of one stage."""
+    """The weights and validation losses of one stage."""
 
     weights: Params
     losses: dict[str, float]
@@ -51,7 +51,7 @@ class Run:
 
     @property
     def config(self) -> ConfigDict:
-        """The user's. Any later stage has the same data, split, devices and places."""
+        """The user's config. Any later stage has the same data, split, devices and places."""
         return self.stages[0]
 
     def identity(self, stage: ConfigDict, split: Split) -> Settings:

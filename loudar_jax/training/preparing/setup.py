@@ -54,7 +54,7 @@ class Setup:
         return make_recipe(stage, self.run.spec, self.run.codec, self.has_degraded)
 
     def sources(self, stage: ConfigDict, weights: dict[str, Params]) -> tuple[Source, Source]:
-        """For training and for validation, given the weights so far. Every process must call this."""
+        """The training and validation sources of a stage, given the weights so far. Every process must call this."""
         run, recipe = self.run, self.recipe(stage)
         with together():
             if learns_from_waveforms(stage, run.spec):
@@ -64,7 +64,7 @@ class Setup:
 
 @contextmanager
 def set_up(request: Request, events: Events | None, devices: int | None = None) -> Iterator[Setup]:
-    """`devices` is how many the run is meant for, if not those at hand."""
+    """Check a request, and read its corpus. `devices` is how many the run is meant for, if not those at hand."""
     data, output = locate(request.data), locate(request.output)
     degraded = locate(request.degraded) if request.degraded else None
     join_cluster()
