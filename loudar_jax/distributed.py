@@ -4,7 +4,7 @@ import os
 
 import jax
 
-from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.errors import LoudarError, UsageError, first_line
 
 _BY_HAND = ("JAX_COORDINATOR_ADDRESS", "JAX_NUM_PROCESSES", "JAX_PROCESS_ID")
 _LOOPBACK = ("127.0.0.1:", "localhost:", "[::1]:")
@@ -46,5 +46,4 @@ def join_cluster(wait_at_exit: int = 300) -> None:
                 coordinator_bind_address=address if address.startswith(_LOOPBACK) else None,
             )
     except (RuntimeError, ValueError) as error:
-        cause = str(error).partition("\n")[0]
-        raise LoudarError(f"Cannot join the cluster ({cause}). Check {', '.join(_BY_HAND)}.") from error
+        raise LoudarError(f"Cannot join the cluster ({first_line(error)}). Check {', '.join(_BY_HAND)}.") from error

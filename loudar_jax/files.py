@@ -7,7 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.errors import LoudarError, UsageError, explaining
+
+CHECK_THE_DISK = "Check the path, its permissions and free space."
 
 
 def _hidden_sibling(path: Path) -> Path:
@@ -15,18 +17,6 @@ def _hidden_sibling(path: Path) -> Path:
         raise UsageError(f"{path}: only `loudar train` and `loudar restore` write to an address. Give a local path.")
     # Hidden, so that folder scans pass over it; the suffix stays because writers choose a format by it.
     return path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
-
-
-def cannot_write(path: object, cause: object) -> LoudarError:
-    return LoudarError(f"{path}: cannot write ({cause}). Check the path, its permissions and free space.")
-
-
-@contextmanager
-def _naming_failures(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise cannot_write(path, error.strerror or error) from error
 
 
 def appeared(path: object) -> LoudarError:
@@ -49,7 +39,7 @@ def _claim(temporary: Path, path: Path) -> None:
 def atomic_file(path: Path, overwrite: bool = True) -> Iterator[Path]:
     """Yield a temporary path, and rename it to `path` once the block has succeeded."""
     temporary = _hidden_sibling(path)
-    with _naming_failures(path):
+    with explaining(path, "write", CHECK_THE_DISK):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield temporary
@@ -67,7 +57,7 @@ def atomic_file(path: Path, overwrite: bool = True) -> Iterator[Path]:
 def atomic_folder(path: Path) -> Iterator[Path]:
     """Yield a temporary folder, and rename it to `path`, which must be absent or empty."""
     temporary = _hidden_sibling(path if path.name else path.absolute())
-    with _naming_failures(path):
+    with explaining(path, "write", CHECK_THE_DISK):
         temporary.mkdir(parents=True)
         try:
             yield temporary

@@ -6,7 +6,7 @@ import types
 from collections.abc import Iterable
 from pathlib import Path
 
-from loudar_jax.errors import UsageError
+from loudar_jax.errors import UsageError, one_line
 
 
 def execute(path: Path) -> types.ModuleType:
@@ -18,10 +18,6 @@ def execute(path: Path) -> types.ModuleType:
     module.__file__ = str(path.absolute())
     exec(compile(code.decode("utf-16") if wide else code, str(path), "exec", dont_inherit=True), vars(module))
     return module
-
-
-def one_line(error: BaseException) -> str:
-    return " ".join(f"{type(error).__name__}: {error}".split())
 
 
 def load_plugins(paths: Iterable[Path]) -> None:

@@ -20,7 +20,7 @@ class Repaired(NamedTuple):
     """A segment as decoding gets it, beside the change of the latent. The waveforms are (samples, channels)."""
 
     audio: Array  # after the waveform repairs
-    drawn: Array  # what the repair of its peaks added
+    peak_fill: Array  # what the repair of its peaks added
     z_y: Array
 
 

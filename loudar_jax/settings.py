@@ -63,10 +63,9 @@ def override(settings: Mapping[str, Any], overrides: Mapping[str, Any]) -> Setti
     return result
 
 
-def choose(options: Mapping[Any, T], name: Any, setting: str) -> T:
-    if name not in list(options):
-        raise UsageError(f"{setting}: expected one of {', '.join(map(str, options))}, got {name!r}.")
-    return options[name]
+def check_choice(options: Iterable[Any], value: Any, setting: str) -> None:
+    if value not in list(options):
+        raise UsageError(f"{setting}: expected one of {', '.join(map(str, options))}, got {value!r}.")
 
 
 def suggest(key: str, known: list[str]) -> str:

@@ -15,15 +15,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from benchmarks.codec_alone import codec_alone
+from benchmarks.excerpts import RATE, draw_excerpts, read_pieces
 
 from loudar_jax.audio.finding import find_audio
 from loudar_jax.audio.reading import read_audio
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.cli.terminal import complain, progress_bar, say
 from loudar_jax.errors import LoudarError, UsageError
-from loudar_jax.evaluation.codec_alone import codec_alone
 from loudar_jax.evaluation.datasets.degrade import degrade_files
-from loudar_jax.evaluation.datasets.excerpts import RATE, draw_excerpts, read_pieces
 from loudar_jax.evaluation.embeddings.embedding import Embedding
 from loudar_jax.evaluation.embeddings.loading import load_embedding
 from loudar_jax.evaluation.pairing import name_systems, pair_folders

@@ -47,6 +47,7 @@ _MAX_VORBIS_RATE = 192_000
 _MAX_CHANNELS = {"MP3": 2, "FLAC": 8, "M4A": 8, "OGG": 8}
 _RIFF_BYTES = 2**32 - 2**16
 WRITTEN_SUFFIXES = tuple(_DEFAULTS)
+SEEKABLE = _SUFFIXES.keys() - {"M4A"}  # containers whose header gives the length, and that can seek to a sample
 
 
 def is_lossless(encoding: Encoding) -> bool:

@@ -5,6 +5,8 @@ from scipy import ndimage
 
 HOP_SECONDS = 0.1
 HOPS_PER_WINDOW = 4
+# A quiet passage is raised by at most this much before the prior sees it, or a lone tail would pass for singing.
+MAX_RAISE_DB = 10.0
 SILENCE_SECONDS = 0.04  # a constant stretch this long is digital silence. A shorter one may be a dropout
 
 

@@ -15,8 +15,6 @@ from loudar_jax.audio.decoding.splitting import describe, find_encoding, find_pa
 from loudar_jax.audio.info import AudioInfo, Encoding, check_finite, check_limits
 from loudar_jax.errors import LoudarError, no_such_file
 
-__all__ = ["AudioInfo", "probe", "probe_encoding", "read_audio", "read_blocks"]
-
 
 def probe(path: Path | str) -> AudioInfo:
     """The rate, channels, exact length and encoding of a file."""

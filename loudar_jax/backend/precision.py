@@ -4,15 +4,14 @@ from functools import cache
 
 import jax
 
-from loudar_jax.errors import UsageError
+from loudar_jax.settings import check_choice
 
 PRECISIONS = ("auto", "float32", "bfloat16")
 
 
 def resolve_precision(precision: str) -> str:
     """Turn "auto" into bfloat16 where the hardware has units for it; without them it is slower than float32."""
-    if precision not in PRECISIONS:
-        raise UsageError(f"precision: expected one of {', '.join(PRECISIONS)}, got {precision!r}.")
+    check_choice(PRECISIONS, precision, "precision")
     if precision != "auto":
         return precision
     device = jax.local_devices()[0]

@@ -15,7 +15,7 @@ import jax
 import optax
 from jax import export
 
-from loudar_jax.backend.source import code_digest
+from loudar_jax.digests import code_digest, digest_of
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import atomic_file
 
@@ -56,7 +56,7 @@ def _file_name(name: str, shapes: list[jax.ShapeDtypeStruct]) -> str:
     settings = {key: value for key, value in jax.config.values.items() if "cache" not in key}
     versions = [package.__version__ for package in (jax, flax, optax)]
     about = [name, code_digest(), versions, device.platform, device.device_kind, sorted(settings.items())]
-    return hashlib.sha256(repr([about, [(each, each.sharding) for each in shapes]]).encode()).hexdigest()[:32]
+    return digest_of(repr([about, [(each, each.sharding) for each in shapes]]))
 
 
 def _read(path: Path) -> export.Exported | None:

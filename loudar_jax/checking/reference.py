@@ -23,12 +23,7 @@ def references(names: Sequence[str], setting: Setting) -> dict[str, list[np.ndar
         if done.returncode:
             cause = done.stderr.strip().rpartition("\n")[2] or f"status {done.returncode}"
             raise LoudarError(f"The reference on the CPU failed ({cause}). If memory is short, try --quick.")
-        return {name: _load(folder / f"{name}.npz") for name in names}
-
-
-def _load(path: Path) -> list[np.ndarray]:
-    with np.load(path) as arrays:
-        return list(arrays.values())
+        return {name: list(np.load(folder / f"{name}.npz").values()) for name in names}
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import numpy as np
 from loudar_jax.backend.precision import resolve_precision
 from loudar_jax.checking.reference import references
 from loudar_jax.checking.trials import TRIALS, Setting
-from loudar_jax.plugins import one_line
+from loudar_jax.errors import one_line
 from loudar_jax.training.planning.slices import slice_at_hand
 
 # The least agreement, in dB. Rounded operands give about 45 where float32 was asked for.

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.errors import LoudarError, UsageError, explaining
 from loudar_jax.storage.locations import scratch_folder
 
 PIPE = "-"
@@ -23,13 +23,8 @@ class Pipes:
         if sys.stdin is None or sys.stdin.isatty():
             raise UsageError("-: standard input is a terminal. Pipe audio in, or name a file.")
         path = self.folder / "stdin"
-        try:
-            with path.open("wb") as file:
-                shutil.copyfileobj(sys.stdin.buffer, file)
-        except OSError as error:
-            raise LoudarError(
-                f"stdin: cannot keep a copy ({error.strerror}). Set TMPDIR to a folder with room."
-            ) from error
+        with explaining("stdin", "keep a copy", "Set TMPDIR to a folder with room."), path.open("wb") as file:
+            shutil.copyfileobj(sys.stdin.buffer, file)
         self.names[str(path)] = "stdin"
         return str(path)
 

@@ -71,26 +71,15 @@ def train(
                 bars[phase] = open_bar.enter_context(progress_bar(phase))
             bars[phase](done, total)
 
-        events = Events(say, advance)
+        request, events = Request(data, output, config, overrides, base, degraded, overwrite), Events(say, advance)
         try:
             if dry:
-                request = Request(data, output, config, overrides, base, degraded, overwrite)
                 report = dry_run(request, slice_name, utilisation, events)
                 open_bar.close()
                 for line in report:
                     print(line)
-                return
-            run_training(
-                data,
-                output,
-                config,
-                overrides,
-                base=base,
-                degraded=degraded,
-                overwrite=overwrite,
-                events=events,
-                profile=profile,
-            )
+            else:
+                run_training(request, events, profile)
         except Stopped as stopped:
             say(stopped)
             raise typer.Exit(128 + stopped.signal) from None

@@ -8,10 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from loudar_jax.audio.resampling import fit_length, resample
-from loudar_jax.effects.nam_file import Capture, Filter, Stack, Wiring, load_capture
+from loudar_jax.effects.nam_file import Capture, Filter, Stack, Wiring
 from loudar_jax.errors import LoudarError
-
-__all__ = ["Capture", "load_capture", "play"]
 
 BLOCK = 4096  # a layer's activations then stay in a core's own cache
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loudar_jax.effects import damage, distortion, draws, dynamics, filters, recorded, space
+from loudar_jax.effects.draws import weighted
 from loudar_jax.effects.filters import Audio
 from loudar_jax.errors import UsageError
 from loudar_jax.settings import Settings
@@ -120,15 +121,10 @@ def check_chain(exclude: Collection[str], instrument: str) -> None:
 
 def _draw_families(rng: np.random.Generator, exclude: Collection[str], instrument: str) -> list[str]:
     while True:
-        scene = _weighted(rng, INSTRUMENTS[instrument])
-        path = [(_weighted(rng, _ALONE), 1.0)] if scene == "alone" else _SCENES[scene]
+        scene = weighted(rng, INSTRUMENTS[instrument])
+        path = [(weighted(rng, _ALONE), 1.0)] if scene == "alone" else _SCENES[scene]
         if families := [family for family, chance in path if rng.random() < chance and family not in exclude]:
             return families
-
-
-def _weighted(rng: np.random.Generator, weights: Mapping[str, float]) -> str:
-    edges = np.cumsum(list(weights.values()))
-    return list(weights)[np.searchsorted(edges, rng.random() * edges[-1])]
 
 
 def draw_step(family: str, audio: Audio, rng: np.random.Generator, strength: float) -> Settings:

@@ -4,18 +4,32 @@ The ranges are round numbers that cover ordinary practice. None comes from a pre
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from loudar_jax.effects.distortion import CURVES
-from loudar_jax.settings import Settings
+from loudar_jax.settings import Settings, T
 
 
 def _rounded(value: float) -> float:
     """Round to four digits for a readable manifest. The rounded value is the one applied."""
     return float(f"{value:.4g}")
+
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(low * (high / low) ** rng.random())
+
+
+def any_of(rng: np.random.Generator, options: Sequence[T]) -> T:
+    return options[int(rng.integers(len(options)))]
+
+
+def weighted(rng: np.random.Generator, weights: Mapping[T, float]) -> T:
+    edges = np.cumsum(list(weights.values()))
+    return list(weights)[np.searchsorted(edges, rng.random() * edges[-1])]
 
 
 @dataclass(frozen=True)
@@ -28,7 +42,7 @@ class Dice:
         return _rounded(self.rng.uniform(low, high))
 
     def log_between(self, low: float, high: float) -> float:
-        return _rounded(low * (high / low) ** self.rng.random())
+        return _rounded(log_uniform(self.rng, low, high))
 
     def scaled(self, light: float, heavy: float, spread: float = 0.0) -> float:
         """The value for this strength, give or take `spread` of the range."""
@@ -42,7 +56,7 @@ class Dice:
         return bool(self.rng.random() < probability)
 
     def pick(self, *options: Any) -> Any:
-        return options[self.rng.integers(len(options))]
+        return any_of(self.rng, options)
 
     def seed(self) -> int:
         return int(self.rng.integers(2**31))

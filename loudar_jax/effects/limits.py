@@ -6,6 +6,7 @@ from typing import Any
 from loudar_jax.effects.distortion import CURVES
 from loudar_jax.effects.filters import BAND_TYPES
 from loudar_jax.errors import UsageError
+from loudar_jax.settings import check_choice
 
 _BY_UNIT = {"hz": (1, 200_000), "db": (-120, 120), "ms": (0.01, 10_000)}
 _RANGES = {
@@ -59,8 +60,8 @@ def check_settings(settings: Mapping[str, Any]) -> None:
                 _check_number(name, threshold)
         elif name not in _CHOICES:
             _check_number(name, value)
-        elif value not in _CHOICES[name]:
-            raise UsageError(f"{name}: expected one of {', '.join(map(str, _CHOICES[name]))}, got {value!r}.")
+        else:
+            check_choice(_CHOICES[name], value, name)
 
 
 def _check_number(name: str, value: Any) -> None:

@@ -13,6 +13,7 @@ from loudar_jax.audio.resampling import resample
 from loudar_jax.effects.diffvox.chain import diffvox
 from loudar_jax.effects.diffvox.presets import load_presets
 from loudar_jax.effects.filters import Audio, convolve
+from loudar_jax.effects.nam_file import load_capture
 from loudar_jax.errors import LoudarError
 
 
@@ -41,7 +42,7 @@ def response_step(
 
 
 def capture_step(audio: Audio, rate: int, file: str, preset: int | None = None) -> Audio:
-    from loudar_jax.effects.capture import load_capture, play  # JAX, which no other effect needs
+    from loudar_jax.effects.capture import play  # JAX, which no other effect needs
 
     capture = load_capture(_existing(file))
     return np.stack([play(capture, channel, rate) for channel in audio.T], axis=1)

@@ -54,7 +54,7 @@ class Pair(NamedTuple):
 
     dry: Any
     wet: Any  # after any repair
-    drawn: Any
+    peak_fill: Any
     blind: Any  # EM's change of the latent, or zeros
     kept: Any = None  # 1 for each kind of effect that `dry` still has
 
@@ -72,7 +72,7 @@ def pair_loss(network: nn.Module, params: Any, pair: Pair, writes_audio: Array |
 
     def of_audio(bin_filter: Any, change: Array, latent_db: Array) -> Array:
         variables = {"params": {BIN_FILTER: bin_filter}}
-        audio = jnp.asarray(network.apply(variables, pair.wet, pair.drawn, z_y, change, method="write"))
+        audio = jnp.asarray(network.apply(variables, pair.wet, pair.peak_fill, z_y, change, method="write"))
         audio_db = _mel_error_db(_deep_latent(_codec.band_power(audio)), _deep_latent(dry))
         before, after = _squared_correlation(pair.wet, pair.dry), _squared_correlation(audio, pair.dry)
         # Filters and rooms turn the phase for good. There the waveform's error would only ask for silence.

@@ -68,5 +68,5 @@ class Learned:
         return z_y + tiled(change, self.frames, *(mirrored_into_padding(x, valid) for x in (z_y, blind_change)))
 
     def decode(self, codec: Codec, segment: Repaired, change: Array, key: Array) -> Array:
-        audio, drawn, z_y = segment
-        return jnp.asarray(self.network.apply({"params": self.params}, audio, drawn, z_y, change, method="write"))
+        audio, peak_fill, z_y = segment
+        return jnp.asarray(self.network.apply({"params": self.params}, audio, peak_fill, z_y, change, method="write"))

@@ -1,6 +1,7 @@
 """The likelihood that the stages share: the dry take is Gaussian in each STFT bin, with a variance of its own."""
 
 from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ FLOOR = 1e-9  # of a bin's power, over the mean of all: 90 dB down
 TINY = 1e-20
 
 
-def power(spectra: Array) -> Array:
+def power(spectra: Any) -> Any:
     return spectra.real**2 + spectra.imag**2
 
 

@@ -1,12 +1,12 @@
 """Files from the Hugging Face hub, or from the folder where a user without a network put them."""
 
-import hashlib
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from loudar_jax.errors import LoudarError
+from loudar_jax.digests import sha256_of
+from loudar_jax.errors import LoudarError, first_line
 
 # Both pins are as a third party that runs the release recorded them. No commit of M2L's repo is on record, so its
 # weights are pinned by their content.
@@ -62,8 +62,8 @@ def _check_content(repo: str, name: str, path: Path) -> None:
     """Verify a pinned checksum. Other weights of the same shapes would load, and give wrong latents."""
     if name not in CHECKSUMS or path.is_relative_to(manual_folder(repo)):
         return
-    with explaining_failure(repo, {repo: [name]}), path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    with explaining_failure(repo, {repo: [name]}):
+        digest = sha256_of(path)
     if digest != CHECKSUMS[name]:
         cause = f"its SHA-256 is {digest[:12]}…, not the release's {CHECKSUMS[name][:12]}…"
         remedy = f"Delete {path.resolve()} and try again, or copy it into {manual_folder(repo)} if you trust it."
@@ -95,10 +95,7 @@ def explaining_failure(repo: str, lacking: Mapping[str, Sequence[str]]) -> Itera
         cause = "no such folder or hub repo, or it is private or gated"
         raise UnavailableError(f"{repo}: {cause}. Check the name, or log in with `hf auth login`.") from error
     except (OSError, RuntimeError, errors.HTTPError, errors.EntryNotFoundError) as error:
-        if isinstance(error, errors.LocalEntryNotFoundError):
-            cause = "the hub cannot be reached"
-        else:
-            cause = (str(error).strip().splitlines() or [type(error).__name__])[0][:160]
+        cause = "the hub cannot be reached" if isinstance(error, errors.LocalEntryNotFoundError) else first_line(error)
         steps = "; and ".join(
             f"{', '.join(names)} from https://huggingface.co/{source} into {manual_folder(source)}"
             for source, names in lacking.items()

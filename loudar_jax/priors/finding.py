@@ -17,10 +17,6 @@ AUTO_CHOICES = ("voice", "guitar")  # the default comes first
 _REPO = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
 
 
-def bundled_names() -> list[str]:
-    return sorted(path.parent.name for path in BUNDLED.glob(f"*/{SPEC_FILE}"))
-
-
 def means_auto(source: object) -> bool:
     """Whether `source` asks for the automatic choice: it is "auto", and no prior folder has that name."""
     return isinstance(source, str) and source == "auto" and not Path(source, SPEC_FILE).exists()
@@ -33,7 +29,7 @@ def bucket_copies() -> Path:
 
 def local_prior(source: Place) -> Path | None:
     """The folder of a bundled or local prior, or a copy of one in a bucket. None if `source` names a hub repo."""
-    names = bundled_names()
+    names = sorted(path.parent.name for path in BUNDLED.glob(f"*/{SPEC_FILE}"))
     if means_auto(source):
         choices = " or ".join(sorted(AUTO_CHOICES))
         raise UsageError(f"auto: chooses a prior for each recording, so only restoring takes it. Give {choices}.")

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from huggingface_hub import snapshot_download
 
+from loudar_jax.digests import sha256_of
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import atomic_folder
 from loudar_jax.priors.codec_files import CODEC_FILE, save_codec
@@ -47,7 +48,7 @@ def _convert_authors(folder: Path) -> None:
     # Asked for together, so that one error lists everything that is lacking.
     files = fetch_files({RELEASES["m2l"].repo: RELEASES["m2l"].files, AUTHORS_REPO: [AUTHORS_FILE]})
     checkpoint = files[AUTHORS_FILE]
-    digest = convert.sha256_of(checkpoint)
+    digest = sha256_of(checkpoint)
     if digest != convert.AUTHORS_SHA256:
         cause = f"its SHA-256 is {digest[:12]}…, not the release's {convert.AUTHORS_SHA256[:12]}…"
         remedy = f"Delete {checkpoint.resolve()} and try again, or run `loudar convert` on it if you trust it."

@@ -13,7 +13,7 @@ from loudar_jax.priors import registry
 from loudar_jax.priors.kinds import KINDS, DiffusionSpec, Spec
 from loudar_jax.priors.recipes import recipe_of
 from loudar_jax.priors.spec import Network, Part, Ranges, Schedule
-from loudar_jax.settings import Settings, T, choose, flatten, override, suggest
+from loudar_jax.settings import Settings, T, check_choice, flatten, override, suggest
 
 ADJUSTABLE = ("hybrid", "sampler", "operator", "solver", "guidance", "repair", "segment", "precision")
 # The key that names a part, and the part's role, which is also the section of its own settings.
@@ -25,8 +25,8 @@ _WORDS |= {">=": "of at least", "<=": "of at most", " > ": " above "}
 
 def parse(spec: Mapping[str, Any]) -> Spec:
     """Convert the content of prior.json, leniently: a missing key takes its default, and "20" or 20.0 means 20."""
-    kind = choose(KINDS, spec.get("kind"), "kind")
-    codec = spec.get("codec")
+    check_choice(KINDS, spec.get("kind"), "kind")
+    kind, codec = KINDS[spec["kind"]], spec.get("codec")
     filled = _under(spec, recipe_of(kind.kind(), codec.get("name") if isinstance(codec, dict) else None))
     for name in ("codec", "operator"):
         filled[name] = _gather_own(filled.get(name), Part)

@@ -9,7 +9,7 @@ from typing import Any
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.learned import Autoencoder
 from loudar_jax.codecs.mel import MelCodec
-from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.errors import LoudarError, UsageError, one_line
 from loudar_jax.hybrid.mel_rules import direct_sound_guidance, smooth_error, unexplained
 from loudar_jax.hybrid.networks.two_stage import TwoStage
 from loudar_jax.hybrid.networks.unet import UNet
@@ -112,9 +112,7 @@ def make(role: str, name: str, settings: Mapping[str, Any], setting: str) -> Any
     except LoudarError:
         raise
     except Exception as error:  # It may be a user's own code, and fail in any way.
-        raise UsageError(
-            f"{setting}: cannot make {name} ({type(error).__name__}: {error}). Check its settings."
-        ) from error
+        raise UsageError(f"{setting}: cannot make {name} ({one_line(error)}). Check its settings.") from error
     if not (isinstance(part, _MADE[role]) if role in _MADE else callable(part)):
         expected = f"an lj.{_MADE[role].__name__}" if role in _MADE else f"a {role}"
         raise UsageError(f"{setting}: what is registered as {name} gave {type(part).__name__}. Return {expected}.")

@@ -14,10 +14,9 @@ from loudar_jax.audio.level import is_sounding
 from loudar_jax.audio.resampling import fit_length, resample
 from loudar_jax.backend.programs import start_compiling
 from loudar_jax.codecs.mel import RATE
-from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.errors import LoudarError, UsageError, one_line
 from loudar_jax.inverses.fitting import fit_and_undo
 from loudar_jax.inverses.inverse import BLOCK, Inverse
-from loudar_jax.plugins import one_line
 from loudar_jax.priors import registry
 from loudar_jax.restoration.findings import Finding, level_db
 from loudar_jax.restoration.take.recording import Recording

@@ -1,9 +1,7 @@
 """From a user's text to a path or a URL, and reading and writing at either."""
 
 import contextlib
-import hashlib
 import importlib.util
-import json
 import os
 import re
 import tempfile
@@ -14,7 +12,8 @@ from typing import TypeAlias
 from urllib.request import url2pathname
 
 from loudar_jax import files
-from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.digests import digest_of
+from loudar_jax.errors import LoudarError, UsageError, explaining
 from loudar_jax.storage.urls import CLIENTS, NoSuchObjectError, Url
 
 Location: TypeAlias = Path | Url
@@ -68,15 +67,12 @@ def is_hidden(name: str) -> bool:
 
 
 def read_if_there(location: Location, most: int | None = None) -> bytes | None:
-    try:
+    with explaining(location, "read"), contextlib.suppress(FileNotFoundError, NotADirectoryError, NoSuchObjectError):
         if isinstance(location, Url):
             return location.read_bytes(most)
         with location.open("rb") as file:
             return file.read(most)
-    except (FileNotFoundError, NotADirectoryError, NoSuchObjectError):
-        return None
-    except OSError as error:
-        raise LoudarError(f"{location}: cannot read ({error.strerror}). Check its permissions.") from error
+    return None
 
 
 def write_text(location: Location, text: str) -> None:
@@ -98,11 +94,6 @@ def local_files(folder: Path) -> dict[str, Path]:
     return {name: path for name, path in named.items() if not is_hidden(name)}
 
 
-def copy_name(*about: object) -> str:
-    """A safe file name, by hashing, for the local copy of one version of something."""
-    return hashlib.sha256(json.dumps(about, default=str).encode()).hexdigest()[:24]
-
-
 def on_disk(folder: Location, copies: Path) -> Path:
     """A local folder as it is, or else a copy under `copies`, which is fetched again only when the original changes."""
     if isinstance(folder, Path):
@@ -110,7 +101,7 @@ def on_disk(folder: Location, copies: Path) -> Path:
     versions = {name: version for name, version in folder.versions().items() if not is_hidden(name)}
     if not versions:
         raise LoudarError(f"{folder}: no such folder. Check the address.")
-    copy = copies / copy_name(folder, versions) / folder.name
+    copy = copies / digest_of([folder, versions]) / folder.name
     missing = [name for name in versions if not (copy / name).exists()]
     with ThreadPoolExecutor(TRANSFERS) as pool:
         list(pool.map(lambda name: (folder / name).download(copy / name), missing))

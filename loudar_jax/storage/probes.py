@@ -9,7 +9,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from loudar_jax.files import cannot_write
+from loudar_jax.errors import explaining
+from loudar_jax.files import CHECK_THE_DISK
 from loudar_jax.storage.locations import Location
 
 
@@ -19,13 +20,11 @@ def probe_file(folder: Location) -> Iterator[str]:
     name = f".probe-{uuid.uuid4().hex}"
     made: list[Path] = []
     try:
-        try:
+        with explaining(folder, "write", CHECK_THE_DISK):
             if isinstance(folder, Path):
                 made = [path for path in (folder, *folder.parents) if not path.exists()]
                 folder.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(b"probe")
-        except OSError as error:
-            raise cannot_write(folder, error.strerror) from error
         try:
             yield name
         finally:
@@ -48,16 +47,12 @@ def check_writable(folder: Location) -> None:
 
 def check_output(path: Path, size: int = 0) -> None:
     """Raise unless a file of this name, and of so many bytes, could be written."""
-    folder, cause = _nearest_existing(path.parent), ""
-    try:
+    folder = _nearest_existing(path.parent)
+    with explaining(path, "write", CHECK_THE_DISK):
         with tempfile.NamedTemporaryFile(dir=folder, prefix=".probe-"):
             free = shutil.disk_usage(folder).free
         longest = os.pathconf(folder, "PC_NAME_MAX") if hasattr(os, "pathconf") else -1
         if 0 < longest < max(len(os.fsencode(part)) for part in path.parts):
-            cause = os.strerror(errno.ENAMETOOLONG)
-        elif 0 < free < size:  # some network disks report no room at all
-            cause = f"it needs {size / 1e6:,.0f} MB, and {free / 1e6:,.0f} MB are free"
-    except OSError as error:
-        cause = error.strerror or str(error)
-    if cause:
-        raise cannot_write(path, cause)
+            raise OSError(os.strerror(errno.ENAMETOOLONG))
+        if 0 < free < size:  # some network disks report no room at all
+            raise OSError(f"it needs {size / 1e6:,.0f} MB, and {free / 1e6:,.0f} MB are free")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
-from loudar_jax.errors import LoudarError
+from loudar_jax.errors import LoudarError, first_line
 from loudar_jax.files import atomic_file
 
 
@@ -138,6 +138,5 @@ class Url:
             cause = "no such bucket" if action == "write" else "no such file"
             raise NoSuchObjectError(f"{self}: {cause}. Check the address.") from error
         except Exception as error:  # Each cloud's client has exceptions of its own.
-            cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
             remedy = "Check the network, your credentials and the bucket's permissions."
-            raise BucketError(f"{self}: cannot {action} ({cause}). {remedy}") from error
+            raise BucketError(f"{self}: cannot {action} ({first_line(error)}). {remedy}") from error

@@ -7,11 +7,11 @@ from typing import Any, TypeAlias
 
 from ml_collections import ConfigDict
 
-from loudar_jax.errors import UsageError
-from loudar_jax.plugins import execute, one_line
+from loudar_jax.errors import UsageError, one_line
+from loudar_jax.plugins import execute
 from loudar_jax.priors import registry
 from loudar_jax.priors.kinds import KINDS
-from loudar_jax.settings import Settings, flatten, override
+from loudar_jax.settings import Settings, check_choice, flatten, override
 from loudar_jax.training.presets import PRESETS, RESTORING, personal
 
 _PARTS = {"network": "architecture", "codec": "name"}  # the sections that name a part, and the key that does
@@ -113,8 +113,7 @@ def _read(source: str | Path) -> ConfigDict | Mapping[str, Any]:
 
 def _check(flat: Settings) -> None:
     for key, choices in _CHOICES.items():
-        if flat[key] not in choices:
-            raise UsageError(f"{key}: expected one of {', '.join(choices)}, got {flat[key]!r}.")
+        check_choice(choices, flat[key], key)
     for key, (low, high) in _RANGES.items():
         if flat[key] < low or (high is not None and flat[key] > high):
             expected = f"at least {low}" if high is None else f"{low} to {high}"

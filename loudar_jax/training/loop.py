@@ -11,7 +11,7 @@ import numpy as np
 from loudar_jax.errors import LoudarError
 from loudar_jax.profiling import Trace
 from loudar_jax.storage.urls import BucketError
-from loudar_jax.training.cluster.stopping import Stopped, listening, make_poll
+from loudar_jax.training.cluster.stopping import Stopped, deferring_signals, make_poll
 from loudar_jax.training.data.batches import prefetch
 from loudar_jax.training.events import Events
 from loudar_jax.training.outputs.checkpoints import Checkpoints
@@ -67,7 +67,7 @@ class Loop:
         in_flight: list[Info] = []
         traced_from = max(start + 1, min(start + _TRACED_FROM, config.steps))
         self._loaded = start
-        with listening(), prefetch(self._load, start, config.steps) as batches:
+        with deferring_signals(), prefetch(self._load, start, config.steps) as batches:
             for step in range(start + 1, config.steps + 1):
                 if step == traced_from:
                     self.trace.start()

@@ -42,23 +42,11 @@ def train_prior(
 
     `config` and `overrides` are those of `load_config`. `base` is the command's `--from`. Any place may be in a bucket.
     """
-    run_training(data, output, config, overrides, base=base, degraded=degraded, overwrite=overwrite)
+    run_training(Request(data, output, config, overrides, base, degraded, overwrite))
 
 
-def run_training(
-    data: Place,
-    output: Place,
-    config: ConfigSource | None,
-    overrides: Mapping[str, Any] | None,
-    *,
-    base: Place | None = None,
-    degraded: Place | None = None,
-    overwrite: bool = False,
-    events: Events | None = None,
-    profile: Place | None = None,
-) -> None:
+def run_training(request: Request, events: Events | None = None, profile: Place | None = None) -> None:
     traces = locate(profile) if profile else None
-    request = Request(data, output, config, overrides, base, degraded, overwrite)
     with _memory_advice(), set_up(request, events) as setup:
         run, workspace = setup.run, setup.places.workspace
         results: list[Result] = []
@@ -69,7 +57,7 @@ def run_training(
                 results.append(_train_stage(setup, results, trace))
         with together():
             if jax.process_index() == 0:
-                check_output(run.output, workspace, overwrite)  # again, as the run may have taken days
+                check_output(run.output, workspace, request.overwrite)  # again, as the run may have taken days
                 retired = export(run.output, workspace, lambda folder: run.write(folder, results, setup.split))
                 replaced = f" The prior it replaced is in {retired}." if retired else ""
                 setup.events.note(f"Wrote {run.output}.{replaced}")

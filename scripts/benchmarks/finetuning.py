@@ -21,6 +21,7 @@ from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.arrays import restore_many
 from loudar_jax.training.events import Events
+from loudar_jax.training.preparing.setup import Request
 from loudar_jax.training.train import run_training
 
 RATE, SECONDS = 48_000, 5.5
@@ -35,9 +36,9 @@ def train_all(options: argparse.Namespace, tuning_takes: list[Path]) -> list[Pat
         shutil.copyfile(take, own / take.name)
     base, control, tuned = (options.output / name for name in ("base", "control", "tuned"))
     others = {"data.exclude": [f"/{options.singer}"], "split.validation": 0}
-    run_training(options.data, base, options.config, {"steps": options.steps, **others}, events=events)
-    run_training(options.data, control, None, {"steps": options.tuning_steps, **others}, base=base, events=events)
-    run_training(own, tuned, None, {"steps": options.tuning_steps}, base=base, events=events)
+    run_training(Request(options.data, base, options.config, {"steps": options.steps, **others}), events)
+    run_training(Request(options.data, control, None, {"steps": options.tuning_steps, **others}, base), events)
+    run_training(Request(own, tuned, None, {"steps": options.tuning_steps}, base), events)
     return [base, control, tuned]
 
 

@@ -7,8 +7,8 @@ import pytest
 import soundfile as sf
 import soxr
 
-from loudar_jax.effects.capture import BLOCK, _block, load_capture, play
-from loudar_jax.effects.nam_file import ACTIVATIONS, find_captures
+from loudar_jax.effects.capture import BLOCK, _block, play
+from loudar_jax.effects.nam_file import ACTIVATIONS, find_captures, load_capture
 from loudar_jax.errors import LoudarError
 from tests.tiny_captures import tiny_capture, write_capture
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
+from benchmarks.codec_alone import codec_alone
+from benchmarks.excerpts import RATE, Stretch, cut, draw_excerpts, read_pieces
 from hypothesis import given
 from hypothesis import strategies as st
 
 from loudar_jax.audio.synth import sung_phrase
-from loudar_jax.evaluation.codec_alone import codec_alone
-from loudar_jax.evaluation.datasets.excerpts import RATE, Stretch, cut, draw_excerpts, read_pieces
 from loudar_jax.evaluation.metrics import mel_distance, si_sdr
 from loudar_jax.priors.folder import write_folder
 from tests.tiny_priors import tiny_prior, voice

@@ -2,6 +2,7 @@ import shutil
 
 import pytest
 
+from loudar_jax.digests import sha256_of
 from loudar_jax.errors import LoudarError
 from loudar_jax.priors import hub as hub_module
 from loudar_jax.priors.codec_files import save_codec
@@ -26,9 +27,9 @@ CODEC_REPO, CODEC_WEIGHTS = RELEASES["m2l"].repo, RELEASES["m2l"].files[0]
 def released(hub, monkeypatch):
     """Small stand-ins for the authors' checkpoint and its codec, on the hub."""
     write_release(hub.root / CODEC_REPO, tiny_m2l())
-    monkeypatch.setitem(CHECKSUMS, CODEC_WEIGHTS, convert.sha256_of(hub.root / CODEC_REPO / CODEC_WEIGHTS))
+    monkeypatch.setitem(CHECKSUMS, CODEC_WEIGHTS, sha256_of(hub.root / CODEC_REPO / CODEC_WEIGHTS))
     checkpoint = write_checkpoint(hub.root / AUTHORS_REPO / AUTHORS_FILE, {"ema": dit_state()})
-    monkeypatch.setattr(convert, "AUTHORS_SHA256", convert.sha256_of(checkpoint))
+    monkeypatch.setattr(convert, "AUTHORS_SHA256", sha256_of(checkpoint))
     monkeypatch.setattr(hub_module, "AUTHORS_HEADS", 2)
     return checkpoint
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import soundfile as sf
 
+from loudar_jax import digests
 from loudar_jax.audio.reading import probe, read_audio
 from loudar_jax.audio.writing import write_audio
-from loudar_jax.backend import source
 from loudar_jax.restoration.files import stamps
 from loudar_jax.restoration.files.folders import restore_files
 from tests.media import RATE, chunk, mux, noise, position, with_chunks
@@ -91,14 +91,14 @@ def test_a_stamp_of_version_1_is_still_known(tmp_path, suffix):
 def test_the_digest_follows_the_code_that_restores_and_no_other(tmp_path):
     def digest_after(name, change):
         copy = tmp_path / str(len(list(tmp_path.iterdir())))
-        shutil.copytree(source._PACKAGE, copy, ignore=shutil.ignore_patterns("*.safetensors", "__pycache__"))
+        shutil.copytree(digests._PACKAGE, copy, ignore=shutil.ignore_patterns("*.safetensors", "__pycache__"))
         (copy / name).write_bytes(change((copy / name).read_bytes()))
-        return source.code_digest(copy)
+        return digests.code_digest(copy)
 
-    assert digest_after("inverses/repairs/clipping.py", lambda code: code + b"x = 1\n") != source.code_digest()
-    assert digest_after("training/loop.py", lambda code: code + b"x = 1\n") == source.code_digest()
+    assert digest_after("inverses/repairs/clipping.py", lambda code: code + b"x = 1\n") != digests.code_digest()
+    assert digest_after("training/loop.py", lambda code: code + b"x = 1\n") == digests.code_digest()
     assert (
-        digest_after("inverses/repairs/clipping.py", lambda code: code.replace(b"\n", b"\r\n")) == source.code_digest()
+        digest_after("inverses/repairs/clipping.py", lambda code: code.replace(b"\n", b"\r\n")) == digests.code_digest()
     )
 
 

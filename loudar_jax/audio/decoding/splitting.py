@@ -9,7 +9,7 @@ from loudar_jax.audio.decoding.mpeg import find_streams
 from loudar_jax.audio.decoding.part import Part
 from loudar_jax.audio.info import AudioInfo, Encoding, changes_part_way
 from loudar_jax.audio.metadata import id3
-from loudar_jax.audio.ogg import Link, find_links
+from loudar_jax.audio.ogg import find_links
 from loudar_jax.audio.spans import Data, Span, mapped
 
 
@@ -17,7 +17,9 @@ def find_parts(path: Path) -> list[Part]:
     with mapped(path) as data:
         content = Span(id3.content_start(data), len(data))
         if data[content.start : content.start + 4] == b"OggS" and (links := find_links(data, content.start)):
-            return [_link(path, link) for link in links]
+            return [
+                (streams == 1 and sndfile.probe(path, span)) or tracks.probe(path, [span]) for span, streams in links
+            ]
         if not (part := sndfile.probe(path, content)):
             is_mpeg = tracks.probe_encoding(path, content).container == "MP3"
             if is_mpeg and (parts := _mpeg_parts(path, data, content.start)):
@@ -33,10 +35,6 @@ def find_encoding(path: Path) -> Encoding:
         content = Span(id3.content_start(data), len(data))
     part = sndfile.probe(path, content)
     return part.info.encoding if part else tracks.probe_encoding(path, content)
-
-
-def _link(path: Path, link: Link) -> Part:
-    return (link.streams == 1 and sndfile.probe(path, link.span)) or tracks.probe(path, [link.span])
 
 
 def _mpeg_parts(path: Path, data: Data, start: int) -> list[Part]:

@@ -10,7 +10,7 @@ from loudar_jax.audio.info import AudioInfo
 from loudar_jax.audio.metadata import apple, general, id3, mp4, riff, xiph
 from loudar_jax.audio.metadata.model import Metadata
 from loudar_jax.audio.spans import Data, Excerpt, Span, mapped
-from loudar_jax.errors import LoudarError
+from loudar_jax.errors import explaining
 
 _READERS: dict[bytes, Callable[[Data, int, int], Metadata]] = {
     **dict.fromkeys((b"RIFF", b"RF64", b"BW64", b"riff"), riff.read),
@@ -35,20 +35,16 @@ _COPIED_AT_ONCE = 1 << 20
 
 def read_metadata(path: Path, rate: int) -> Metadata:
     """Read a file's tags, cue points and pictures. Positions count samples at `rate`."""
-    try:
-        with mapped(path) as data:
-            start = id3.content_start(data)
-            head, found = data[start : start + 12], Metadata()
-            if head[:4] in _READERS and head[8:] != b"AVI ":
-                found = _READERS[head[:4]](data, start, rate)
-            if not found.family:
-                with Excerpt(path, [Span(start, len(data))]) as content:
-                    found = (mp4.read(data, start, rate) if head[4:8] == b"ftyp" else found).completed_by(
-                        general.read(content, rate)
-                    )
-            in_front = id3.read(data[:start], rate)
-    except OSError as error:
-        raise LoudarError(f"{path}: cannot read ({error.strerror}). Check the path and its permissions.") from error
+    with explaining(path, "read"), mapped(path) as data:
+        start = id3.content_start(data)
+        head, found = data[start : start + 12], Metadata()
+        if head[:4] in _READERS and head[8:] != b"AVI ":
+            found = _READERS[head[:4]](data, start, rate)
+        if not found.family:
+            found = mp4.read(data, start, rate) if head[4:8] == b"ftyp" else found
+            with Excerpt(path, [Span(start, len(data))]) as content:
+                found = found.completed_by(general.read(content, rate))
+        in_front = id3.read(data[:start], rate)
     # An MP3's other tag, at its end, holds the same texts cut to 30 letters.
     return found.completed_by(in_front) if found.family else in_front.completed_by(found)
 

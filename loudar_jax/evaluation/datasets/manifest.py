@@ -2,14 +2,14 @@
 
 import json
 import os
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from filelock import FileLock
 
-from loudar_jax.errors import LoudarError
-from loudar_jax.files import write_text
+from loudar_jax.errors import LoudarError, explaining
+from loudar_jax.files import CHECK_THE_DISK, write_text
 from loudar_jax.settings import Settings
 
 FORMAT = {"format": "loudar-degrade", "version": 1}
@@ -23,20 +23,12 @@ class Manifest:
         self._read()  # so that a foreign file is refused before any work
         self._records: dict[str, tuple[Settings, tuple[int, ...]]] = {}
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self) -> AbstractContextManager[object]:
         """Lock the manifest. Hold it from checking an output until `add`, so that no other run writes in between."""
         lock = FileLock(self.path.with_name(f".{self.path.name}.lock"))
-        try:
+        with explaining(self.path.parent, "write", CHECK_THE_DISK):
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except OSError as error:
-            remedy = "Check the path, its permissions and free space."
-            raise LoudarError(f"{self.path.parent}: cannot write ({error.strerror}). {remedy}") from error
-        try:
-            yield
-        finally:
-            lock.release()
+            return lock.acquire()
 
     def add(self, name: str, record: Settings) -> None:
         self._records[name] = record, self._version_of(name)

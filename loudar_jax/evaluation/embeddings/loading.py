@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.errors import LoudarError, UsageError, first_line
 from loudar_jax.evaluation.embeddings import paper
 from loudar_jax.evaluation.embeddings.embedding import Embedding
 from loudar_jax.evaluation.embeddings.mel_stats import MEL_STATS
@@ -42,8 +42,6 @@ def load_embedding(name: str, notify: Callable[[str], None] = lambda message: No
     except LoudarError:
         raise
     except Exception as error:  # the outside packages document no narrower kinds
-        cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
-        raise LoudarError(
-            f"{name}: does not load as an audio embedding ({cause}). Check the name and network, or give a local copy."
-        ) from error
+        remedy = "Check the name and network, or give a local copy."
+        raise LoudarError(f"{name}: does not load as an audio embedding ({first_line(error)}). {remedy}") from error
     return embedding

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.evaluation.listening.spreadsheet import is_undecoded, read_rows
+from loudar_jax.evaluation.listening.spreadsheet import read_rows
 
 REFERENCE, ANCHOR = "reference", "anchor"
 
@@ -66,7 +66,7 @@ def _rating(row: dict[str, str], place: str) -> tuple[tuple[str, str], float]:
     if empty := [column for column in (*_REQUIRED, "session_uuid") if row.get(column) == ""]:
         raise LoudarError(f"{place}: {empty[0]} is empty. Fill it in, or delete the row.")
     trial, condition, text = (unicodedata.normalize("NFC", row[column]) for column in _REQUIRED)
-    if is_undecoded(condition):
+    if re.search("[\udc80-\udcff]", condition):  # saved in a legacy code page, which cannot be told from another
         raise LoudarError(f"{place}: the name {condition} is not in UTF-8. Save the file as CSV UTF-8.")
     score = float(text.replace(",", ".")) if _SCORE.fullmatch(text) else -1
     if not 0 <= score <= 100:

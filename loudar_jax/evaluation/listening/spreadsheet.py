@@ -3,11 +3,10 @@
 import codecs
 import csv
 import io
-import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from loudar_jax.errors import LoudarError
+from loudar_jax.errors import LoudarError, explaining
 
 MOST_BYTES = 50_000_000
 _TITLE_LINES = 50
@@ -23,7 +22,7 @@ _MARKS = {
 def read_rows(path: Path, required: Collection[str]) -> Iterator[tuple[int, dict[str, str]]]:
     """The line number and trimmed cells of each row, by column name in lower case with underscores.
 
-    Bytes that are not UTF-8 come through as surrogates: see `is_undecoded`.
+    Bytes that are not UTF-8 come through as surrogates.
     """
     lines = io.StringIO(_read_text(path), newline=None).readlines()
     first, delimiter, header = _find_header(path, lines, required)
@@ -44,17 +43,9 @@ def read_rows(path: Path, required: Collection[str]) -> Iterator[tuple[int, dict
         raise LoudarError(f"{path}, line {line}: is not valid CSV ({error}). Check its quotation marks.") from error
 
 
-def is_undecoded(cell: str) -> bool:
-    """Whether the cell was saved in a legacy code page, which cannot be told from any other."""
-    return re.search("[\udc80-\udcff]", cell) is not None
-
-
 def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise LoudarError(f"{path}: cannot read ({error.strerror}). Give the path of a CSV file.") from error
+    with explaining(path, "read", "Give the path of a CSV file."), path.open("rb") as file:
+        data = file.read(MOST_BYTES + 1)
     if len(data) > MOST_BYTES:
         raise LoudarError(f"{path}: is over {MOST_BYTES // 10**6} MB, too large for ratings. Check the path.")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):

@@ -21,7 +21,7 @@ def _unit(x: Array) -> Array:
     return x / jnp.sqrt(x.real**2 + x.imag**2 + 1e-12)
 
 
-def _cues(spectra: Array, drawn: Array, z_y: Array, change: Array) -> list[Array]:
+def _cues(spectra: Array, peak_fill: Array, z_y: Array, change: Array) -> list[Array]:
     """The filter's input features. They are averaged over the channels, so that all get the same filter."""
 
     def cross(a: Array, b: Array) -> Array:
@@ -33,7 +33,7 @@ def _cues(spectra: Array, drawn: Array, z_y: Array, change: Array) -> list[Array
     turn = _unit(cross(spectra, neighbours(spectra, 1)[0]) / around)
     wobble = turn * neighbours(turn, 0)[2].conj()
     beside = _unit(cross(spectra, neighbours(spectra, 2)[0]) / around)
-    declipped = cross(drawn, spectra) / (power + around / 4)
+    declipped = cross(peak_fill, spectra) / (power + around / 4)
     parts = [part for pair in (wobble, beside) for part in (pair.real, pair.imag)]
     levels = [mel.per_bin(plane)[0, :, :BINS] for plane in (z_y + change, 2 * change)]
     return [0.5 * jnp.log(power / around + 0.01), *levels, *parts, jnp.tanh(2 * declipped.real)]
@@ -44,14 +44,14 @@ class BinFilter(nn.Module):
     precision: str = "float32"
 
     @nn.compact
-    def __call__(self, spectra: Array, drawn: Array, z_y: Array, change: Array) -> Array:
+    def __call__(self, spectra: Array, peak_fill: Array, z_y: Array, change: Array) -> Array:
         """What to add to `spectra`, (channels, frames, bins), before the band gains of `change` are applied.
 
-        `drawn` holds the spectra of what the waveform repair added, so that the network can take more or less of it.
+        `peak_fill` holds the spectra of what declipping added, so that the network can take more or less of it.
         """
         bins, frames = spectra.shape[2], len(z_y)
-        spectra, drawn = spectra[..., :BINS], drawn[..., :BINS]
-        cues = as_cells(_cues(spectra, drawn, z_y, change), PATCH)
+        spectra, peak_fill = spectra[..., :BINS], peak_fill[..., :BINS]
+        cues = as_cells(_cues(spectra, peak_fill, z_y, change), PATCH)
         h = 2 * dense(cues, self.width, "project_in")
         h += self.param("band_embedding", nn.initializers.normal(0.3), (1, *h.shape[1:]))
         for index in range(2):
@@ -63,5 +63,5 @@ class BinFilter(nn.Module):
         # Nothing is added where nothing is to change, and the top of the range fades into the plain gains.
         busy = jnp.tanh(8 * jnp.sqrt(jnp.mean(change**2) + 1e-12))
         fade = np.minimum(np.arange(BINS, 0, -1, dtype=np.float32) / (2 * PATCH), 1)[None, None]
-        added = (busy * sum(taps) + 2 * weights[6] * drawn) * fade
+        added = (busy * sum(taps) + 2 * weights[6] * peak_fill) * fade
         return jnp.pad(added, ((0, 0), (0, 0), (0, bins - BINS)))

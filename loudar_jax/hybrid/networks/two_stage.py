@@ -43,11 +43,11 @@ class TwoStage(nn.Module):
         kept = jnp.zeros(len(EFFECT_KINDS)) if kept is None else kept
         return self.unet(z_y, 0.0, blind, kept if self.selective else None)
 
-    def write(self, audio: Array, drawn: Array, z_y: Array, change: Array) -> Array:
-        """Apply `change` to the repaired audio, (samples, channels). `drawn` is what declipping added to it."""
-        declipped = mel.spectra_of(drawn)
+    def write(self, audio: Array, peak_fill: Array, z_y: Array, change: Array) -> Array:
+        """Apply `change` to the repaired audio, (samples, channels). `peak_fill` is what declipping added to it."""
+        declipped = mel.spectra_of(peak_fill)
         return _codec.filter(audio, change, lambda spectra: spectra + self.bin_filter(spectra, declipped, z_y, change))
 
-    def __call__(self, audio: Array, drawn: Array, z_y: Array, blind: Array) -> tuple[Array, Array]:
+    def __call__(self, audio: Array, peak_fill: Array, z_y: Array, blind: Array) -> tuple[Array, Array]:
         change = self.change(z_y, blind)
-        return change, self.write(audio, drawn, z_y, change)
+        return change, self.write(audio, peak_fill, z_y, change)

@@ -40,7 +40,7 @@ def _weighed(h: Cells, cues: Cells, name: str) -> Cells:
     return 0.3 * reduce(jnp.add, jnp.split(weighted, cues.shape[2] // PATCH, axis=2))
 
 
-def _told(h: Cells, kept: Array | None, name: str) -> Cells:
+def _conditioned(h: Cells, kept: Array | None, name: str) -> Cells:
     """Condition `h` on the kinds of effect to keep, by a scale and a shift (FiLM). Keeping none changes nothing."""
     if kept is None:
         return h
@@ -119,7 +119,7 @@ class UNet(nn.Module):
         for level, size in enumerate(sizes):
             if level:
                 h = dense(fold(h), size, f"block_down_{level}")
-            h = _told(h, kept, f"kept_down_{level}")
+            h = _conditioned(h, kept, f"kept_down_{level}")
             for index in range(self.convolutions[level]):
                 h = Convolution(pooled=index == 1, name=f"block_encode_{level}_{index}")(h)
             if self.harmonic and level == 1:
@@ -137,7 +137,7 @@ class UNet(nn.Module):
             if level < len(sizes) - 1:
                 coarse = unfold(dense(h, 4 * sizes[level], f"block_up_{level}"))
                 h = skips[level] * (1 + jnp.tanh(coarse[..., ::-1])) + coarse
-            h = _told(h, kept, f"kept_up_{level}")
+            h = _conditioned(h, kept, f"kept_up_{level}")
             if self.harmonic and level == 1:
                 h = Across(3 * self.width // 2, self.precision, name="block_decode_across")(h)
             for index in range(self.convolutions[level]):

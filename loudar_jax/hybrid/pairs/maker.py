@@ -1,15 +1,17 @@
 """One pair: a dry excerpt, and what a scene, the repair of its peaks and EM made of it."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 
+from loudar_jax.audio.level import MAX_RAISE_DB
 from loudar_jax.audio.resampling import fit_length, resample
 from loudar_jax.codecs import mel
 from loudar_jax.effect_kinds import EFFECT_KINDS
+from loudar_jax.effects.draws import weighted
 from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import Audio, amplitude
 from loudar_jax.hybrid.losses import Pair
@@ -18,10 +20,8 @@ from loudar_jax.hybrid.pairs.path import Material, Path
 from loudar_jax.hybrid.pairs.scenes import SCENES, distorted, overloaded
 from loudar_jax.inverses.repairs.peaks import restore_peaks
 from loudar_jax.restorers import Restorer
-from loudar_jax.settings import T
 
 LEAD_IN = mel.RATE  # degraded and then dropped, so that an example can begin inside the tail of earlier sound
-MOST_RAISE_DB = 10.0  # of a passage that is far under its take's level, as when restoring
 _RATES = {48_000: 62, 44_100: 14, 32_000: 3, 24_000: 2, 22_050: 3, 16_000: 14, 11_025: 1, 8_000: 1}
 WIDEBAND_RATE = 16_000  # hertz. Under it, a missing top is a fault: a file at a higher rate may hold the same audio.
 SELECTIVE_SHARE = 0.25  # of the examples for a network that can be told what to keep
@@ -54,7 +54,7 @@ class PairMaker:
             return Pair(*map(np.stack, zip(*pool.map(self.pair, rngs), strict=True)))
 
     def pair(self, rng: np.random.Generator) -> Pair:
-        rate = _weighted(rng, _RATES)
+        rate = weighted(rng, _RATES)
         if self.draw_recorded:
             dry, path = self._from_recorded(rng, *self.draw_recorded(rng, self.samples + LEAD_IN))
         else:
@@ -71,7 +71,7 @@ class PairMaker:
         target_rate = rate if rate >= WIDEBAND_RATE or "tone" in path.kept else mel.RATE
         target = resample(path.wanted * loudness, mel.RATE, target_rate)[LEAD_IN * target_rate // mel.RATE :]
         take_level = loud_level(whole, rate) * max(1, 1 / loud_level(dry, mel.RATE))  # a dry take's own is one
-        level = max(loud_level(fixed, rate), amplitude(-MOST_RAISE_DB) * take_level)
+        level = max(loud_level(fixed, rate), amplitude(-MAX_RAISE_DB) * take_level)
         gain = amplitude(-max(0, rng.uniform(-10, 6))) / level
 
         def example(audio: Audio, rate: int = rate) -> Audio:
@@ -100,7 +100,7 @@ class PairMaker:
         if self.selective and rng.random() < SELECTIVE_SHARE:
             path.kept = _kinds_to_keep(rng)
         if rng.random() >= self.untouched * (not path.kept):  # keeping all that a scene has is as good as untouched
-            scene = _weighted(rng, {scene: share for share, scene in SCENES[self.instrument]})
+            scene = weighted(rng, {scene: share for share, scene in SCENES[self.instrument]})
             # Half of the recordings at a low rate were also overloaded at it, and so hold its aliases.
             if scene in (overloaded, distorted) and not path.kept and rng.random() < 0.5:
                 path.audio, path.rate = resample(dry, mel.RATE, rate), rate
@@ -108,15 +108,11 @@ class PairMaker:
         return dry, path
 
 
-def _weighted(rng: np.random.Generator, weights: Mapping[T, float]) -> T:
-    return list(weights)[rng.choice(len(weights), p=np.array([*weights.values()]) / sum(weights.values()))]
-
-
 def _kinds_to_keep(rng: np.random.Generator) -> set[str]:
     """Draw a request as users make them: remove one kind, keep tone and dynamics, or keep a random set."""
     choice = rng.random()
     if choice < 0.45:
-        return set(EFFECT_KINDS) - {_weighted(rng, _ASKED_ALONE)}
+        return set(EFFECT_KINDS) - {weighted(rng, _ASKED_ALONE)}
     return {"tone", "dynamics"} if choice < 0.6 else {kind for kind in EFFECT_KINDS if rng.random() < 0.45}
 
 

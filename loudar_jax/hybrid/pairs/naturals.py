@@ -5,9 +5,10 @@ from scipy import ndimage, signal
 
 from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
 from loudar_jax.effects import ambience, space
+from loudar_jax.effects.draws import log_uniform
 from loudar_jax.effects.dynamics import compress, loud_level
 from loudar_jax.effects.filters import Audio, amplitude, biquad, butterworth, random_spectra, run_sections
-from loudar_jax.hybrid.pairs.path import Material, background, between, coloured
+from loudar_jax.hybrid.pairs.path import Material, background, coloured
 from loudar_jax.settings import Settings
 
 _BOOTH = {
@@ -26,13 +27,13 @@ def as_recorded(dry: Audio, rate: int, rng: np.random.Generator, material: Mater
     if voice and rng.random() < 0.04:
         dry = _whispered(dry, rng)
     if voice and rng.random() < 0.4:  # a singer who keeps an even level, or is tracked through a compressor
-        dry = compress(dry, rate, rng.uniform(-22, -6), between(rng, 1.3, 3), between(rng, 5, 60), 200.0, 1.0)
+        dry = compress(dry, rate, rng.uniform(-22, -6), log_uniform(rng, 1.3, 3), log_uniform(rng, 5, 60), 200.0, 1.0)
     if voice and rng.random() < 0.65:
         dry = _articulated(dry, rate, rng)
     if voice and rng.random() < 0.35:  # a microphone's low cut
-        dry = run_sections(dry, butterworth(rate, "high_pass", between(rng, 40, 110), int(rng.choice([2, 4]))))
+        dry = run_sections(dry, butterworth(rate, "high_pass", log_uniform(rng, 40, 110), int(rng.choice([2, 4]))))
     if voice and rng.random() < 0.45:  # a studio's condenser microphone is brighter than most of a corpus
-        air = biquad(rate, "high_shelf", between(rng, 3500, 10_000), 0.6, rng.uniform(0, 11))
+        air = biquad(rate, "high_shelf", log_uniform(rng, 3500, 10_000), 0.6, rng.uniform(0, 11))
         dry = ambience.unit_rms(run_sections(dry, [air])) * dry.std()
     if not voice and rng.random() < 0.4:
         dry = _choked(dry, rate, rng)
@@ -79,15 +80,15 @@ def _articulated(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
     for onset in onsets[rng.random(len(onsets)) < 0.6]:
         if decibels[max(onset - 25, 0) : onset].mean() < -28 and rng.random() < 0.6:
             seconds, gap, gain_db = rng.uniform(0.15, 0.55), rng.uniform(0.02, 0.12), breath_db
-            low, high = between(rng, 200, 1200), between(rng, 2500, 10_000)
+            low, high = log_uniform(rng, 200, 1200), log_uniform(rng, 2500, 10_000)
         else:
-            seconds, gap, gain_db = between(rng, 0.02, 0.22), rng.uniform(0, 0.02), consonant_db
-            low, high = between(rng, 1200, 7000), between(rng, 8000, 17_000)
+            seconds, gap, gain_db = log_uniform(rng, 0.02, 0.22), rng.uniform(0, 0.02), consonant_db
+            low, high = log_uniform(rng, 1200, 7000), log_uniform(rng, 8000, 17_000)
         stop = onset * hop - round(gap * rate)
         if (start := stop - round(seconds * rate)) >= 0:
             edges = butterworth(rate, "high_pass", low) + butterworth(rate, "low_pass", high)
             air = coloured(run_sections(rng.standard_normal(stop - start, np.float32), edges), rate, rng, 6)
-            swell = np.sin(np.pi * np.linspace(0, 1, stop - start) ** between(rng, 0.5, 2)).clip(0) ** 0.8
+            swell = np.sin(np.pi * np.linspace(0, 1, stop - start) ** log_uniform(rng, 0.5, 2)).clip(0) ** 0.8
             dry[start:stop] *= 1 - np.minimum(2 * swell, 1)
             dry[start:stop] += ambience.unit_rms(air) * swell * level * amplitude(gain_db + rng.normal(0, 3))
     return dry
@@ -99,12 +100,12 @@ def _choked(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
     edges = np.diff(dry[: len(dry) // hop * hop].reshape(-1, hop), axis=1)
     energy = np.log(ndimage.maximum_filter1d(np.mean(edges**2, axis=1), 3, origin=1) + 1e-9)
     onsets = signal.find_peaks(energy[2:] - energy[:-2], height=1.0, distance=20)[0]
-    depth, held = np.zeros(len(energy), np.float32), between(rng, 12, 60)
+    depth, held = np.zeros(len(energy), np.float32), log_uniform(rng, 12, 60)
     for start, stop in zip(onsets, [*onsets[1:], len(energy)], strict=False):
         if (choice := rng.random()) < 0.65:
             depth[start + round(held * rng.uniform(0.7, 1.4)) * (choice < 0.4) : max(stop - 2, 0)] = rng.uniform(0.3, 1)
     depth = np.interp(np.arange(len(dry)) / hop, np.arange(len(depth)), ndimage.uniform_filter1d(depth, 4))
-    dull = run_sections(dry, butterworth(rate, "low_pass", between(rng, 400, 8000)))
+    dull = run_sections(dry, butterworth(rate, "low_pass", log_uniform(rng, 400, 8000)))
     choked = (dry + (dull - dry) * np.minimum(3 * depth, 1)) * 10 ** (-2.4 * depth)
     return (choked * min(np.abs(dry).max() / (np.abs(choked).max() + 1e-9), 4)).astype(np.float32)
 

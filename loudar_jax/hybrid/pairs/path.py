@@ -9,12 +9,14 @@ import numpy as np
 
 from loudar_jax.audio.resampling import fit_length, resample
 from loudar_jax.effects import ambience, damage
-from loudar_jax.effects.capture import Capture, play
+from loudar_jax.effects.capture import play
 from loudar_jax.effects.chains import apply_steps, draw_step
 from loudar_jax.effects.distortion import CURVES, coupling
+from loudar_jax.effects.draws import any_of, log_uniform
 from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import Audio, amplitude, biquad, butterworth, convolve, peak, run_sections
-from loudar_jax.settings import Settings, T
+from loudar_jax.effects.nam_file import Capture
+from loudar_jax.settings import Settings
 
 _SHAPES: list[Callable[[Audio], Audio]] = [
     *CURVES.values(),
@@ -47,14 +49,10 @@ class Material:
     captures: Sequence[Capture] = ()
 
 
-def between(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(low * (high / low) ** rng.random())
-
-
 def _colour(rate: int, rng: np.random.Generator, spread_db: float) -> Sequence[Sequence[float]]:
     """The peaks and dips of some loudspeaker or microphone."""
     centres = np.geomspace(120, 9000, 5) * np.exp(rng.normal(0, 0.35, 5))
-    return [biquad(rate, "peak", f, between(rng, 0.5, 2.5), rng.normal(0, spread_db)) for f in centres]
+    return [biquad(rate, "peak", f, log_uniform(rng, 0.5, 2.5), rng.normal(0, spread_db)) for f in centres]
 
 
 def coloured(audio: Audio, rate: int, rng: np.random.Generator, spread_db: float) -> Audio:
@@ -65,7 +63,7 @@ def background(rng: np.random.Generator, samples: int, rate: int, material: Mate
     """One source of noise, at unit RMS."""
     choice = rng.random()
     if material.noises and choice < 0.5:
-        noise, speed = any_of(rng, material.noises), between(rng, 0.6, 1.6)
+        noise, speed = any_of(rng, material.noises), log_uniform(rng, 0.6, 1.6)
         looped = np.resize(np.roll(np.r_[noise, noise[::-1]], rng.integers(2 * len(noise))), int(samples * speed) + 2)
         return ambience.unit_rms(coloured(fit_length(resample(looped, rate * speed, rate), samples), rate, rng, 5))
     if steady or choice < 0.6:
@@ -131,22 +129,22 @@ class Path:
         """Add a broad high shelf, as engineers do to a close microphone, and as distance does."""
         if self.chance(probability, "eq"):
             gain_db = most_db * self.rng.random() * (0.4 + 0.6 * self.strength)
-            self.filter([biquad(self.rate, "high_shelf", between(self.rng, 350, 6000), 0.5, gain_db)])
+            self.filter([biquad(self.rate, "high_shelf", log_uniform(self.rng, 350, 6000), 0.5, gain_db)])
 
     def band(self, type: str, probability: float, low_hz: float, high_hz: float) -> None:
         if self.chance(probability, "eq"):
             order = int(self.rng.choice([2, 2, 4]))
-            self.filter(butterworth(self.rate, type, between(self.rng, low_hz, high_hz), order))
+            self.filter(butterworth(self.rate, type, log_uniform(self.rng, low_hz, high_hz), order))
 
     def lose_top(self, probability: float) -> None:
         """Resample to a low rate and back, which removes the treble."""
         if self.chance(probability, "lowpass"):
-            rate, low = self.rate, round(between(self.rng, 5000, 13_000), -2)
+            rate, low = self.rate, round(log_uniform(self.rng, 5000, 13_000), -2)
             self.through("tone", lambda audio: fit_length(resample(resample(audio, rate, low), low, rate), len(audio)))
 
     def _tail(self) -> tuple[Audio, Audio]:
         direct, tail = any_of(self.rng, self.material.rooms)
-        tail = resample(tail, self.rate, self.rate * between(self.rng, 0.7, 1.3))
+        tail = resample(tail, self.rate, self.rate * log_uniform(self.rng, 0.7, 1.3))
         tail = tail * np.exp(np.arange(len(tail), dtype=np.float32) * (-max(0, self.rng.uniform(-4, 5)) / self.rate))
         tail = run_sections(tail, [biquad(self.rate, "high_shelf", 4000, gain_db=self.rng.uniform(-14, 0))])
         return direct, tail / (np.linalg.norm(tail) + 1e-9)
@@ -156,8 +154,8 @@ class Path:
         if not self.material.rooms or self.rng.random() < 0.4:
             self.effect("room", probability, 0.75)
         elif self.chance(probability, "room"):
-            tail = np.pad(self._tail()[1], (round(between(self.rng, 0.002, 0.08) * self.rate), 0))
-            tail = run_sections(tail, butterworth(self.rate, "high_pass", between(self.rng, 40, 500)))
+            tail = np.pad(self._tail()[1], (round(log_uniform(self.rng, 0.002, 0.08) * self.rate), 0))
+            tail = run_sections(tail, butterworth(self.rate, "high_pass", log_uniform(self.rng, 40, 500)))
             tail = tail * amplitude(self.rng.uniform(-24, -2))
             self.through("reverb", lambda audio: audio + convolve(audio, tail))
 
@@ -200,7 +198,10 @@ class Path:
             return
         rng = self.rng
         shape, bias = any_of(rng, _SHAPES), np.float32(rng.uniform(-0.4, 0.4) * (rng.random() < 0.35))
-        drive, capacitor = amplitude(rng.uniform(lightest_db, heaviest_db)), coupling(self.rate, between(rng, 3, 40))
+        drive, capacitor = (
+            amplitude(rng.uniform(lightest_db, heaviest_db)),
+            coupling(self.rate, log_uniform(rng, 3, 40)),
+        )
         beside = float(rng.uniform(0.05, 1) * (rng.random() < 0.25))
 
         def shaper(audio: Audio) -> Audio:
@@ -230,9 +231,5 @@ class Path:
     def cabinet(self, probability: float) -> None:
         if self.material.cabinets and self.chance(probability, "amp"):
             response = any_of(self.rng, self.material.cabinets)
-            response = resample(response, self.rate, self.rate * between(self.rng, 0.85, 1.2))
+            response = resample(response, self.rate, self.rate * log_uniform(self.rng, 0.85, 1.2))
             self.through("tone", lambda audio: convolve(audio, response))
-
-
-def any_of(rng: np.random.Generator, options: Sequence[T]) -> T:
-    return options[int(rng.integers(len(options)))]

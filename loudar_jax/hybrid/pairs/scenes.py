@@ -9,9 +9,10 @@ import numpy as np
 
 from loudar_jax.effects.chains import random_chain
 from loudar_jax.effects.distortion import coupling
+from loudar_jax.effects.draws import log_uniform
 from loudar_jax.effects.filters import peak
 from loudar_jax.hybrid.pairs import faults
-from loudar_jax.hybrid.pairs.path import Path, between
+from loudar_jax.hybrid.pairs.path import Path
 
 
 def studio(path: Path) -> None:
@@ -90,13 +91,13 @@ def pedal(path: Path) -> None:
     """A filter, a waveshaper and a tone control, with no loudspeaker."""
     rng, rate, clean = path.rng, path.rate, path.audio / peak(path.audio)
     path.noise(0.3, 50, 75)
-    path.filter([coupling(rate, between(rng, 30, 1500))])
+    path.filter([coupling(rate, log_uniform(rng, 30, 1500))])
     path.colour(0.5, 5)
     path.overload(6, 55)
     beside = clean * float(rng.uniform(0, 1.5) * (rng.random() < 0.3))
     path.through("distortion", lambda audio: audio + beside)
-    pole = float(np.exp(-2 * np.pi * between(rng, 500, 12_000) / rate))
-    path.filter([[1 - pole, 0, 0, 1, -pole, 0], coupling(rate, between(rng, 10, 200))])
+    pole = float(np.exp(-2 * np.pi * log_uniform(rng, 500, 12_000) / rate))
+    path.filter([[1 - pole, 0, 0, 1, -pole, 0], coupling(rate, log_uniform(rng, 10, 200))])
     path.colour(0.5, 4)
     path.band("low_pass", 0.3, 3000, 12_000)
     path.cabinet(0.15)

@@ -13,6 +13,7 @@ import soxr
 
 from loudar_jax.codecs.interpolation import triangles
 from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
+from loudar_jax.inverses.likelihood import power
 from loudar_jax.inverses.repairs.lags import SHORTEST, steady_lag, wandering_lags
 
 HOP, TAPS = 512, 4
@@ -66,15 +67,15 @@ def _price(lags: list[Lag]) -> float:
 class _Problem:
     def __init__(self, signal: np.ndarray) -> None:
         self.signal, self.wet = signal, _spectra(signal)
-        self.floor = FLOOR * _power(self.wet).mean(axis=0).max() + np.float32(1e-20)
+        self.floor = FLOOR * power(self.wet).mean(axis=0).max() + np.float32(1e-20)
         self.audible = np.sum(self.variance(self.wet) > 10 * self.floor) + 1
 
     def audio(self, spectra: np.ndarray) -> np.ndarray:
         return overlap_add(spectra, tapered=True)[: len(self.signal)]
 
     def variance(self, dry: np.ndarray) -> np.ndarray:
-        power = np.pad(_power(dry), ((0, 0), (1, 1)), mode="edge")
-        return (power[:, :-2] + 2 * power[:, 1:-1] + power[:, 2:]) / 4 + self.floor
+        powers = np.pad(power(dry), ((0, 0), (1, 1)), mode="edge")
+        return (powers[:, :-2] + 2 * powers[:, 1:-1] + powers[:, 2:]) / 4 + self.floor
 
     def whitened(self, spectra: np.ndarray) -> np.ndarray:
         return self.audio(spectra / np.sqrt(self.variance(spectra)))
@@ -89,7 +90,7 @@ class _Problem:
         costs, goal = [fit.cost], best.cost + _price(best.lags) - _price(lags)
         while len(costs) < 10 or (len(costs) <= ROUNDS and costs[-3] - costs[-1] > 2 * LEAST_PROGRESS):
             # At first the echo is unknown, and a rest in which its own echo is missing must not veto the tap.
-            doubt = 0.5 ** len(costs) * 0.2 * _power(sources[-1])
+            doubt = 0.5 ** len(costs) * 0.2 * power(sources[-1])
             echo, weights = self.audio(self.wet - dry), 1 / (self.variance(dry) + doubt * (len(costs) < 8))
             predicted = _predict(self.wet, np.stack([*sources, *(_delayed(echo, each) for each in lags)]), weights)
             costs.append(self.cost(dry := self.wet - predicted))
@@ -100,16 +101,12 @@ class _Problem:
                 lags[-1] = _followed(np.asarray(lags[-1]), predicted, dry, 1 / self.variance(dry))
                 sources[-1] = _delayed(self.signal, lags[-1])
         # A copy as loud as its source is a loop or a synthesiser's steady tone, and belongs to the music.
-        quieter = _power(fit.dry - dry).sum() < LOUDEST_ECHO * _power(sources[-1]).sum()
+        quieter = power(fit.dry - dry).sum() < LOUDEST_ECHO * power(sources[-1]).sum()
         return _Fit(dry, lags, costs[-1]) if quieter and costs[-1] < goal else best
 
 
 def _spectra(audio: np.ndarray) -> np.ndarray:
     return short_spectra(audio, HOP, tapered=True)
-
-
-def _power(spectra: np.ndarray) -> np.ndarray:
-    return spectra.real**2 + spectra.imag**2
 
 
 def _delayed(audio: np.ndarray, lag: Lag) -> np.ndarray:
@@ -144,7 +141,7 @@ def _followed(lag: np.ndarray, predicted: np.ndarray, dry: np.ndarray, weights: 
     from scipy import linalg  # few takes get here
 
     slope = 2 * ((dry * predicted.conj()).imag * weights) @ _RADIANS
-    curvature = 2 * (_power(predicted) * weights) @ _RADIANS**2 + 1e-3
+    curvature = 2 * (power(predicted) * weights) @ _RADIANS**2 + 1e-3
     bands = STIFFNESS * np.repeat([[1.0], [-4.0], [6.0]], len(lag), axis=1)
     bands[1, [1, -1]], bands[2, [0, 1, -2, -1]] = -2 * STIFFNESS, STIFFNESS * np.array([1, 5, 5, 1])
     bands[2] += curvature

@@ -1,11 +1,11 @@
 """A prior folder from a PyTorch checkpoint."""
 
-import hashlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from loudar_jax.codecs.codec import Codec
+from loudar_jax.digests import sha256_of
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.models.estimators import TIME_INPUTS
 from loudar_jax.priors.codecs import load_codec
@@ -25,7 +25,7 @@ from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.recipes import new_spec
 from loudar_jax.priors.saving import write_prior
 from loudar_jax.priors.spec import Network
-from loudar_jax.settings import Settings, choose, override
+from loudar_jax.settings import Settings, check_choice, override
 
 AUTHORS_SHA256 = "d86e08bbb94bb12cef0b907dd7f3fd67ba112cc463c8ee0e964855155985c297"
 
@@ -89,17 +89,12 @@ def describe(checkpoint: Path, digest: str, dit: ImportedDiT, codec: Codec | Non
     return Conversion(spec, reading, errors)
 
 
-def sha256_of(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def _checked(options: Settings) -> Settings:
-    choose(dict.fromkeys(("mel", *RELEASES)), options["codec"], "codec")
+    check_choice(("mel", *RELEASES), options["codec"], "codec")
     if options["sign"]:
-        choose(dict.fromkeys((-1, 1)), options["sign"], "sign")
+        check_choice((-1, 1), options["sign"], "sign")
     if options["time_input"]:
-        choose(TIME_INPUTS, options["time_input"], "time_input")
+        check_choice(TIME_INPUTS, options["time_input"], "time_input")
     if options["frames"] < 2 or options["heads"] < 0:
         raise UsageError("frames and heads: expected at least 2 frames and 1 head.")
     usual = new_spec(kind="diffusion", codec=options["codec"], network={}, recipe=options["recipe"])["sample_rate"]

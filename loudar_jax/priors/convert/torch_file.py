@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from loudar_jax.errors import LoudarError
+from loudar_jax.errors import LoudarError, explaining
 from loudar_jax.priors.convert.torch_pickle import Storage, StoredTensor, unpickle
 
 Tensors = dict[str, np.ndarray]
@@ -27,11 +27,8 @@ def read_tensors(path: Path, sections: Sequence[str] = ()) -> Tensors:
 
     Only those are read from disk, so the optimiser state in a training checkpoint costs nothing.
     """
-    try:
-        with path.open("rb") as file:
-            start = file.read(64)
-    except OSError as error:
-        raise LoudarError(f"{path}: cannot read ({error.strerror}). Give the path of a checkpoint file.") from error
+    with explaining(path, "read", "Give the path of a checkpoint file."), path.open("rb") as file:
+        start = file.read(64)
     try:
         if start.startswith(b"PK"):
             with zipfile.ZipFile(path) as archive:

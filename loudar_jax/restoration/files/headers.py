@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from loudar_jax.audio.decoding import sndfile
+from loudar_jax.audio.formats import SEEKABLE
 from loudar_jax.audio.info import AudioInfo, Encoding
 from loudar_jax.audio.reading import probe
 from loudar_jax.audio.spans import Span
@@ -14,7 +15,6 @@ from loudar_jax.storage.locations import TRANSFERS, scratch_folder
 from loudar_jax.storage.urls import NoSuchObjectError, Url
 
 _HEAD_BYTES = 1 << 16
-_LENGTH_IN_HEAD = ("WAV", "WAVEX", "RF64", "W64", "FLAC", "AIFF", "CAF", "AU")
 
 
 class Header(NamedTuple):
@@ -46,7 +46,7 @@ def _header(url: Url) -> Header:
             file.truncate(size)
         if size > _HEAD_BYTES:
             part = sndfile.probe(copy, Span(0, size))
-            if part and part.info.encoding.container in _LENGTH_IN_HEAD:
+            if part and part.info.encoding.container in SEEKABLE:
                 return Header(size, part.info)
             url.download(copy)
         try:

@@ -5,11 +5,10 @@ import numbers
 import os
 import re
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 from loudar_jax.errors import UsageError
+from loudar_jax.settings import T
 
-T = TypeVar("T")
 Shard = tuple[int, int]  # the I-th of N, from 0
 
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from loudar_jax.audio.metadata.carrying import read_metadata
 from loudar_jax.audio.reading import probe
-from loudar_jax.backend.source import code_digest
-from loudar_jax.errors import LoudarError
+from loudar_jax.digests import code_digest
+from loudar_jax.errors import LoudarError, explaining
 
 _PREFIX = "Restored by loudar-jax, stamp v"
 _STAMP = re.compile(re.escape(_PREFIX) + r"\d+ ([0-9a-f]{32})(?: code ([0-9a-f]{12}))?")
@@ -26,11 +26,8 @@ class Stamp(NamedTuple):
 
 
 def make_stamp(source: Path, fingerprint: str, seed: int, strength: float) -> Stamp:
-    try:
-        with source.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256")
-    except OSError as error:
-        raise LoudarError(f"{source}: cannot read ({error.strerror}). Check its permissions.") from error
+    with explaining(source, "read"), source.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256")
     digest.update(f"{fingerprint} {int(seed)} {float(strength)}".encode())
     return Stamp(digest.hexdigest()[:32], code_digest())
 

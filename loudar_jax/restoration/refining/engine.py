@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache, cached_property
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array, export
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from loudar_jax.audio.level import MAX_RAISE_DB
 from loudar_jax.backend.cpu import low_memory_options
 from loudar_jax.backend.precision import resolve_precision
 from loudar_jax.backend.programs import start_compiling
@@ -19,9 +21,6 @@ from loudar_jax.priors.prior import Prior
 from loudar_jax.restorers import Repaired, Restorer
 from loudar_jax.sampling.state import Info
 
-# A quiet passage is raised by at most this much before the prior sees it, or a lone tail would pass for singing.
-MAX_RAISE_DB = 10.0
-
 export.register_namedtuple_serialization(Info, serialized_name="loudar_jax.Info")
 
 
@@ -30,7 +29,7 @@ class Row(NamedTuple):
 
     audio: np.ndarray  # (samples, channels), no longer than a segment
     repaired: np.ndarray  # the same after the waveform repairs
-    drawn: np.ndarray  # what the repair of its peaks added
+    peak_fill: np.ndarray  # what the repair of its peaks added
     number: int  # of the segment in its recording. With the seed, it alone decides the noise.
     operator_params: Any = None  # to start from
 
@@ -38,7 +37,7 @@ class Row(NamedTuple):
 class Batch(NamedTuple):
     audio: Any  # (rows, segment samples, channels), padded with zeros
     repaired: Any
-    drawn: Any
+    peak_fill: Any
     valid: Any  # a mask over frames, 0 on the padding
     min_level: Any
     number: Any
@@ -86,7 +85,7 @@ class Engine:
         def wait() -> list[Result]:
             # Ctrl-C interrupts block_until_ready, but not a copy to the host.
             ready = jax.device_get(jax.block_until_ready(results))
-            return [_take(ready, slot) for slot in range(count)]
+            return [jax.tree.map(itemgetter(slot), ready) for slot in range(count)]
 
         return wait
 
@@ -98,7 +97,7 @@ class Engine:
             return (restorer, seed), (z_y, batch.valid, batch.number, batch.operator_params)
 
         def decoding(z_y: Any, z0: Any) -> tuple[Any, Any]:
-            rows = batch.audio, Repaired(batch.repaired, batch.drawn, z_y), z0, batch.number
+            rows = batch.audio, Repaired(batch.repaired, batch.peak_fill, z_y), z0, batch.number
             return (codec, restorer, seed, self._strength), rows
 
         encoding = codec, (batch.repaired, batch.min_level)
@@ -129,22 +128,14 @@ class Engine:
             return Batch(
                 np.pad(row.audio, padding),
                 np.pad(row.repaired, padding),
-                np.pad(row.drawn, padding),
+                np.pad(row.peak_fill, padding),
                 np.float32(np.arange(self._frames) < self._frames - (samples - length) // self._codec.hop),
                 np.float32(self._min_level * used / channels),  # unused channels dilute the mean power
                 np.uint32(row.number),
                 self._cold_start if row.operator_params is None else row.operator_params,
             )
 
-        return _stack([packed(row) for row in filled])
-
-
-def _stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-
-
-def _take(batch: Result, slot: int) -> Result:
-    return jax.tree.map(lambda leaf: leaf[slot], batch)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *map(packed, filled))
 
 
 @cache
@@ -187,6 +178,8 @@ def _estimate(shared: tuple[Restorer, Array], row: tuple[Array, Array, Array, An
 
 def _decode(shared: tuple[Codec, Restorer, Array, Array], row: tuple[Array, Repaired, Array, Array]) -> Array:
     (codec, restorer, seed, strength), (audio, repaired, z0, number) = shared, row
-    blend = repaired._replace(audio=audio + strength * (repaired.audio - audio), drawn=strength * repaired.drawn)
+    blend = repaired._replace(
+        audio=audio + strength * (repaired.audio - audio), peak_fill=strength * repaired.peak_fill
+    )
     restored = restorer.decode(codec, blend, strength * (z0 - repaired.z_y), _keys(seed, number)[1])
     return jnp.where(strength > 0, restored, audio) if codec.keeps_phase else restored

@@ -62,17 +62,17 @@ class Piece:
     def finish(self, results: Sequence[Result], strength: float, keeps_echoes: bool = False) -> np.ndarray:
         after, rate = self.before.copy(), self.recording.rate
         filtered = self.prior.codec.keeps_phase
-        for (group, scale, row, drawn, heard), result in zip(self.groups, results, strict=True):
+        for (group, scale, row, peak_fill, heard), result in zip(self.groups, results, strict=True):
             restored = result.audio[: len(row.audio), : len(group)]
             if keeps_echoes:
-                restored = restored + np.float32(strength) * (row.audio + row.drawn - heard)
+                restored = restored + np.float32(strength) * (row.audio + row.peak_fill - heard)
             if not np.isfinite(restored).all():
                 cause = f"the fit diverged near {self.segment.start / rate:.0f} s"
                 raise LoudarError(f"{self.recording.name}: {cause}. Try the prior's own settings, or another seed.")
             # Only the change is resampled, so that what the prior's rate cannot hold comes through untouched.
-            signal = restored - row.audio - strength * row.drawn if filtered else restored
+            signal = restored - row.audio - strength * row.peak_fill if filtered else restored
             signal = fit_length(resample(signal, self.prior.sample_rate, rate), after.shape[1])
-            signal = (signal if drawn is None else signal + strength * drawn) * np.float32(scale)
+            signal = (signal if peak_fill is None else signal + strength * peak_fill) * np.float32(scale)
             for channel, change in zip(group, signal.T, strict=True):
                 if not filtered:
                     change = change + self.offsets[channel] - self.before[channel]
@@ -107,23 +107,24 @@ def make_piece(
     channels = np.ascontiguousarray(audio.T if lead is None else np.concatenate([lead + audio.mean(axis=0), audio]).T)
     sources, offsets = first_duplicates(channels), channels.mean(axis=1, dtype=np.float64)
     centred = {channel: channels[channel] - offsets[channel] for channel in sorted(set(sources.values()))}
-    peaks = {channel: _drawn(repairs, mono) for channel, mono in centred.items()}
+    peaks = {channel: _peak_fill(repairs, mono) for channel, mono in centred.items()}
 
     def at_prior_rate(x: np.ndarray) -> np.ndarray:
         return resample(x, recording.rate, prior.sample_rate)[:longest]
 
     def prepare(group: list[int]) -> Group:
-        scale = _level(recording, channels, group) / 10 ** (prior.level_db / 20)
+        # A signal that is flat within every hop, such as a lone step, has no level of its own.
+        scale = float(recording.levels[group].max() or np.ptp(channels[group])) / 10 ** (prior.level_db / 20)
         row = at_prior_rate(np.stack([centred[channel] / scale for channel in group], axis=1).astype(np.float32))
         changes = [change / scale for channel in group if (change := peaks[channel]) is not None]
-        drawn = np.stack(changes, axis=1).astype(np.float32) if changes else None
-        added = np.zeros_like(row) if drawn is None else at_prior_rate(drawn)
+        peak_fill = np.stack(changes, axis=1).astype(np.float32) if changes else None
+        added = np.zeros_like(row) if peak_fill is None else at_prior_rate(peak_fill)
         # After the peaks, as clipping comes last in a signal path.
         heard = repaired = np.stack([repairs.without_echoes(mono) for mono in (row + added).T], axis=1)
         if undone is not None:
             lead_in = (channels.shape[1] - len(audio), 0)
             repaired = heard + at_prior_rate(np.pad(undone[:, group] / scale, (lead_in, (0, 0))))
-        return Group(group, scale, Row(row, repaired, added, repairs.segment.number, operator_params), drawn, heard)
+        return Group(group, scale, Row(row, repaired, added, repairs.segment.number, operator_params), peak_fill, heard)
 
     if prior.codec.keeps_phase:  # Distorted and clean channels stay apart, as the gains of one would harm the other.
         groups = [[each for each in peaks if (peaks[each] is None) == clean] for clean in (True, False)]
@@ -134,16 +135,11 @@ def make_piece(
     return Piece(repairs, prior, before, len(audio), offsets, sources, [prepare(group) for group in groups if group])
 
 
-def _drawn(repairs: Repairs, mono: np.ndarray) -> np.ndarray | None:
+def _peak_fill(repairs: Repairs, mono: np.ndarray) -> np.ndarray | None:
     """What declipping adds to one channel. It is worked out at a peak of one, as samples may be of any size."""
     peak = np.abs(mono).max()
-    change = repairs.drawn((mono / peak).astype(np.float32))
+    change = repairs.peak_fill((mono / peak).astype(np.float32))
     return None if change is None else change * peak
-
-
-def _level(recording: Recording, channels: np.ndarray, group: list[int]) -> float:
-    # A signal that is flat within every hop, such as a lone step, has no level of its own.
-    return float(recording.levels[group].max() or np.ptp(channels[group]))
 
 
 def _sounding(signal: np.ndarray, rate: int) -> np.ndarray | float:

@@ -31,7 +31,7 @@ class Repairs:
     peaks: list[Peaks] = field(default_factory=list)  # without their audio
     loop_ms: float | None = None  # the period of a repeat that was kept
 
-    def drawn(self, mono: np.ndarray) -> np.ndarray | None:
+    def peak_fill(self, mono: np.ndarray) -> np.ndarray | None:
         """What the repair of the peaks adds, at the recording's own rate; None if nothing."""
         if not (self.wanted.clipping or self.wanted.curve):
             return None

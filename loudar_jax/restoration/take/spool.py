@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from loudar_jax.errors import LoudarError
+from loudar_jax.errors import explaining
 
 _IN_MEMORY_BYTES = 1 << 24
 _BLOCK_BYTES = 1 << 20
@@ -20,12 +20,9 @@ class Spool:
 
     def write(self, name: str, blocks: Iterable[np.ndarray]) -> None:
         for block in blocks:
-            try:
+            with explaining(name, "keep a working copy in the temporary folder", "Set TMPDIR to one with more room."):
                 self._bytes += self._file.write(block.astype(np.float32, copy=False).tobytes())
                 self._file.flush()
-            except OSError as error:
-                cause = f"cannot keep a working copy in the temporary folder ({error.strerror})"
-                raise LoudarError(f"{name}: {cause}. Set TMPDIR to a folder with more room.") from error
 
     def blocks(self) -> Iterator[np.ndarray]:
         size = _BLOCK_BYTES * self._channels

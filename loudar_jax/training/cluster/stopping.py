@@ -40,7 +40,7 @@ def _heard() -> int:
 
 
 @contextmanager
-def listening() -> Iterator[None]:
+def deferring_signals() -> Iterator[None]:
     """Record SIGTERM and Ctrl-C within this block, in place of stopping at once."""
     if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) is _hear:
         yield

@@ -8,6 +8,7 @@ import scipy.fft
 import scipy.ndimage
 
 from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
+from loudar_jax.effects.draws import log_uniform
 
 DEFAULTS = {
     "speed": [0.9, 1.1],  # drawn log-uniformly; it moves pitch, formants and tempo together
@@ -31,18 +32,6 @@ _TREBLE_HERTZ = 2000
 _NOISE_DB = (-70, -45)  # under the crop's RMS
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-
-def draw_speed(rng: np.random.Generator, augment: Mapping[str, Any]) -> float:
-    return _log_uniform(rng, *augment["speed"])
-
-
-def draw_gain(rng: np.random.Generator, augment: Mapping[str, Any]) -> float:
-    return 10 ** (rng.uniform(*augment["gain_db"]) / 20)
-
-
 def colour(
     mono: np.ndarray, rate: int, rng: np.random.Generator, speed: float, augment: Mapping[str, Any]
 ) -> np.ndarray:
@@ -62,7 +51,7 @@ def colour(
         excess = (np.vdot(treble, treble).real + 1e-30) / (energy + 1e-30) * 10 ** (augment["treble_under_db"] / 10)
         spectrum *= _shelf(hertz, 0.6 * _TREBLE_HERTZ, max(excess, 1) ** -rng.uniform(0.3, 1.3), 4)
     if augment["mellow_share"] and rng.random() < augment["mellow_share"]:
-        spectrum *= _shelf(hertz, _log_uniform(rng, *_MELLOW_HERTZ), 10 ** (rng.uniform(*_MELLOW_DB) / 10), 3)
+        spectrum *= _shelf(hertz, log_uniform(rng, *_MELLOW_HERTZ), 10 ** (rng.uniform(*_MELLOW_DB) / 10), 3)
     slope = rng.normal(0, augment["tilt_db"]) * np.linspace(-1, 1, len(_EQ_HERTZ))
     knots_db = slope + rng.normal(0, augment["ripple_db"], len(_EQ_HERTZ))
     spectrum *= np.interp(hertz, _EQ_HERTZ, 10 ** (knots_db / 20)).astype(np.float32)
@@ -71,7 +60,7 @@ def colour(
         noise = rng.standard_normal(2 * len(hertz), np.float32).view(np.complex64) * shape
         spectrum += noise * float(np.sqrt(energy / np.vdot(noise, noise).real) * 10 ** (rng.uniform(*_NOISE_DB) / 20))
     if rng.random() < augment["lowpass_share"]:
-        ratio = np.minimum(hertz / _log_uniform(rng, *_LOWPASS_HERTZ), 4)
+        ratio = np.minimum(hertz / log_uniform(rng, *_LOWPASS_HERTZ), 4)
         spectrum /= np.sqrt(1 + ratio ** np.float32(rng.uniform(12, 48)))
     spectrum *= float(np.sqrt(energy / (np.vdot(spectrum, spectrum).real + 1e-30)))
     return scipy.fft.irfft(spectrum, size)[: len(mono)]

@@ -6,15 +6,15 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
+
+from loudar_jax.settings import T
 
 # From one generator for each example to their latents, (examples, sides, frames, channels).
 # Side 0 is the clean latent, and side 1, if there is one, the degraded. A source of waveforms gives a Pair of arrays.
 Source = Callable[[Sequence[np.random.Generator]], Any]
-T = TypeVar("T")
-
 TRAINING, VALIDATION, CACHE = range(3)
 _STEPS_AHEAD = 16  # several times `data.reuse`, since new draws come in bursts
 

@@ -12,6 +12,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from loudar_jax.codecs.codec import Codec
+from loudar_jax.digests import digest_of
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import atomic_file
 from loudar_jax.priors.finding import bucket_copies
@@ -20,7 +21,7 @@ from loudar_jax.storage.urls import Url
 from loudar_jax.training.cluster.agreement import gather, together
 from loudar_jax.training.cluster.stopping import stop_if_asked
 from loudar_jax.training.data.batches import CACHE
-from loudar_jax.training.data.corpus import Take, by_performer, digest_of, fetch_takes
+from loudar_jax.training.data.corpus import Take, by_performer, fetch_takes
 from loudar_jax.training.data.examples import Recipe, encode
 from loudar_jax.training.data.excerpts import Plan, Planner, tile
 from loudar_jax.training.data.shards import Shard

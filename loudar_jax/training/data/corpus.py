@@ -1,14 +1,12 @@
 """A folder tree as a list of recordings. Only this index is held in memory, never the audio."""
 
-import hashlib
-import json
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ml_collections import ConfigDict
 
@@ -39,10 +37,6 @@ class Take(NamedTuple):
     @property
     def digest(self) -> str:
         return self.scan.digest + (self.degraded.digest if self.degraded else "")
-
-
-def digest_of(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:24]
 
 
 def matches(name: str, patterns: Sequence[str]) -> bool:

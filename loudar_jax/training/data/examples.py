@@ -12,6 +12,7 @@ from loudar_jax.audio.level import loudest_rms
 from loudar_jax.backend.cpu import host_device
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.effects.chains import random_chain
+from loudar_jax.effects.draws import log_uniform
 from loudar_jax.inverses.repairs.peaks import restore_peaks
 from loudar_jax.training.data import augment
 from loudar_jax.training.data.excerpts import Plan, Planner, render
@@ -42,7 +43,7 @@ class Recipe:
         return (self.samples + self.lead_in) / self.rate
 
     def draw_speed(self, rng: np.random.Generator) -> float:
-        return augment.draw_speed(rng, self.augment) if self.augment else 1.0
+        return log_uniform(rng, *self.augment["speed"]) if self.augment else 1.0
 
     def audio(self, plan: Plan, speed: float, rng: np.random.Generator) -> np.ndarray:
         """(sides, samples): the clean audio, then the degraded if there is any."""
@@ -54,7 +55,8 @@ class Recipe:
             if self.augment:
                 dry = augment.colour(dry, self.rate, rng, speed, self.augment)
             sides = self._degrade(dry, rng) if self.pairs == "random" else dry[None]
-        return sides * np.float32(self.level * (augment.draw_gain(rng, self.augment) if self.augment else 1.0))
+        gain_db = rng.uniform(*self.augment["gain_db"]) if self.augment else 0.0
+        return sides * np.float32(self.level * 10 ** (gain_db / 20))
 
     def dry_excerpt(self, planner: Planner, rng: np.random.Generator, samples: int) -> np.ndarray:
         speed = self.draw_speed(rng)
@@ -72,14 +74,10 @@ class Recipe:
         return _level_pair(dry[self.lead_in :], wet[self.lead_in :], self.rate)
 
 
-def _as_loud_as(audio: np.ndarray, model: np.ndarray) -> np.ndarray:
-    ours, theirs = (np.sqrt(np.mean(np.square(x))) for x in (audio, model))
-    return (audio * (theirs / max(ours, 1e-12))).astype(np.float32)
-
-
 def _level_pair(dry: np.ndarray, wet: np.ndarray, rate: int) -> np.ndarray:
     """Match the dry side's RMS to the wet side's, and level both by the wet, which is all that restoring knows."""
-    return np.stack([_as_loud_as(dry, wet), wet]) / np.float32(max(loudest_rms(wet, rate), _QUIETEST))
+    dry_rms, wet_rms = (float(np.sqrt(np.mean(np.square(x)))) for x in (dry, wet))
+    return np.stack([dry * (wet_rms / max(dry_rms, 1e-12)), wet]) / np.float32(max(loudest_rms(wet, rate), _QUIETEST))
 
 
 @jax.jit

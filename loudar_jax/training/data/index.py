@@ -6,20 +6,20 @@ import json
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 from ml_collections import ConfigDict
 
+from loudar_jax.digests import digest_of, sha256_of
 from loudar_jax.errors import LoudarError
 from loudar_jax.priors.finding import bucket_copies
-from loudar_jax.storage.locations import Location, copy_name, read_if_there, write_text
+from loudar_jax.settings import T
+from loudar_jax.storage.locations import Location, read_if_there, write_text
 from loudar_jax.storage.urls import BucketError, Url
 from loudar_jax.training.cluster.agreement import require_same, share
-from loudar_jax.training.data.scanning import Scan, content_digest, make_seekable, scan, seekable_path
+from loudar_jax.training.data.scanning import Scan, make_seekable, scan, seekable_path
 from loudar_jax.training.events import Events
-
-T = TypeVar("T")
 
 _VERSION = 2
 _SCAN_THREADS = 8
@@ -52,7 +52,7 @@ def scan_files(
 def _scan_local(path: Path, silence: tuple[float, float], known: dict[str, Scan], decoded: Path) -> Entry | str:
     try:
         stat = path.stat()
-        key = copy_name(path.resolve(), stat.st_size, stat.st_mtime_ns, *silence)
+        key = digest_of([path.resolve(), stat.st_size, stat.st_mtime_ns, *silence])
         found = known.get(key) or scan(path, *silence)
         make_seekable(path, found, decoded)
         return Entry(key, found, seekable_path(path, found, decoded))
@@ -71,9 +71,9 @@ def _scan_bucket(
     events: Events,
 ) -> list[Entry | str]:
     versions = folder.versions()
-    copies = {name: bucket_copies() / "audio" / copy_name(folder / name, versions.get(name)) for name in names}
-    keys = {name: copy_name(copy.name, *silence) for name, copy in copies.items()}
-    require_same(copy_name(keys), "audio")
+    copies = {name: bucket_copies() / "audio" / digest_of([folder / name, versions.get(name)]) for name in names}
+    keys = {name: digest_of([copy.name, *silence]) for name, copy in copies.items()}
+    require_same(digest_of(keys), "audio")
 
     def look(name: str) -> Scan | str:
         if keys[name] in known:
@@ -98,7 +98,7 @@ def _scan_bucket(
 def _fetch(url: Url, copy: Path, found: Scan, decoded: Path) -> None:
     if not copy.exists():
         url.download(copy)
-        if content_digest(copy) != found.digest:
+        if not sha256_of(copy).startswith(found.digest):
             copy.unlink()
             raise BucketError(f"{url}: has changed since it was read. Run the command again.")
     make_seekable(copy, found, decoded)

@@ -1,6 +1,5 @@
 """A pass over a recording, in blocks: its level, where it sounds, and a digest of its content."""
 
-import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -10,12 +9,13 @@ import soundfile as sf
 from scipy.ndimage import maximum_filter1d
 
 from loudar_jax.audio.channels import mix_down, opposed
+from loudar_jax.audio.formats import SEEKABLE
 from loudar_jax.audio.level import HOP_SECONDS, loudest_window
 from loudar_jax.audio.reading import probe, read_blocks
+from loudar_jax.digests import sha256_of
 from loudar_jax.files import atomic_file
 
 _SILENT_RMS = 10 ** (-70 / 20)
-_SEEKABLE = ("WAV", "WAVEX", "RF64", "W64", "FLAC", "AIFF", "CAF", "AU")
 
 
 class Scan(NamedTuple):
@@ -69,13 +69,8 @@ def scan(path: Path, silence_db: float, longest_pause: float) -> Scan:
     level = float(np.sqrt(loudest_window(power[: max(1, info.frames // hop)])))
     sounding = (power > level**2 * 10 ** (silence_db / 10)) & (level > _SILENT_RMS)
     spans = [(a * hop, min(b * hop, info.frames)) for a, b in runs(sounding, round(longest_pause / HOP_SECONDS / 2))]
-    seekable = info.encoding.container in _SEEKABLE
-    return Scan(content_digest(path), info.rate, info.frames, level, spans, seekable, inverted)
-
-
-def content_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    seekable = info.encoding.container in SEEKABLE
+    return Scan(sha256_of(path)[:16], info.rate, info.frames, level, spans, seekable, inverted)
 
 
 def runs(flags: np.ndarray, margin: int) -> list[tuple[int, int]]:

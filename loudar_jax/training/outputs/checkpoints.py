@@ -6,7 +6,8 @@ from typing import Any
 import orbax.checkpoint as ocp
 from etils import epath
 
-from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.errors import LoudarError, UsageError, first_line
+from loudar_jax.files import CHECK_THE_DISK
 from loudar_jax.settings import Settings
 
 _VERSION = 1
@@ -75,15 +76,9 @@ class Checkpoints:
             return self._manager.restore(step, args=ocp.args.Composite(**items))
         except Exception as error:  # TensorStore reports damage as a plain Exception.
             raise LoudarError(
-                f"{self.folder}/{step}: cannot read the checkpoint ({_first_line(error)}). "
+                f"{self.folder}/{step}: cannot read the checkpoint ({first_line(error)}). "
                 "Move it away to resume from the one before."
             ) from error
 
     def _failure(self, action: str, error: Exception) -> LoudarError:
-        return LoudarError(
-            f"{self.folder}: cannot {action} checkpoints ({_first_line(error)}). Check its permissions and free space."
-        )
-
-
-def _first_line(error: Exception) -> str:
-    return str(error).partition("\n")[0][:200]
+        return LoudarError(f"{self.folder}: cannot {action} checkpoints ({first_line(error)}). {CHECK_THE_DISK}")

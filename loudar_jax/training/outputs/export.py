@@ -1,6 +1,5 @@
 """Writing the prior folder, without ever replacing what this run did not write."""
 
-import hashlib
 import itertools
 import json
 import shutil
@@ -8,7 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from loudar_jax.errors import LoudarError
+from loudar_jax.digests import sha256_of
+from loudar_jax.errors import LoudarError, explaining
+from loudar_jax.files import CHECK_THE_DISK
 from loudar_jax.priors.finding import SPEC_FILE
 from loudar_jax.storage.locations import (
     Location,
@@ -24,15 +25,6 @@ from loudar_jax.storage.urls import Url
 L = TypeVar("L", Path, Url)
 
 _RECEIPT, _UNDER_WAY = "exported.json", "exporting.json"
-
-
-def _digests(folder: Path) -> dict[str, str]:
-    digests = {}
-    for path in sorted(folder.rglob("*")):
-        if path.is_file() and not path.name.startswith("."):
-            with path.open("rb") as file:
-                digests[path.relative_to(folder).as_posix()] = hashlib.file_digest(file, "sha256").hexdigest()
-    return digests
 
 
 def _visible(folder: Url) -> list[str]:
@@ -65,7 +57,9 @@ def check_output(output: Location, workspace: Location, overwrite: bool) -> None
 
 
 def _receipt(folder: Path) -> str:
-    return json.dumps({"version": 1, "sha256": _digests(folder)}, indent=2) + "\n"
+    paths = (path for path in sorted(folder.rglob("*")) if path.is_file() and not path.name.startswith("."))
+    digests = {path.relative_to(folder).as_posix(): sha256_of(path) for path in paths}
+    return json.dumps({"version": 1, "sha256": digests}, indent=2) + "\n"
 
 
 def export(output: Location, workspace: Location, write: Callable[[Path], None]) -> Location | None:
@@ -109,7 +103,7 @@ def _upload(output: Url, workspace: Url, write: Callable[[Path], None]) -> Url |
 def _move_in(output: Path, workspace: Path, write: Callable[[Path], None]) -> Path | None:
     staged = output.with_name(f".{output.name}.new")
     retired = None
-    try:
+    with explaining(output, "write", CHECK_THE_DISK):
         shutil.rmtree(staged, ignore_errors=True)
         write(staged)
         receipt = _receipt(staged)
@@ -122,8 +116,4 @@ def _move_in(output: Path, workspace: Path, write: Callable[[Path], None]) -> Pa
             shutil.move(output, retired)
         write_text(workspace / _RECEIPT, receipt)
         staged.replace(output)
-    except OSError as error:
-        raise LoudarError(
-            f"{output}: cannot write ({error.strerror}). Check its permissions and free space."
-        ) from error
     return retired

@@ -1,23 +1,17 @@
 """The record of a run: JSON lines, a plot of them, and TensorBoard events if asked for."""
 
-import importlib.util
 import json
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from loudar_jax.errors import LoudarError, UsageError
-from loudar_jax.files import atomic_file, write_text
+from loudar_jax.errors import explaining
+from loudar_jax.files import CHECK_THE_DISK, atomic_file, write_text
 from loudar_jax.settings import flatten
 from loudar_jax.storage.locations import Location, local_files, read_if_there, scratch_folder
 from loudar_jax.storage.urls import Url
 
 Record = dict[str, Any]
-
-
-def require_tensorboard() -> None:
-    if importlib.util.find_spec("tensorboardX") is None:
-        raise UsageError("log.tensorboard: needs the tensorboard extra. Run: pip install tensorboardX")
 
 
 def read_metrics(path: Location) -> list[Record]:
@@ -44,11 +38,8 @@ class Metrics:
             self._open.callback(self._board.close)
 
     def write(self, step: int, values: Record) -> None:
-        try:
-            with self._path.open("a", encoding="utf-8") as file:
-                file.write(json.dumps({"version": 1, "step": step, **values}, allow_nan=False) + "\n")
-        except OSError as error:
-            raise LoudarError(f"{self._path}: cannot write ({error.strerror}). Check the free space.") from error
+        with explaining(self._path, "write", CHECK_THE_DISK), self._path.open("a", encoding="utf-8") as file:
+            file.write(json.dumps({"version": 1, "step": step, **values}, allow_nan=False) + "\n")
         if self._board:
             for name, value in flatten(values).items():
                 if isinstance(value, int | float):

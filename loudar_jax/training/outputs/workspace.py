@@ -5,28 +5,24 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from loudar_jax.errors import LoudarError
+from loudar_jax.errors import LoudarError, explaining
 
 
 @contextlib.contextmanager
 def exclusive(workspace: Path) -> Iterator[None]:
     """Hold the workspace against a second run. The lock dies with the process, so a kill leaves nothing to clear."""
     lock = workspace / ".lock"
-    try:
+    with explaining(workspace, "write", "Choose another -o."):
         workspace.mkdir(parents=True, exist_ok=True)
         file = lock.open("a")
-    except OSError as error:
-        raise LoudarError(f"{workspace}: cannot write ({error.strerror}). Choose another -o.") from error
     with file:
         if sys.platform != "win32":
             import fcntl
 
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError as error:
-                raise LoudarError(
-                    f"{workspace}: another run is using it. Stop that one, or choose another -o."
-                ) from error
+            except BlockingIOError:
+                raise LoudarError(f"{workspace}: another run is using it. Stop it, or choose another -o.") from None
             except OSError:
                 pass  # Some cluster file systems have no locks.
         try:

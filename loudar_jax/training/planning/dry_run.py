@@ -20,7 +20,7 @@ from loudar_jax.training.model import trained_by
 from loudar_jax.training.outputs.card import PARTS
 from loudar_jax.training.outputs.checkpoints import Checkpoints
 from loudar_jax.training.planning.costs import Cost, loader_rate, step_cost
-from loudar_jax.training.planning.slices import Slice, count_devices, named_slice, slice_at_hand
+from loudar_jax.training.planning.slices import Slice, named_slice, slice_at_hand
 from loudar_jax.training.preparing.setup import Request, Setup, set_up
 
 _CAVEAT = (
@@ -33,7 +33,7 @@ def dry_run(request: Request, slice_name: str | None, utilisation: float, events
     """The lines of the report; none in any process but the first. It leaves only the corpus's index and copies."""
     if not 0 < utilisation <= 1:
         raise UsageError(f"--utilisation: expected a share above 0 and up to 1, got {utilisation}.")
-    with set_up(request, events, count_devices(slice_name) if slice_name else None) as setup:
+    with set_up(request, events, named_slice(slice_name, "auto").devices if slice_name else None) as setup:
         run, places = setup.run, setup.places
         with together():
             check_writable(places.cache)

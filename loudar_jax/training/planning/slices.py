@@ -47,10 +47,6 @@ _GPU_MEMORY_SHARE = 0.75  # that JAX takes, unless XLA_PYTHON_CLIENT_MEM_FRACTIO
 _MATRIX = 1024
 
 
-def count_devices(name: str) -> int:
-    return named_slice(name, "auto").devices
-
-
 def named_slice(name: str, precision: str) -> Slice:
     """Look up a name such as v4-32. Processes are as `scripts/launch` starts them: one a TPU host, or a GPU."""
     tpu = re.fullmatch(r"(\w+)-([1-9]\d{0,5})", name.lower())

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import jax
 from ml_collections import ConfigDict
 
 from loudar_jax.codecs.codec import Codec
+from loudar_jax.digests import digest_of
 from loudar_jax.errors import UsageError
 from loudar_jax.files import write_text
 from loudar_jax.priors.codec_files import save_codec
@@ -24,11 +26,9 @@ from loudar_jax.settings import Settings
 from loudar_jax.storage.locations import Location, Place, locate, on_disk
 from loudar_jax.training.config import ConfigSource, defining_settings, load_config, shareable_settings
 from loudar_jax.training.data.cache import arrays_digest
-from loudar_jax.training.data.corpus import digest_of
 from loudar_jax.training.data.split import Split
 from loudar_jax.training.model import inherit, spec_of, trained_by
 from loudar_jax.training.outputs.card import write_card
-from loudar_jax.training.outputs.metrics import require_tensorboard
 from loudar_jax.training.preparing.adapting import RECORD_FILE, refiner_config
 from loudar_jax.training.step import Params
 
@@ -89,8 +89,8 @@ def prepare(
 ) -> Run:
     source = source or ("finetune" if base else "regressor" if has_degraded else "personal")
     config = load_config(source, overrides)
-    if config.log.tensorboard:
-        require_tensorboard()
+    if config.log.tensorboard and find_spec("tensorboardX") is None:
+        raise UsageError("log.tensorboard: needs the tensorboard extra. Run: pip install tensorboardX")
     run = _from_base(output, source, config.kind, overrides, base) if base else _from_scratch(output, config)
     if has_degraded and not any(KINDS[stage.kind].paired for stage in run.stages):
         raise UsageError("--degraded: a diffusion prior learns from clean audio alone. Use --config regressor.")

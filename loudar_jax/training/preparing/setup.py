@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import jax
 from ml_collections import ConfigDict
 
+from loudar_jax.digests import digest_of
 from loudar_jax.distributed import join_cluster
 from loudar_jax.priors.parsing import parse
 from loudar_jax.storage.locations import Place, locate
 from loudar_jax.training.cluster.agreement import require_same, together
 from loudar_jax.training.cluster.sharding import check_layout
-from loudar_jax.training.cluster.stopping import listening
+from loudar_jax.training.cluster.stopping import deferring_signals
 from loudar_jax.training.config import ConfigSource
 from loudar_jax.training.data.batches import Source
-from loudar_jax.training.data.corpus import digest_of
 from loudar_jax.training.data.examples import Recipe
 from loudar_jax.training.data.sources import make_pair_sources, make_recipe, make_sources, material_on_disk, read_split
 from loudar_jax.training.data.split import Split
@@ -72,7 +72,7 @@ def set_up(request: Request, events: Events | None, devices: int | None = None) 
     events = events if events and leads else Events()
     with ExitStack() as stack:
         if jax.process_count() > 1:  # A lone process may simply die. One of many must take the others with it.
-            stack.enter_context(listening())
+            stack.enter_context(deferring_signals())
         with together():
             run = prepare(output, request.config, request.overrides or {}, request.base, degraded is not None)
             check_layout(run.config, devices or jax.device_count())

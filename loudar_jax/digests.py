@@ -1,11 +1,22 @@
-"""Which version of the code is restoring. It imports no JAX."""
+"""Hashes of files, of plain values, and of the package's own source."""
 
 import hashlib
+import json
 from functools import cache
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parent
 _NO_PART_IN_RESTORING = ("checking", "cli", "effects", "evaluation", "training")
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def digest_of(content: object) -> str:
+    """Hash a value by way of JSON. The result is safe as a file name, whatever a bucket's key holds."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:24]
 
 
 @cache
