@@ -10,7 +10,7 @@ from .evaluation.metrics import mel_distance as mel_distance
 from .hybrid.mel_rules import direct_sound_guidance as direct_sound_guidance
 from .hybrid.mel_rules import smooth_error as smooth_error
 from .hybrid.mel_rules import unexplained as unexplained
-from .inverses.inverse import Inverse as Inverse
+from .inverses.fitting import Inverse as Inverse
 from .models.dit import DiT as DiT
 from .models.estimators import FlowDenoiser as FlowDenoiser
 from .operators.low_rank import low_rank as low_rank

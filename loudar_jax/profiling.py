@@ -5,8 +5,7 @@ from pathlib import Path
 
 import jax
 
-from loudar_jax.storage.locations import Location, local_files, scratch_folder
-from loudar_jax.storage.probes import check_writable
+from loudar_jax.storage.locations import Location, check_writable, local_files, scratch_folder
 from loudar_jax.storage.urls import Url
 
 

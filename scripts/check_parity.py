@@ -20,13 +20,11 @@ import numpy as np
 import torch
 import yaml
 
-from loudar_jax.audio.level import loudest_rms
 from loudar_jax.audio.reading import read_audio
-from loudar_jax.audio.resampling import resample
+from loudar_jax.audio.samples import loudest_rms, resample
 from loudar_jax.audio.synth import sung_phrase
-from loudar_jax.codecs.m2l.codec import RULES, M2LCodec, decode_from_noise
+from loudar_jax.codecs.m2l.codec import RULES, M2LCodec, analyse, decode_from_noise, synthesise
 from loudar_jax.codecs.m2l.networks import SIGMA_MAX, Decoder, Encoder, UNet
-from loudar_jax.codecs.m2l.spectrum import analyse, synthesise
 from loudar_jax.errors import LoudarError
 from loudar_jax.models.dit import DiT
 from loudar_jax.priors.codec_files import release_files

@@ -19,18 +19,16 @@ import optax
 from safetensors.numpy import save
 from scipy import signal
 
-from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.finding import find_audio
 from loudar_jax.audio.reading import read_audio
-from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.audio.samples import fit_length, mix_down, resample
 from loudar_jax.codecs.mel import RATE, MelCodec
 from loudar_jax.effects import ambience
 from loudar_jax.effects.chains import random_chain
 from loudar_jax.effects.filters import amplitude
 from loudar_jax.files import atomic_file
-from loudar_jax.hybrid.classifier import SHAPES, SOUNDS, STRIDE, levels_of, logits
+from loudar_jax.hybrid.classifier import SHAPES, SOUNDS, STRIDE, levels_of, logits, pitches_of
 from loudar_jax.hybrid.pairs.path import coloured
-from loudar_jax.hybrid.pitches import pitches_of
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.training.config import load_config
 from loudar_jax.training.data.sources import make_pair_sources, make_recipe, read_split

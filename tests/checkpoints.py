@@ -13,7 +13,7 @@ from flax.traverse_util import flatten_dict
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import parameter_shapes
 from loudar_jax.priors.convert import m2l_release, stable_audio
-from loudar_jax.priors.convert.m2l_names import released_names
+from loudar_jax.priors.convert.m2l_release import released_names
 from tests.tiny_m2l import random_params
 
 STORAGES = {"float32": "Float", "float16": "Half", "bfloat16": "BFloat16", "float64": "Double", "int64": "Long"}

@@ -1,7 +1,7 @@
 """An M2L with random weights that compiles in a second. Its hop and channels are the real one's."""
 
-from loudar_jax.checking.stand_ins import TINY_M2L as TINY
-from loudar_jax.checking.stand_ins import random_params
+from loudar_jax.checking.trials import TINY_M2L as TINY
+from loudar_jax.checking.trials import random_params
 from loudar_jax.codecs.m2l.codec import M2LCodec, parameter_shapes
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from av.container import InputContainer
 from av.stream import Disposition
 
-from loudar_jax.audio.info import AudioInfo
+from loudar_jax.audio.formats import AudioInfo
 
 # Playlists are left out: FFmpeg would follow them to other files and to the network.
 _DEMUXERS = "mp3,mov,aac,matroska,ogg,flac,wav,w64,aiff,caf,asf,amr,wv,ape,tta,ac3,eac3,avi,mpegts,mpeg,flv,mxf,dv"

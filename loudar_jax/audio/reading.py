@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from loudar_jax.audio.decoding import sndfile, tracks
-from loudar_jax.audio.decoding.part import Part
+from loudar_jax.audio.decoding.parts import Part
 from loudar_jax.audio.decoding.splitting import describe, find_encoding, find_parts
-from loudar_jax.audio.info import AudioInfo, Encoding, check_finite, check_limits
+from loudar_jax.audio.formats import AudioInfo, Encoding, check_finite, check_limits
 from loudar_jax.errors import LoudarError, no_such_file
 
 

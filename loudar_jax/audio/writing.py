@@ -11,8 +11,7 @@ import numpy as np
 import soundfile as sf
 
 from loudar_jax.audio import ffmpeg
-from loudar_jax.audio.formats import FLOATS, INTEGER_BITS, choose_encoding, fit_encoding
-from loudar_jax.audio.info import AudioInfo, Encoding
+from loudar_jax.audio.formats import FLOATS, INTEGER_BITS, AudioInfo, Encoding, choose_encoding, fit_encoding
 from loudar_jax.audio.metadata.carrying import add_metadata
 from loudar_jax.audio.metadata.model import Metadata
 from loudar_jax.errors import LoudarError

@@ -1,4 +1,4 @@
-"""What is run. Each trial gives arrays to compare, and times its second call, which has nothing left to compile."""
+"""What is run, on random weights. Each trial gives arrays to compare, and times a call that is already compiled."""
 
 import time
 from collections.abc import Callable
@@ -11,7 +11,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 from loudar_jax.audio.synth import sung_phrase
-from loudar_jax.checking.stand_ins import TINY_M2L, random_params
 from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
 from loudar_jax.models.dit import DiT
@@ -30,6 +29,21 @@ from loudar_jax.training.step import Trainer
 
 CHANNELS = 64
 COMPARED_STEPS = 4  # of the sampler. Later, its L1 loss has amplified mere rounding
+
+# Its hop and channels are the real one's.
+TINY_M2L = Sizes(
+    stft_hop=2048,
+    base_width=4,
+    multipliers=(1, 1),
+    pyramid_blocks=(1, 1),
+    pyramid_attention=(0, 0),
+    unet_blocks=(1, 1),
+    unet_attention=(0, 0),
+    frequency_only=(0,),
+    bottleneck_width=8,
+    bottleneck_blocks=0,
+    embedding_width=4,
+)
 
 
 class Setting(NamedTuple):
@@ -155,3 +169,16 @@ def training(setting: Setting) -> Trial:
 
 
 TRIALS = {"denoiser": denoiser, "m2l": codec, "sampler": sampler, "restore": bundled, "training": training}
+
+
+def random_params(shapes: Any, seed: int = 0) -> Any:
+    """Draw weights that are never zero or one, scaled to keep the activations near unit size."""
+    rng = np.random.default_rng(seed)
+
+    def draw(path: Any, leaf: Any) -> np.ndarray:
+        noise = rng.standard_normal(leaf.shape, np.float32)
+        if leaf.ndim > 1:
+            return noise * np.float32(np.prod(leaf.shape[:-1]) ** -0.5)
+        return 0.1 * noise + (path[-1].key != "bias")
+
+    return jax.tree.map_with_path(draw, shapes)

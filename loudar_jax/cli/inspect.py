@@ -27,10 +27,9 @@ def inspect(
     batch_size, source = overrides.pop("batch_size", None), prior if means_auto(prior) else local_prior(prior) or prior
 
     from loudar_jax.cli.start_up import prepare_process
-    from loudar_jax.restoration.choosing import as_priors
     from loudar_jax.restoration.files.inspecting import inspect_files
     from loudar_jax.restoration.findings import in_words
-    from loudar_jax.restoration.options import make_options
+    from loudar_jax.restoration.options import as_priors, make_options
 
     prepare_process()
     load_plugins(plugins or [])

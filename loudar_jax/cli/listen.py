@@ -40,7 +40,7 @@ def analyse(
     overwrite: Overwrite = False,
 ) -> None:
     """Give medians and Wilcoxon signed-rank tests, and with -o a box plot."""
-    from loudar_jax.evaluation.listening.report import analyse_file, median_table, wilcoxon_table
+    from loudar_jax.evaluation.listening.analysis import analyse_file, median_table, wilcoxon_table
     from loudar_jax.evaluation.reporting.tables import as_text
 
     analysis = analyse_file(

@@ -93,9 +93,9 @@ def restore(
         from loudar_jax.cli.start_up import prepare_process
         from loudar_jax.distributed import join_cluster
         from loudar_jax.profiling import Trace
-        from loudar_jax.restoration.choosing import as_priors
         from loudar_jax.restoration.files.folders import restore_files
         from loudar_jax.restoration.findings import in_words
+        from loudar_jax.restoration.options import as_priors
 
     prepare_process()
     join_cluster(wait_at_exit=_WEEK)  # the processes work apart, and may finish hours apart

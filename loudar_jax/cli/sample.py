@@ -19,7 +19,7 @@ def sample(
 ) -> None:
     """Draw audio from a prior alone, to hear what it has learned."""
     overrides = parse_overrides(assignments or [])
-    from loudar_jax.audio.level import gain_drop
+    from loudar_jax.audio.samples import gain_drop
     from loudar_jax.cli.start_up import use_compile_cache
     from loudar_jax.restoration.sample import sample_to_file
 

@@ -50,7 +50,7 @@ def train(
 
     from loudar_jax.backend.cpu import keep_freed_memory, reuse_training_memory
     from loudar_jax.cli.start_up import use_compile_cache
-    from loudar_jax.training.cluster.stopping import Stopped
+    from loudar_jax.training.cluster.agreement import Stopped
     from loudar_jax.training.events import Events
     from loudar_jax.training.planning.dry_run import dry_run
     from loudar_jax.training.preparing.setup import Request

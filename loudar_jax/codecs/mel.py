@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 
 from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.codecs.interpolation import triangles
 from loudar_jax.codecs.stft import istft, stft
 
 RATE, WINDOW, HOP, BANDS = 48_000, 2048, 768, 128
@@ -32,6 +31,16 @@ _EDGES = np.geomspace(40 + 700, 20_000 + 700, BANDS + 2) - 700
 BIN_HERTZ = np.fft.rfftfreq(WINDOW, 1 / RATE)
 _TO_MEAN_SQUARE = 2 / (WINDOW * WINDOW * 3 / 8)  # Parseval under a Hann window
 BAND_HERTZ = _EDGES[1:-1]
+
+
+def triangles(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Linear interpolation as a matrix, (centres, points). Beyond the outer centres, their rows stay at 1."""
+    return np.stack([np.interp(points, centres, row) for row in np.eye(len(centres))]).astype(np.float32)
+
+
+def nearness(count: int, reach: int) -> np.ndarray:
+    """A triangular smoothing matrix: `reach` on the diagonal, and one less with each step away from it, down to 0."""
+    return np.maximum(reach - np.abs(np.subtract.outer(np.arange(count), np.arange(count))), 0)
 
 
 @cache

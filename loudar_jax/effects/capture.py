@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.audio.samples import fit_length, resample
 from loudar_jax.effects.nam_file import Capture, Filter, Stack, Wiring
 from loudar_jax.errors import LoudarError
 

@@ -7,11 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.reading import read_audio
-from loudar_jax.audio.resampling import resample
-from loudar_jax.effects.diffvox.chain import diffvox
-from loudar_jax.effects.diffvox.presets import load_presets
+from loudar_jax.audio.samples import mix_down, resample
+from loudar_jax.effects.diffvox import diffvox, load_presets
 from loudar_jax.effects.filters import Audio, convolve
 from loudar_jax.effects.nam_file import load_capture
 from loudar_jax.errors import LoudarError

@@ -6,9 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from loudar_jax.evaluation.embeddings.embedding import Embedding
+from loudar_jax.evaluation.embeddings.embedding import MEL_STATS, Embedding
 from loudar_jax.evaluation.embeddings.loading import load_embedding
-from loudar_jax.evaluation.embeddings.mel_stats import MEL_STATS
 from loudar_jax.evaluation.pairing import name_systems, pair_folders
 from loudar_jax.evaluation.reporting import report
 from loudar_jax.evaluation.reporting.outputs import as_json, check_free

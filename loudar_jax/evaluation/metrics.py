@@ -11,8 +11,7 @@ import scipy.fft
 import scipy.signal
 from numpy.typing import ArrayLike
 
-from loudar_jax.audio.channels import mix_down
-from loudar_jax.audio.resampling import resample
+from loudar_jax.audio.samples import mix_down, resample
 from loudar_jax.errors import UsageError
 
 RATE = 48_000

@@ -6,13 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loudar_jax.audio.resampling import fit_length
+from loudar_jax.audio.samples import fit_length
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.evaluation import metrics
 from loudar_jax.evaluation.alignment import Take, align, read_take
-from loudar_jax.evaluation.embeddings.cache import cached_vector
-from loudar_jax.evaluation.embeddings.embedding import Embedding
-from loudar_jax.evaluation.embeddings.mel_stats import MEL_STATS
+from loudar_jax.evaluation.embeddings.embedding import MEL_STATS, Embedding, cached_vector
 from loudar_jax.evaluation.intervals import Bounded, draw_counts, estimate
 from loudar_jax.evaluation.kad import median_distance, resampled_kad
 from loudar_jax.evaluation.pairing import Clip, Pairing

@@ -11,7 +11,7 @@ from jax import Array
 
 from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs import mel
-from loudar_jax.codecs.interpolation import nearness
+from loudar_jax.codecs.mel import nearness
 from loudar_jax.hybrid.networks.two_stage import BIN_FILTER
 from loudar_jax.models.estimators import Regression
 

@@ -11,7 +11,7 @@ from jax import Array
 from loudar_jax.codecs.stft import istft, stft
 from loudar_jax.inverses import events
 from loudar_jax.inverses.events import CELL, Patches, in_cells, mended, taper, variance_of
-from loudar_jax.inverses.inverse import Inverse
+from loudar_jax.inverses.fitting import Inverse
 from loudar_jax.inverses.likelihood import TINY, floor_of, mean_over, power, shifted, smoothed, sounding, widened
 
 SEARCH_WINDOW, WINDOW, LONGEST = 512, 2048, 112  # samples

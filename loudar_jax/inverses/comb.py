@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from loudar_jax.inverses.inverse import Inverse
+from loudar_jax.inverses.fitting import Inverse
 from loudar_jax.inverses.likelihood import TINY, floor_of, mean_over, power, smoothed, sounding, spectrogram, widened
 
 WINDOW, HOP = 8192, 2048

@@ -15,7 +15,7 @@ from jax import Array
 from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs.stft import stft
 from loudar_jax.inverses.delay_search import ABOVE_THE_BASS, BLOCK, CEPSTRAL_LAGS, LAGS, SHORTEST, find_track
-from loudar_jax.inverses.inverse import Inverse
+from loudar_jax.inverses.fitting import Inverse
 from loudar_jax.inverses.likelihood import floor_of, mean_over, power, smoothed, sounding
 
 DECIMATION, VOICES = 3, 3

@@ -11,7 +11,7 @@ from jax import Array
 
 from loudar_jax.inverses import events
 from loudar_jax.inverses.events import CELL, Patches, in_cells, mended, taper, variance_of
-from loudar_jax.inverses.inverse import Inverse
+from loudar_jax.inverses.fitting import Inverse
 from loudar_jax.inverses.likelihood import mean_over, smoothed, widened
 
 WINDOW = 4096

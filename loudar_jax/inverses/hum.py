@@ -11,7 +11,7 @@ from jax import Array
 
 from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs.stft import istft, stft
-from loudar_jax.inverses.inverse import Inverse
+from loudar_jax.inverses.fitting import Inverse
 from loudar_jax.inverses.likelihood import TINY, floor_of, mean_over, power, shifted, smoothed, sounding
 
 WINDOW, HOP, BINS = 4096, 1024, 1408  # up to 16.5 kHz, past a television's line whistle

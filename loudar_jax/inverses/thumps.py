@@ -10,7 +10,7 @@ from jax import Array
 from loudar_jax.codecs.stft import istft, stft
 from loudar_jax.inverses import events
 from loudar_jax.inverses.events import Patches
-from loudar_jax.inverses.inverse import Inverse
+from loudar_jax.inverses.fitting import Inverse
 from loudar_jax.inverses.likelihood import TINY, power, shifted, smoothed, widened
 
 WINDOW, HOP = 4096, 1024  # samples

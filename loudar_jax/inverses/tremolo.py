@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from loudar_jax.backend.operations import einsum
-from loudar_jax.codecs.interpolation import triangles
-from loudar_jax.inverses.inverse import Inverse
+from loudar_jax.codecs.mel import triangles
+from loudar_jax.inverses.fitting import Inverse
 from loudar_jax.inverses.likelihood import floor_of, mean_over, shifted, sounding, spectrogram
 
 WINDOW, HOP, SPAN = 1024, 256, 2  # a slope is measured between the frames SPAN before and after

@@ -13,7 +13,7 @@ from jax import Array
 
 from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs import mel
-from loudar_jax.codecs.interpolation import triangles
+from loudar_jax.codecs.mel import triangles
 from loudar_jax.errors import UsageError
 from loudar_jax.operators.operator import Operator, PhysicalOperator, delay
 

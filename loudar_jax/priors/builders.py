@@ -9,7 +9,7 @@ import optax
 
 from loudar_jax.backend.precision import resolve_precision
 from loudar_jax.errors import UsageError
-from loudar_jax.inverses.inverse import Inverse
+from loudar_jax.inverses.fitting import Inverse
 from loudar_jax.models.estimators import FlowDenoiser
 from loudar_jax.priors import registry
 from loudar_jax.priors.spec import Network, Part, Repair, Sampler

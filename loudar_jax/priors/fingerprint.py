@@ -13,8 +13,7 @@ import numpy as np
 
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.mel import RATE
-from loudar_jax.inverses.fitting import fit_and_undo
-from loudar_jax.inverses.inverse import BLOCK, Inverse
+from loudar_jax.inverses.fitting import BLOCK, Inverse, fit_and_undo
 from loudar_jax.priors import registry
 from loudar_jax.priors.builders import build_inverses
 from loudar_jax.priors.kinds import Spec

@@ -1,7 +1,7 @@
 """A prior in memory: weights, with the codec and the settings that belong to them."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,7 +19,6 @@ from loudar_jax.priors.fingerprint import fingerprint_of, names_built_in_parts
 from loudar_jax.priors.kinds import HybridSpec, Spec
 from loudar_jax.priors.parsing import SELECTORS, adjustable, adjusted, parse, to_settings
 from loudar_jax.priors.spec import Repair
-from loudar_jax.priors.views import View, nested_view
 from loudar_jax.restorers import Keywords, Restorer
 from loudar_jax.sampling.loop import Fit
 from loudar_jax.sampling.scheme import KEYWORDS, make_scheme
@@ -205,3 +204,32 @@ def _same(value: Any, other: Any) -> bool:
 
 def _estimate(restorer: Restorer, key: Array, z_y: Array, operator_params: Any = None, valid: Any = None) -> Fit:
     return restorer.estimate(key, z_y, operator_params, valid)
+
+
+class View(dict[str, Any]):
+    """A dict that calls `edited` after each change. A copy of it is a plain dict."""
+
+    def __init__(self, content: Mapping[str, Any], edited: Callable[[], None]) -> None:
+        super().__init__(content)
+        self.edited = edited
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+def nested_view(content: Mapping[str, Any], edited: Callable[[], None]) -> View:
+    sections = {name: nested_view(value, edited) for name, value in content.items() if isinstance(value, dict)}
+    return View({**content, **sections}, edited)
+
+
+def _reporting(method: Callable[..., Any]) -> Callable[..., Any]:
+    def edit(view: View, /, *arguments: Any, **keywords: Any) -> Any:
+        result = method(view, *arguments, **keywords)
+        view.edited()
+        return result
+
+    return edit
+
+
+for _name in ("__setitem__", "__delitem__", "__ior__", "update", "setdefault", "pop", "popitem", "clear"):
+    setattr(View, _name, _reporting(getattr(dict, _name)))

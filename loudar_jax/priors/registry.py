@@ -18,8 +18,8 @@ from loudar_jax.inverses.clicks import clicks
 from loudar_jax.inverses.comb import comb
 from loudar_jax.inverses.delay import delay
 from loudar_jax.inverses.dropouts import dropouts
+from loudar_jax.inverses.fitting import Inverse
 from loudar_jax.inverses.hum import hum
-from loudar_jax.inverses.inverse import Inverse
 from loudar_jax.inverses.reverb import reverb
 from loudar_jax.inverses.thumps import thumps
 from loudar_jax.inverses.tremolo import tremolo

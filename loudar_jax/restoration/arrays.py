@@ -8,13 +8,12 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 from jax.typing import ArrayLike
 
-from loudar_jax.audio.info import MAX_CHANNELS, check_finite, check_limits
-from loudar_jax.audio.level import gain_drop
+from loudar_jax.audio.formats import MAX_CHANNELS, check_finite, check_limits
+from loudar_jax.audio.samples import gain_drop
 from loudar_jax.effect_kinds import Kinds
 from loudar_jax.errors import LoudarError, UsageError
-from loudar_jax.restoration.choosing import PriorSource
 from loudar_jax.restoration.findings import Found
-from loudar_jax.restoration.options import Options, make_options
+from loudar_jax.restoration.options import Options, PriorSource, make_options
 from loudar_jax.restoration.pipeline import restore_recordings
 from loudar_jax.restoration.take.recording import Recording, survey
 

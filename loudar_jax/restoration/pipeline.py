@@ -15,11 +15,9 @@ from loudar_jax.priors.spec import Repair
 from loudar_jax.restoration.findings import Finding, Found, merged
 from loudar_jax.restoration.measuring import Sums, added, findings_of, measure
 from loudar_jax.restoration.options import Options
-from loudar_jax.restoration.refining.batching import compute, in_threads
+from loudar_jax.restoration.refining.batching import compute, fit_warm_start, in_threads
 from loudar_jax.restoration.refining.engine import Result
-from loudar_jax.restoration.refining.pieces import Piece, make_piece
-from loudar_jax.restoration.refining.repairing import Repairs
-from loudar_jax.restoration.refining.warm_start import fit_warm_start
+from loudar_jax.restoration.refining.pieces import Piece, Repairs, make_piece
 from loudar_jax.restoration.take.pauses import lead_in, plan_around_pauses
 from loudar_jax.restoration.take.recording import Recording, survey
 from loudar_jax.restoration.take.segments import Segment, cut, in_even_blocks, join

@@ -19,7 +19,7 @@ from loudar_jax.priors.prior import Prior
 from loudar_jax.sampling.loop import sample_latent
 from loudar_jax.sampling.rules import Denoiser
 from loudar_jax.settings import override
-from loudar_jax.storage.probes import check_output
+from loudar_jax.storage.locations import check_output
 
 MAX_SECONDS = 60
 # A prior's own schedule may start from a recording, at a noise level too low to start from nothing.

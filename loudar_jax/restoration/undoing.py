@@ -9,17 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from loudar_jax.audio.channels import first_duplicates
-from loudar_jax.audio.level import is_sounding
-from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.audio.samples import first_duplicates, fit_length, resample
 from loudar_jax.backend.programs import start_compiling
 from loudar_jax.codecs.mel import RATE
 from loudar_jax.errors import LoudarError, UsageError, one_line
-from loudar_jax.inverses.fitting import fit_and_undo
-from loudar_jax.inverses.inverse import BLOCK, Inverse
+from loudar_jax.inverses.fitting import BLOCK, Inverse, fit_and_undo
 from loudar_jax.priors import registry
 from loudar_jax.restoration.findings import Finding, level_db
-from loudar_jax.restoration.take.recording import Recording
+from loudar_jax.restoration.take.recording import Recording, is_sounding
 from loudar_jax.restoration.take.segments import Layout, Segment, cut, join, plan_segments
 
 Chain = Mapping[str, Inverse]  # by name, in order

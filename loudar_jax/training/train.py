@@ -16,7 +16,7 @@ from loudar_jax.training.data.batches import make_batches
 from loudar_jax.training.data.corpus import by_performer
 from loudar_jax.training.data.split import Split
 from loudar_jax.training.events import Events
-from loudar_jax.training.loop import Loop
+from loudar_jax.training.loop import Loop, Validation
 from loudar_jax.training.model import learns_from_waveforms, make_model, trained_by
 from loudar_jax.training.outputs.card import PARTS
 from loudar_jax.training.outputs.checkpoints import Checkpoints
@@ -25,7 +25,6 @@ from loudar_jax.training.outputs.metrics import Metrics
 from loudar_jax.training.preparing.run import Result
 from loudar_jax.training.preparing.setup import Request, Setup, set_up
 from loudar_jax.training.step import Trainer
-from loudar_jax.training.validation import Validation
 
 
 def train_prior(

@@ -4,9 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from loudar_jax.audio.channels import mix_down
-from loudar_jax.audio.level import loudest_rms
-from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.audio.samples import fit_length, loudest_rms, mix_down, resample
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.priors.prior import Prior
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from loudar_jax.backend import cpu, operations, products
-from loudar_jax.checking.stand_ins import random_params
+from loudar_jax.checking.trials import random_params
 from loudar_jax.hybrid.networks import cells, unet
 from loudar_jax.hybrid.networks.two_stage import TwoStage
 from loudar_jax.models import dit

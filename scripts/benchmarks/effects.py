@@ -10,8 +10,7 @@ import numpy as np
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.effects.capture import play
 from loudar_jax.effects.chains import FAMILIES, INSTRUMENTS, apply_steps, draw_step, random_chain
-from loudar_jax.effects.diffvox.chain import diffvox
-from loudar_jax.effects.diffvox.presets import load_presets
+from loudar_jax.effects.diffvox import diffvox, load_presets
 from loudar_jax.effects.nam_file import load_capture
 
 RATE = 48000

@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.finding import find_audio
 from loudar_jax.audio.reading import probe, read_audio
-from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.audio.samples import fit_length, mix_down, resample
 
 RATE = 48_000
 _BLOCK = RATE // 10

@@ -14,12 +14,11 @@ import numpy as np
 from scipy import signal
 
 import loudar_jax as lj
-from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.reading import read_audio
-from loudar_jax.audio.resampling import resample
+from loudar_jax.audio.samples import mix_down, resample
 from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import amplitude, biquad, run_sections
-from loudar_jax.hybrid.pairs import faults
+from loudar_jax.hybrid.pairs import scenes
 
 RATE = 48_000
 Case = tuple[str, np.ndarray, dict[str, float]]  # a kind, the audio, and the true figures
@@ -45,7 +44,7 @@ def cases(dry: np.ndarray, rng: np.random.Generator) -> Iterator[Case]:
     mains, level = rng.choice([50, 60]) + rng.uniform(-0.1, 0.1), rng.uniform(-30, -15)
     hum = sum(np.sin(2 * np.pi * k * mains * seconds + k**2) / k for k in range(1, 8))
     yield "hum", beside(hum, level), {"hertz": mains, "level_db": level}
-    yield "clicks", dry + 4 * loud_level(dry, RATE) * faults.clicks(rng, len(dry), RATE), {}
+    yield "clicks", dry + 4 * loud_level(dry, RATE) * scenes.clicks(rng, len(dry), RATE), {}
     envelope = signal.lfilter([0.002], [1, -0.998], dry**2)
     yield "dynamics", dry * (envelope / envelope.max() + 1e-3) ** -0.3, {}
     yield "tone", run_sections(dry, [biquad(RATE, "high_shelf", 2500, 0.7, 10), biquad(RATE, "peak", 250, 1, -5)]), {}

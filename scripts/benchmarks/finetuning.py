@@ -13,7 +13,7 @@ import numpy as np
 
 from loudar_jax.audio.finding import find_audio
 from loudar_jax.audio.reading import read_audio
-from loudar_jax.audio.resampling import resample
+from loudar_jax.audio.samples import resample
 from loudar_jax.cli.terminal import say
 from loudar_jax.effects.chains import apply_steps, draw_step
 from loudar_jax.evaluation.metrics import mel_distance

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from loudar_jax.audio.reading import read_audio
-from loudar_jax.audio.resampling import resample
+from loudar_jax.audio.samples import resample
 from loudar_jax.codecs.mel import HOP, RATE, MelCodec
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.prior import Prior

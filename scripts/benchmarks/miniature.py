@@ -17,8 +17,8 @@ import soundfile
 from codec_alone import codec_alone
 
 import loudar_jax as lj
-from loudar_jax.audio.resampling import fit_length, resample
-from loudar_jax.evaluation.embeddings.mel_stats import MEL_STATS
+from loudar_jax.audio.samples import fit_length, resample
+from loudar_jax.evaluation.embeddings.embedding import MEL_STATS
 from loudar_jax.evaluation.kad import kad
 from loudar_jax.priors.recipes import RECIPES
 

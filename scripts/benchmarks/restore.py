@@ -18,9 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loudar_jax.audio.info import AudioInfo, Encoding
+from loudar_jax.audio.formats import AudioInfo, Encoding
 from loudar_jax.audio.reading import read_audio
-from loudar_jax.audio.resampling import resample
+from loudar_jax.audio.samples import resample
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.audio.writing import write_stream
 

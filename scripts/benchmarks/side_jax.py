@@ -19,8 +19,7 @@ from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
-from loudar_jax.priors.convert.m2l_names import released_names
-from loudar_jax.priors.convert.m2l_release import SIZE_NAMES
+from loudar_jax.priors.convert.m2l_release import SIZE_NAMES, released_names
 from loudar_jax.priors.convert.stable_audio import released_name
 from loudar_jax.sampling.loop import Fit, restore_latent
 from loudar_jax.sampling.state import Solver, unchanged

@@ -20,8 +20,7 @@ from loudar_jax.settings import parse_overrides
 from loudar_jax.training.cluster.sharding import by_example, local_rows, make_assembler, make_mesh
 from loudar_jax.training.config import load_config
 from loudar_jax.training.data.batches import make_batches, prefetch
-from loudar_jax.training.data.cache import SHARD_EXAMPLES
-from loudar_jax.training.data.shards import CachedExamples, Shard
+from loudar_jax.training.data.cache import SHARD_EXAMPLES, CachedExamples, Shard
 from loudar_jax.training.data.sources import make_recipe, make_sources, read_split
 from loudar_jax.training.events import Events
 from loudar_jax.training.model import make_model, spec_of

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from loudar_jax.audio import ogg
 from loudar_jax.audio.decoding.mpeg import find_streams
-from loudar_jax.audio.decoding.timeline import Edit, apply_edits, edited_length, find_edits
+from loudar_jax.audio.decoding.parts import Edit, apply_edits, edited_length, find_edits
 from loudar_jax.audio.reading import probe, probe_encoding, read_audio
 from loudar_jax.audio.spans import Excerpt, Span
 from loudar_jax.audio.writing import write_audio

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import soundfile as sf
 
-from loudar_jax.audio.formats import choose_encoding, fit_encoding, output_suffix
-from loudar_jax.audio.info import AudioInfo, Encoding
+from loudar_jax.audio.formats import AudioInfo, Encoding, choose_encoding, fit_encoding, output_suffix
 from loudar_jax.audio.reading import probe, probe_encoding, read_audio
 from loudar_jax.audio.writing import write_audio, write_stream
 from loudar_jax.errors import LoudarError, UsageError

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from loudar_jax.audio.finding import find_audio
-from loudar_jax.audio.level import gain_drop, loudest_rms
-from loudar_jax.audio.resampling import resample
+from loudar_jax.audio.samples import gain_drop, loudest_rms, resample
 
 
 def test_the_level_is_that_of_the_loudest_400_ms():

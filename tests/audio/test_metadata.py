@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from matplotlib.image import imsave
 
 from loudar_jax.audio.ffmpeg import open_input
-from loudar_jax.audio.formats import choose_encoding
-from loudar_jax.audio.info import AudioInfo, Encoding
+from loudar_jax.audio.formats import AudioInfo, Encoding, choose_encoding
 from loudar_jax.audio.metadata.carrying import not_held, read_metadata
 from loudar_jax.audio.metadata.general import timecode_seconds
 from loudar_jax.audio.metadata.model import Cue, Metadata

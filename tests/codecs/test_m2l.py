@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from loudar_jax.backend.operations import WINOGRAD_MIN_BINS, WINOGRAD_MIN_CHANNELS
-from loudar_jax.codecs.m2l.codec import M2LCodec, parameter_shapes
-from loudar_jax.codecs.m2l.convolution import convolve, convolve_upsampled
+from loudar_jax.codecs.m2l.codec import M2LCodec, analyse, parameter_shapes, synthesise
+from loudar_jax.codecs.m2l.layers import convolve, convolve_upsampled
 from loudar_jax.codecs.m2l.sizes import Sizes
-from loudar_jax.codecs.m2l.spectrum import analyse, synthesise
 from loudar_jax.errors import UsageError
 from tests.tiny_m2l import TINY, tiny_m2l
 

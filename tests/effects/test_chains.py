@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from loudar_jax.audio.level import loudest_rms
+from loudar_jax.audio.samples import loudest_rms
+from loudar_jax.effects.catalogue import check_settings
 from loudar_jax.effects.chains import FAMILIES, apply_steps, draw_step, random_chain
-from loudar_jax.effects.limits import check_settings
 from loudar_jax.errors import UsageError
 
 RATE = 48000

@@ -6,9 +6,9 @@ import pyloudnorm
 import pytest
 import soundfile as sf
 
-from loudar_jax.audio.resampling import resample
-from loudar_jax.effects.diffvox import chain
-from loudar_jax.effects.diffvox.presets import RATE, load_presets
+from loudar_jax.audio.samples import resample
+from loudar_jax.effects import diffvox as chain
+from loudar_jax.effects.diffvox import RATE, load_presets
 from loudar_jax.effects.filters import equalise
 from loudar_jax.errors import LoudarError
 

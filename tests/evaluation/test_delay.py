@@ -4,8 +4,7 @@ import scipy.signal
 
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.effects.chains import FAMILIES, apply_steps, draw_step
-from loudar_jax.evaluation.alignment import read_take, without_delay
-from loudar_jax.evaluation.delay import find_delay
+from loudar_jax.evaluation.alignment import find_delay, read_take, without_delay
 from loudar_jax.evaluation.metrics import RATE
 
 TIME = np.arange(2 * RATE) / RATE

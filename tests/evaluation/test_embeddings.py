@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 from scipy.signal import fftconvolve
 
-from loudar_jax.audio.level import loudest_rms
+from loudar_jax.audio.samples import loudest_rms
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.errors import LoudarError
-from loudar_jax.evaluation.embeddings.cache import cached_vector
-from loudar_jax.evaluation.embeddings.embedding import Embedding
+from loudar_jax.evaluation.embeddings.embedding import Embedding, cached_vector
 from loudar_jax.evaluation.embeddings.loading import load_embedding
 from loudar_jax.evaluation.metrics import cosine_distance
 

@@ -7,7 +7,7 @@ import soundfile as sf
 import soxr
 
 import loudar_jax as lj
-from loudar_jax.evaluation.embeddings.mel_stats import MEL_STATS
+from loudar_jax.evaluation.embeddings.embedding import MEL_STATS
 from loudar_jax.evaluation.kad import kad
 from loudar_jax.evaluation.reporting.report import FILES
 

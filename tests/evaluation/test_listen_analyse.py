@@ -10,9 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.evaluation.listening.analysis import analyse, holm, wilcoxon
+from loudar_jax.evaluation.listening.analysis import FILES, analyse, holm, wilcoxon
 from loudar_jax.evaluation.listening.ratings import read_ratings
-from loudar_jax.evaluation.listening.report import FILES
 
 HEADER = "session_test_id,listener,session_uuid,trial_id,rating_stimulus,rating_score,rating_time,rating_comment"
 SESSIONS = {

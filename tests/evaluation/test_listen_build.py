@@ -6,7 +6,7 @@ import pytest
 import soundfile as sf
 import yaml
 
-from loudar_jax.evaluation.listening.stimuli import match_stimuli
+from loudar_jax.evaluation.listening.building import match_stimuli
 
 
 def test_a_test_is_whole_blind_and_matched(loudar, folders, phrases, tmp_path):

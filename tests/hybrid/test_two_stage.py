@@ -5,7 +5,7 @@ import pytest
 
 from loudar_jax.codecs import mel
 from loudar_jax.hybrid.losses import _either, _mel_error_db
-from loudar_jax.hybrid.networks.harmonics import likely_comb, ripple
+from loudar_jax.hybrid.networks.unet import likely_comb, ripple
 
 TIME = np.arange(24_000) / mel.RATE
 

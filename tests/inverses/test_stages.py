@@ -9,8 +9,7 @@ from scipy import signal
 
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.evaluation.metrics import si_sdr
-from loudar_jax.inverses.fitting import fit_and_undo
-from loudar_jax.inverses.inverse import BLOCK
+from loudar_jax.inverses.fitting import BLOCK, fit_and_undo
 from loudar_jax.priors import registry
 from tests.lowering import check_program
 

@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 from jaxtyping import jaxtyped
 
 from loudar_jax.models.dit import DiT
-from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
+from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes, plan_tiles, tiled
 from loudar_jax.models.objectives import diffusion_loss
-from loudar_jax.models.tiling import plan_tiles, tiled
 
 pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 RNG = np.random.default_rng(0)

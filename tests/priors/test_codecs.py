@@ -5,7 +5,7 @@ import pytest
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.priors.codec_files import CODEC_FILE, save_codec
 from loudar_jax.priors.codecs import codec_of_prior, load_codec
-from loudar_jax.priors.convert.m2l_names import released_names
+from loudar_jax.priors.convert.m2l_release import released_names
 from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.recipes import new_spec
 from tests.checkpoints import state_dict, write_checkpoint, write_release

@@ -11,7 +11,7 @@ from loudar_jax.errors import LoudarError
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser
 from loudar_jax.priors.codec_files import CODEC_FILE
-from loudar_jax.priors.convert.conventions import Reading, choose_reading, denoising_errors, possible_readings
+from loudar_jax.priors.convert.checkpoint import Reading, choose_reading, denoising_errors, possible_readings
 from loudar_jax.priors.convert.stable_audio import ImportedDiT, read_dit
 from loudar_jax.priors.folder import read_spec
 from loudar_jax.priors.loading import load_prior

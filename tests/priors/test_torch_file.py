@@ -11,8 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.priors.convert.torch_file import read_tensors
-from loudar_jax.priors.convert.torch_pickle import unpickle
+from loudar_jax.priors.convert.torch_file import read_tensors, unpickle
 from tests.checkpoints import Call, Name, view, write_checkpoint
 
 VALUES = np.arange(12, dtype=np.float32)

@@ -5,7 +5,7 @@ import pytest
 import soundfile
 
 import loudar_jax as lj
-from loudar_jax.audio.resampling import resample
+from loudar_jax.audio.samples import resample
 from loudar_jax.evaluation.metrics import mel_distance
 
 

@@ -8,7 +8,7 @@ from loudar_jax.audio.reading import read_audio
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.effects import ambience
-from loudar_jax.restoration import choosing
+from loudar_jax.restoration.options import as_priors, choose_prior
 from loudar_jax.restoration.take.recording import survey
 from tests.tiny_priors import Halving, snr_db, voice
 
@@ -22,26 +22,26 @@ def recording(audio, rate=RATE):
 
 @pytest.fixture(scope="module")
 def bundled():
-    return choosing.as_priors("auto")
+    return as_priors("auto")
 
 
 def test_a_drum_loop_and_a_band_are_named_in_one_line(bundled):
     rng = np.random.default_rng(5)
     loop = ambience.drums(rng, 4 * RATE, RATE)
     for audio, name in (loop, "drums"), (ambience.band(rng, 4 * RATE, RATE) + 0.3 * loop, "a full mix"):
-        assert choosing.choose_prior(recording(audio), bundled)[1].startswith(f"take.wav: sounds like {name}, which")
+        assert choose_prior(recording(audio), bundled)[1].startswith(f"take.wav: sounds like {name}, which")
 
 
 @pytest.mark.parametrize("gain", [1e-6, 1, 3e4])
 def test_a_voice_is_heard_at_any_level_after_a_rest_and_in_opposed_channels(bundled, gain):
     take = np.r_[np.zeros(12 * RATE), gain * sung_phrase(4, RATE)]
-    prior, warning = choosing.choose_prior(recording(np.stack([take, -take], axis=1)), bundled[::-1])
+    prior, warning = choose_prior(recording(np.stack([take, -take], axis=1)), bundled[::-1])
     assert (prior.typed.suits, warning) == ("voice", "")
 
 
 @pytest.mark.parametrize("audio", [np.zeros(3 * RATE), np.ones(1), voice(0.01)])
 def test_silence_and_scraps_get_no_warning(bundled, audio):
-    assert choosing.choose_prior(recording(audio), bundled)[1] == ""
+    assert choose_prior(recording(audio), bundled)[1] == ""
 
 
 @pytest.mark.parametrize(
@@ -55,8 +55,8 @@ def test_silence_and_scraps_get_no_warning(bundled, audio):
 )
 def test_real_recordings_get_their_prior_and_the_other_one_says_so(shared, bundled, folder, suits, other):
     takes = [recording(*read_audio(path)) for path in sorted((shared / "yardstick" / folder).iterdir())]
-    assert np.mean([choosing.choose_prior(take, bundled)[0].typed.suits == suits for take in takes]) > 0.85
-    warnings = [choosing.choose_prior(take, [bundled[other]])[1] for take in takes]
+    assert np.mean([choose_prior(take, bundled)[0].typed.suits == suits for take in takes]) > 0.85
+    warnings = [choose_prior(take, [bundled[other]])[1] for take in takes]
     assert np.mean([warning.endswith(f"Try --prior {suits}.") for warning in warnings]) > 0.6
 
 
@@ -100,11 +100,11 @@ def test_auto_is_no_prior_to_load_unless_a_folder_has_that_name(mel_prior, tmp_p
     with pytest.raises(lj.UsageError, match="suits"):
         lj.restore(voice(0.1), RATE, [mel_prior, mel_prior])
     lj.save_prior(mel_prior, "auto")
-    assert [prior.fingerprint for prior in choosing.as_priors("auto")] == [mel_prior.fingerprint]
+    assert [prior.fingerprint for prior in as_priors("auto")] == [mel_prior.fingerprint]
 
 
 @pytest.mark.slow
 def test_at_most_one_real_take_in_twenty_is_called_out_of_scope(shared, bundled):
     takes = [recording(*read_audio(path)) for path in sorted(shared.glob("yardstick/real/*/*/*.flac"))]
     assert len(takes) > 80
-    assert np.mean([bool(choosing.choose_prior(take, bundled)[1]) for take in takes]) <= 0.05
+    assert np.mean([bool(choose_prior(take, bundled)[1]) for take in takes]) <= 0.05

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soundfile as sf
 
-from loudar_jax.audio.info import Encoding
+from loudar_jax.audio.formats import Encoding
 from loudar_jax.audio.reading import probe, read_audio
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.errors import LoudarError

@@ -17,10 +17,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import loudar_jax as lj
-from loudar_jax.audio.info import Encoding
+from loudar_jax.audio.formats import Encoding
 from loudar_jax.audio.metadata.carrying import read_metadata
 from loudar_jax.audio.reading import probe, read_audio
-from loudar_jax.audio.resampling import resample
+from loudar_jax.audio.samples import resample
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.restoration.files.delivery import Delivery
 from loudar_jax.restoration.report import pictures

@@ -7,7 +7,7 @@ import pytest
 import soundfile as sf
 
 import loudar_jax as lj
-from loudar_jax.audio.resampling import resample
+from loudar_jax.audio.samples import resample
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.evaluation.metrics import si_sdr
 from tests.tiny_priors import Halving, snr_db, voice

@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 import soundfile as sf
 
-from loudar_jax.audio.info import AudioInfo
+from loudar_jax.audio.formats import AudioInfo
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.effects.filters import biquad, run_sections
 from loudar_jax.inverses.repairs.peaks import restore_peaks
 from loudar_jax.restoration.files.folders import restore_files
 from loudar_jax.restoration.report import page as report
 from loudar_jax.restoration.report import pictures
-from loudar_jax.restoration.report.players import SCRIPT
-from loudar_jax.restoration.report.spectrum import long_term_spectrum
+from loudar_jax.restoration.report.html import SCRIPT
+from loudar_jax.restoration.report.pictures import long_term_spectrum
 from tests.tiny_priors import snr_db, voice
 
 

@@ -6,7 +6,7 @@ from flax import struct
 from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.pipeline import restore_recordings
-from loudar_jax.restoration.refining.warm_start import choose_excerpts
+from loudar_jax.restoration.refining.batching import choose_excerpts
 from loudar_jax.restoration.take.recording import survey
 from loudar_jax.restoration.take.segments import plan_segments
 from loudar_jax.restorers import Blind, Keywords

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import loudar_jax as lj
-from loudar_jax.models.tiling import mirrored_into_padding
+from loudar_jax.models.estimators import mirrored_into_padding
 from tests.tiny_priors import tiny_prior
 
 KEY = jax.random.key(0)

@@ -8,9 +8,8 @@ from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import LoudarError
 from loudar_jax.training.config import load_config
 from loudar_jax.training.data import cache
-from loudar_jax.training.data.cache import Cache
+from loudar_jax.training.data.cache import Cache, CachedExamples, Shard
 from loudar_jax.training.data.examples import Recipe
-from loudar_jax.training.data.shards import CachedExamples, Shard
 from loudar_jax.training.events import Events
 from tests.training.tiny import make_corpus, read, tone, write
 

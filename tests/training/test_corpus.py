@@ -6,11 +6,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loudar_jax.audio.level import loudest_rms
+from loudar_jax.audio.samples import loudest_rms
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.training.config import load_config
-from loudar_jax.training.data.corpus import Take, by_performer, list_audio, matches, performers_of
-from loudar_jax.training.data.degraded import match_names, with_degraded
+from loudar_jax.training.data.corpus import (
+    Take,
+    by_performer,
+    list_audio,
+    match_names,
+    matches,
+    performers_of,
+    with_degraded,
+)
 from loudar_jax.training.data.excerpts import Placement, render
 from loudar_jax.training.data.scanning import Scan, runs, scan
 from loudar_jax.training.data.split import split_corpus
@@ -116,7 +123,7 @@ def test_only_changed_files_are_read_again(tmp_path, monkeypatch):
     write(tmp_path / "cat" / "take.wav", tone(0.6))
     surveyed = []
     monkeypatch.setattr(
-        "loudar_jax.training.data.index.scan", lambda path, *rest: surveyed.append(path.name) or scan(path, *rest)
+        "loudar_jax.training.data.scanning.scan", lambda path, *rest: surveyed.append(path.name) or scan(path, *rest)
     )
     after = read(tmp_path)
     assert surveyed == ["take.wav"]

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loudar_jax.audio.level import loudest_rms
+from loudar_jax.audio.samples import loudest_rms
 from loudar_jax.codecs.mel import MelCodec
 from loudar_jax.training.config import load_config
 from loudar_jax.training.data import augment

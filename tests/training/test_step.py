@@ -12,15 +12,13 @@ from etils import epath
 from loudar_jax.errors import LoudarError
 from loudar_jax.models.estimators import AsFlow, FlowDenoiser
 from loudar_jax.profiling import Trace
+from loudar_jax.training.cluster.agreement import Stopped
 from loudar_jax.training.cluster.sharding import make_mesh
-from loudar_jax.training.cluster.stopping import Stopped
 from loudar_jax.training.config import load_config
 from loudar_jax.training.events import Events
-from loudar_jax.training.loop import Loop
-from loudar_jax.training.optimizers import ema_decay, learning_rate, make_optimizer
+from loudar_jax.training.loop import Loop, Validation
 from loudar_jax.training.outputs.checkpoints import Checkpoints
-from loudar_jax.training.step import Model, Trainer
-from loudar_jax.training.validation import Validation
+from loudar_jax.training.step import Model, Trainer, ema_decay, learning_rate, make_optimizer
 from tests.training.tiny import MEAN, TINY
 
 ONES = np.ones((16, 1, 2, 2), np.float32)

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import soundfile as sf
 
-from loudar_jax.audio.decoding.part import Part
-from loudar_jax.audio.info import AudioInfo, Encoding
+from loudar_jax.audio.decoding.parts import Part
+from loudar_jax.audio.formats import AudioInfo, Encoding
 from loudar_jax.audio.spans import Excerpt, Span
 from loudar_jax.errors import LoudarError
 

@@ -9,10 +9,9 @@ import av
 import numpy as np
 from av.container import InputContainer
 
-from loudar_jax.audio.decoding.part import Part
-from loudar_jax.audio.decoding.timeline import TOLERANCE_SECONDS, Edit, apply_edits, edited_length, find_edits
+from loudar_jax.audio.decoding.parts import TOLERANCE_SECONDS, Edit, Part, apply_edits, edited_length, find_edits
 from loudar_jax.audio.ffmpeg import default_track, fraction, open_input, picture_track
-from loudar_jax.audio.info import AudioInfo, Encoding, NoAudioError, changes_part_way, check_limits
+from loudar_jax.audio.formats import AudioInfo, Encoding, NoAudioError, changes_part_way, check_limits
 from loudar_jax.audio.spans import Excerpt, Span
 from loudar_jax.errors import LoudarError
 

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterator, Sequence
 
-from loudar_jax.audio.info import AudioInfo
+from loudar_jax.audio.formats import AudioInfo
 from loudar_jax.audio.metadata import id3
 from loudar_jax.audio.metadata.chunks import Layout
 from loudar_jax.audio.metadata.model import Cue, Item, Metadata, Pieces, gather, shortened, size_of, stamped, text_of

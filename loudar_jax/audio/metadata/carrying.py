@@ -6,7 +6,7 @@ from itertools import accumulate
 from pathlib import Path
 from typing import IO
 
-from loudar_jax.audio.info import AudioInfo
+from loudar_jax.audio.formats import AudioInfo
 from loudar_jax.audio.metadata import apple, general, id3, mp4, riff, xiph
 from loudar_jax.audio.metadata.model import Metadata
 from loudar_jax.audio.spans import Data, Excerpt, Span, mapped

@@ -5,7 +5,7 @@ import re
 import struct
 from collections.abc import Iterator, Mapping, Sequence
 
-from loudar_jax.audio.info import AudioInfo
+from loudar_jax.audio.formats import AudioInfo
 from loudar_jax.audio.metadata import general
 from loudar_jax.audio.metadata.model import Cue, Item, Metadata, Pieces, media_type, shortened
 from loudar_jax.audio.spans import Data, Span, big

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterable, Iterator
 
-from loudar_jax.audio.info import AudioInfo
+from loudar_jax.audio.formats import AudioInfo
 from loudar_jax.audio.metadata.model import LARGEST_ITEM, Item, Metadata, Pieces, shortened, whole_number, with_stamp
 from loudar_jax.audio.spans import Data, Span, big
 

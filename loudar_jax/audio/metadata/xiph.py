@@ -8,7 +8,7 @@ import struct
 from collections.abc import Iterator, Sequence
 
 from loudar_jax.audio import ogg
-from loudar_jax.audio.info import AudioInfo
+from loudar_jax.audio.formats import AudioInfo
 from loudar_jax.audio.metadata import riff
 from loudar_jax.audio.metadata.model import Cue, Item, Metadata, Pieces, gather, media_type, stamped, text_of
 from loudar_jax.audio.spans import Data, Span, big, little

@@ -1,19 +1,25 @@
-"""The three networks and the front end as one codec, with the length and scale rules of each family of weights."""
+"""M2L as a codec: its STFT front end, its three networks, and the length and scale rules of each family of weights."""
 
 import functools
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.codecs.m2l.networks import SIGMA_MAX, Decoder, Encoder, UNet
+from loudar_jax.codecs.m2l.networks import SIGMA_MAX, Decoder, Encoder, Spectrum, UNet
 from loudar_jax.codecs.m2l.sizes import Sizes
-from loudar_jax.codecs.m2l.spectrum import OVERLAP, analyse, synthesise
+from loudar_jax.codecs.stft import hann, overlap_add, spectra
 from loudar_jax.errors import UsageError
+
+OVERLAP = 4  # A window spans this many hops.
+EXPONENT = 0.65
+GAIN = 0.34
 
 
 class Rules(NamedTuple):
@@ -106,3 +112,23 @@ def parameter_shapes(sizes: Sizes) -> dict[str, Any]:
 
 def _fit(mono: Array, samples: int) -> Array:
     return mono[:samples] if len(mono) >= samples else jnp.pad(mono, (0, samples - len(mono)))
+
+
+def analyse(mono: Float[Array, " samples"], hop: int) -> Spectrum:
+    """An uncentred STFT with compressed magnitudes, as real and imaginary parts, without the Nyquist bin."""
+    bins = spectra(mono, OVERLAP * hop, hop)[:, :-1]
+    return GAIN * _raise_magnitude(jnp.stack([bins.real, bins.imag], axis=-1), EXPONENT)
+
+
+def synthesise(spectrum: Spectrum) -> Float[Array, " samples"]:
+    """Weighted overlap-add. The first and last three hops lack neighbours, and so fade."""
+    hop = spectrum.shape[1] // 2
+    parts = _raise_magnitude(spectrum / GAIN, 1 / EXPONENT)
+    frames, window = jnp.fft.irfft(parts[..., 0] + 1j * parts[..., 1], n=OVERLAP * hop), hann(OVERLAP * hop)
+    return overlap_add(frames * (window / np.tile(np.sum(window.reshape(OVERLAP, hop) ** 2, axis=0), OVERLAP)), hop)
+
+
+def _raise_magnitude(parts: Spectrum, exponent: float) -> Spectrum:
+    # Scaling keeps the phase without taking an angle; the floor keeps the gradient finite in digital silence.
+    power = jnp.maximum(jnp.sum(parts**2, axis=-1, keepdims=True), 1e-24)
+    return parts * power ** ((exponent - 1) / 2)

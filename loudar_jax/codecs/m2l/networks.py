@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from loudar_jax.codecs.m2l.convolution import FeatureMap
-from loudar_jax.codecs.m2l.layers import Block, Conv, GroupNorm, Linear, window_for
+from loudar_jax.codecs.m2l.layers import Block, Conv, FeatureMap, GroupNorm, Linear, window_for
 from loudar_jax.codecs.m2l.sizes import Sizes
-from loudar_jax.codecs.m2l.spectrum import Spectrum
 
 SIGMA_MIN, SIGMA_MAX, SIGMA_DATA = 0.002, 80.0, 0.5
 
+Spectrum = Float[Array, "time frequency 2"]
 Code = Float[Array, "frames channels"]
 
 

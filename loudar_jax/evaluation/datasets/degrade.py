@@ -12,8 +12,8 @@ import numpy as np
 
 from loudar_jax.audio.finding import AUDIO_SUFFIXES, find_audio
 from loudar_jax.audio.formats import choose_encoding
-from loudar_jax.audio.level import gain_drop
 from loudar_jax.audio.reading import probe, read_audio
+from loudar_jax.audio.samples import gain_drop
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.effects.catalogue import make_effect
 from loudar_jax.errors import LoudarError, UsageError

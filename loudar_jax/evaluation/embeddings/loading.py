@@ -8,16 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from loudar_jax.errors import LoudarError, UsageError, first_line
-from loudar_jax.evaluation.embeddings import paper
-from loudar_jax.evaluation.embeddings.embedding import Embedding
-from loudar_jax.evaluation.embeddings.mel_stats import MEL_STATS
-from loudar_jax.evaluation.embeddings.transformers_models import load_transformers
+from loudar_jax.evaluation.embeddings import torch_models
+from loudar_jax.evaluation.embeddings.embedding import MEL_STATS, Embedding
+from loudar_jax.evaluation.embeddings.torch_models import load_transformers
 
 _PAPER = {
-    "afx-rep": paper.load_afx_rep,
-    "fxencoder": paper.load_fxencoder,
-    "clap": paper.load_clap,
-    "singer": paper.load_singer,
+    "afx-rep": torch_models.load_afx_rep,
+    "fxencoder": torch_models.load_fxencoder,
+    "clap": torch_models.load_clap,
+    "singer": torch_models.load_singer,
 }
 _RUNS_CODE = {"afx-rep": "a PyTorch pickle", "fxencoder": "a PyTorch pickle", "singer": "a TorchScript program"}
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import atomic_file
-from loudar_jax.storage.probes import check_output
+from loudar_jax.storage.locations import check_output
 
 
 def check_free(folder: Path | None, names: Iterable[str], json_file: Path | None, overwrite: bool) -> None:

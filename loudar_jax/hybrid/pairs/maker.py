@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from loudar_jax.audio.level import MAX_RAISE_DB
-from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.audio.samples import MAX_RAISE_DB, fit_length, resample
 from loudar_jax.codecs import mel
 from loudar_jax.effect_kinds import EFFECT_KINDS
 from loudar_jax.effects.draws import weighted

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.audio.samples import fit_length, resample
 from loudar_jax.effects import ambience, damage
 from loudar_jax.effects.capture import play
 from loudar_jax.effects.chains import apply_steps, draw_step

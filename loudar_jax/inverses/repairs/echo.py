@@ -3,6 +3,8 @@
 The dry sound is taken as Gaussian, with a variance for each STFT bin. EM alternates between those variances and the
 filter `echo = Σ a_k(f)·wet(t − τ_k) + b_k(f)·echo(t − τ_k)`, as in WPE, but with a few long delays. With both terms one
 tap fits a delay of any feedback. A delay is exact to the sample, or else is followed as it wanders.
+
+`is_played` tells an echo from music that repeats itself: a loop, or a sampled note that a sequencer plays again.
 """
 
 from functools import cache
@@ -10,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 import soxr
+from scipy import ndimage
 
-from loudar_jax.codecs.interpolation import triangles
+from loudar_jax.codecs.mel import triangles
 from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
 from loudar_jax.inverses.likelihood import power
 from loudar_jax.inverses.repairs.lags import SHORTEST, steady_lag, wandering_lags
@@ -27,6 +30,12 @@ STIFFNESS = 30.0  # against the bending of a wandering delay, per sample² and f
 _RADIANS = np.linspace(0, np.pi, HOP + 1, dtype=np.float32)
 
 Lag = int | np.ndarray  # in samples: steady, or at each frame
+
+BLOCK_FRAMES = 12  # a block lasts 128 ms
+LEAST_NEW = 0.04  # of the energy. A lossy codec leaves less than that of a loop unexplained
+NEW_FOR_MISSING = 4.0  # the fit of a true echo errs too, but beside far more new sound
+AUDIBLE = 0.003  # of the loudest block's energy
+DOUBT = 0.04  # a block counts if chance moves its gain by less than about 0.2
 
 
 class Echoes(NamedTuple):
@@ -146,3 +155,36 @@ def _followed(lag: np.ndarray, predicted: np.ndarray, dry: np.ndarray, weights: 
     bands[1, [1, -1]], bands[2, [0, 1, -2, -1]] = -2 * STIFFNESS, STIFFNESS * np.array([1, 5, 5, 1])
     bands[2] += curvature
     return linalg.solveh_banded(bands, curvature * lag - 1.5 * slope)
+
+
+def _in_blocks(values: np.ndarray) -> np.ndarray:
+    return np.add.reduceat(values.sum(axis=1, dtype=np.float64), np.arange(0, len(values), BLOCK_FRAMES))
+
+
+def _new_share(wet: np.ndarray, dry: np.ndarray, lag: int) -> float:
+    """The share of the energy that is neither a copy of what came `lag` before, nor the first note ringing on."""
+    start = int(np.argmax(np.abs(wet) > 0.1 * np.abs(wet).max())) + lag
+    if start >= len(wet):
+        return 0.0
+    now, earlier = short_spectra(wet[start:], HOP), short_spectra(wet[start - lag : -lag], HOP)
+    energy, source = _in_blocks(np.abs(now) ** 2), _in_blocks(np.abs(earlier) ** 2)
+    new = energy - _in_blocks((now * earlier.conj()).real) ** 2 / (source + 1e-30)
+    left = _in_blocks(np.abs(short_spectra(dry[start:], HOP)) ** 2)
+    has_risen = np.logical_or.accumulate(left > 1.5 * np.minimum.accumulate(left))
+    return float(np.sum(new * has_risen) / np.sum(np.abs(short_spectra(wet, HOP)) ** 2))
+
+
+def _missing_share(wet: np.ndarray, echo: np.ndarray) -> float:
+    """The share of the predicted echo's blocks that the recording lacks, or has at about twice the level."""
+    heard, predicted = short_spectra(wet, HOP), short_spectra(echo, HOP)
+    expected, rest = np.abs(predicted) ** 2, np.abs(heard - predicted) ** 2
+    weights = 1 / (ndimage.uniform_filter(rest, 3) + expected + 1e-6 * expected.mean() + 1e-30)
+    information, energies = _in_blocks(expected * weights) + 1e-30, _in_blocks(expected)
+    gains = _in_blocks((heard * predicted.conj()).real * weights) / information
+    counted = (energies > AUDIBLE * energies.max()) & (information * DOUBT > 1)
+    return float(np.sum(counted * (np.abs(gains - 1) > 0.6)) / max(counted.sum(), 1))
+
+
+def is_played(wet: np.ndarray, dry: np.ndarray, lags: list[int]) -> bool:
+    """Whether what was cancelled may be the music. A true echo lies under new sound, and follows every note."""
+    return min(_new_share(wet, dry, lag) for lag in lags) < LEAST_NEW + NEW_FOR_MISSING * _missing_share(wet, wet - dry)

@@ -1,20 +1,32 @@
-"""M2L codecs from the files that their authors published."""
+"""Read M2L codecs from the files that their authors published, under the names that those give each parameter."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import yaml
 
-from loudar_jax.codecs.m2l import networks, spectrum
+from loudar_jax.codecs.m2l import codec, networks
 from loudar_jax.codecs.m2l.codec import M2LCodec, parameter_shapes
 from loudar_jax.codecs.m2l.layers import HEADS
 from loudar_jax.codecs.m2l.sizes import Sizes, sizes_from
 from loudar_jax.errors import LoudarError
-from loudar_jax.priors.convert.m2l_names import UNUSED, released_names
 from loudar_jax.priors.convert.matching import match_params, strip_prefix
 from loudar_jax.priors.convert.torch_file import read_tensors
+
+# The decoder's bottleneck blocks are built with a projection of the noise level, which they are never given.
+UNUSED = r"^decoder\.bottleneck_layers\.\d+\.proj_emb\."
+
+_LEAVES = {"kernel": "weight", "scale": "weight", "bias": "bias"}
+_IN_A_BLOCK = {
+    "shortcut": "res_conv.",
+    "embedding": "proj_emb.",
+    "attention/norm": "att.norm.",
+    "attention/qkv": "att.mha.in_proj_",
+    "attention/out": "att.mha.out_proj.",
+}
 
 
 class Release(NamedTuple):
@@ -52,9 +64,9 @@ SIZE_NAMES = {
 }
 # Another value of one of these would change the sound, mostly without changing the shape of any tensor.
 _FIXED = {
-    "n_fft_factor": spectrum.OVERLAP,
-    "alpha_rescale": spectrum.EXPONENT,
-    "beta_rescale": spectrum.GAIN,
+    "n_fft_factor": codec.OVERLAP,
+    "alpha_rescale": codec.EXPONENT,
+    "beta_rescale": codec.GAIN,
     "sigma_min": networks.SIGMA_MIN,
     "sigma_max": networks.SIGMA_MAX,
     "sigma_data": networks.SIGMA_DATA,
@@ -104,3 +116,65 @@ def _read_settings(path: Path) -> dict[str, Any]:
     if not isinstance(settings, dict):
         raise LoudarError(f"{path}: not a short YAML file of settings. Fetch the raw file again.")
     return settings
+
+
+def released_names(sizes: Sizes) -> Callable[[str], str]:
+    """A function from our path, such as `unet/down_0_1/conv1/kernel`, to the checkpoint's key."""
+    modules = {
+        "encoder": {ours: f"encoder.{theirs}" for ours, theirs in _encoder(sizes)},
+        "decoder": {ours: f"decoder.{theirs}" for ours, theirs in _decoder(sizes)},
+        "unet": dict(_unet(sizes)),
+    }
+
+    def name_of(path: str) -> str:
+        if path == "encoder/bin_gains":
+            return "encoder.gain.scale"
+        network, module, *inner, leaf = path.split("/")
+        part = "/".join(inner)
+        return f"{modules[network][module]}.{_IN_A_BLOCK.get(part, part and f'{part}.')}{_LEAVES[leaf]}"
+
+    return name_of
+
+
+def _encoder(sizes: Sizes) -> Iterator[tuple[str, str]]:
+    yield from {
+        "stem": "conv_inp",
+        "bottleneck_in": "bottleneck_layers.0",
+        "norm_out": "norm_out",
+        "out": "conv_out",
+    }.items()
+    for i in range(sizes.bottleneck_blocks):
+        yield f"bottleneck_{i}", f"bottleneck_layers.{i + 1}"
+    index = itertools.count()
+    for level, blocks in enumerate(sizes.pyramid_blocks):
+        for i in range(blocks):
+            yield f"down_{level}_{i}", f"down_layers.{next(index)}"
+        step = f"down_layers.{next(index)}"
+        yield f"norm_{level}", f"{step}.norm" if level < len(sizes.strides) else "prenorm_1d_to_2d"
+        yield f"coarser_{level}", f"{step}.c"
+
+
+def _decoder(sizes: Sizes) -> Iterator[tuple[str, str]]:
+    yield from {"bottleneck_in": "conv_inp", "bottleneck_out": "conv_out_bottleneck"}.items()
+    for i in range(sizes.bottleneck_blocks):
+        yield f"bottleneck_{i}", f"bottleneck_layers.{i}"
+    index = itertools.count()
+    for level, blocks in reversed(list(enumerate(sizes.pyramid_blocks))):
+        for i in range(blocks):
+            yield f"up_{level}_{i}", f"up_layers.{next(index)}"
+        yield f"finer_{level}", f"up_layers.{next(index)}.c"
+
+
+def _unet(sizes: Sizes) -> Iterator[tuple[str, str]]:
+    yield from {"stem": "conv_inp", "out_features": "conv_decoded", "norm_out": "norm_out", "out": "conv_out"}.items()
+    for ours, theirs in {"embedding": "emb_proj", "gains_in": "scale_inp", "gains_out": "scale_out"}.items():
+        for i in range(3):
+            yield f"{ours}_{i}", f"{theirs}.{2 * i}"
+    levels = list(enumerate(sizes.unet_blocks))
+    for way, step, order in ("down", "coarser", levels), ("up", "finer", levels[::-1]):
+        index = itertools.count()
+        for level, blocks in order:
+            for i in range(blocks):
+                yield f"{way}_{level}_{i}_features", f"{way}_layers.{next(index)}"
+                yield f"{way}_{level}_{i}", f"{way}_layers.{next(index)}"
+            yield f"{step}_{level}", f"{way}_layers.{next(index)}.c"

@@ -1,19 +1,20 @@
-"""The form in which results are handed over: their names, format, rate and channels."""
+"""The form in which results are handed over: their names, format, rate and channels, and the removed part."""
 
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path, PurePath
 
 import numpy as np
+import soundfile as sf
 
-from loudar_jax.audio.channels import mirrored, mix_down
-from loudar_jax.audio.formats import WRITTEN_SUFFIXES, choose_encoding, is_lossless
-from loudar_jax.audio.info import MAX_RATE, MIN_RATE, AudioInfo
+from loudar_jax.audio.formats import MAX_RATE, MIN_RATE, WRITTEN_SUFFIXES, AudioInfo, choose_encoding, is_lossless
 from loudar_jax.audio.metadata.model import Metadata
-from loudar_jax.audio.resampling import resample_blocks
+from loudar_jax.audio.reading import read_blocks
+from loudar_jax.audio.samples import mirrored, mix_down, resample_blocks
+from loudar_jax.audio.writing import write_stream
 from loudar_jax.errors import UsageError
 from loudar_jax.restoration.take.segments import in_even_blocks
 from loudar_jax.storage.locations import Location
@@ -106,3 +107,23 @@ def removed_path(output: Location) -> Location:
     """take.removed.wav for take.wav. A lossy format could not hold it sample for sample."""
     is_exact = output.suffix.lower() not in WRITTEN_SUFFIXES or is_lossless(choose_encoding(Path(output.name)))
     return output.with_name(f"{output.stem}.removed{output.suffix if is_exact else '.wav'}")
+
+
+def write_removed(
+    path: Path,
+    whole: Callable[[], Iterable[np.ndarray]],
+    output: Path,
+    info: AudioInfo,
+    metadata: Metadata,
+    overwrite: bool,
+) -> float:
+    """Write the input (`whole`) minus the output as it was written, so that the two add up. Returns the gain."""
+
+    def blocks() -> Iterator[np.ndarray]:
+        streams = (in_even_blocks(each, info.frames) for each in (whole(), read_blocks(output)))
+        return (before - after for before, after in zip(*streams, strict=True))
+
+    encoding = choose_encoding(path, info.encoding)
+    if sf.check_format(encoding.container, "FLOAT") and any(np.abs(block).max() >= 1 for block in blocks()):
+        encoding = encoding._replace(subtype="FLOAT")
+    return write_stream(path, blocks(), info._replace(encoding=encoding), metadata, overwrite)

@@ -9,21 +9,19 @@ from functools import partial
 import jax
 import numpy as np
 
-from loudar_jax.audio.info import AudioInfo
+from loudar_jax.audio.formats import AudioInfo
 from loudar_jax.audio.reading import probe
 from loudar_jax.effect_kinds import Kinds
 from loudar_jax.errors import LoudarError, UsageError
-from loudar_jax.restoration.choosing import PriorSource
 from loudar_jax.restoration.files.delivery import Delivery
 from loudar_jax.restoration.files.index import INDEX, write_index
 from loudar_jax.restoration.files.jobs import Outcome, Run
 from loudar_jax.restoration.files.shares import Shard, check_shard, take_share
 from loudar_jax.restoration.files.targets import Plan, Target, identity, plan_targets
 from loudar_jax.restoration.findings import Found
-from loudar_jax.restoration.options import make_options
+from loudar_jax.restoration.options import PriorSource, make_options
 from loudar_jax.restoration.pipeline import restore_recordings
-from loudar_jax.storage.locations import Location, Place, scratch_folder
-from loudar_jax.storage.probes import check_writable
+from loudar_jax.storage.locations import Location, Place, check_writable, scratch_folder
 from loudar_jax.storage.urls import Url
 
 

@@ -9,17 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loudar_jax.audio.formats import choose_encoding, fit_encoding
-from loudar_jax.audio.info import AudioInfo
-from loudar_jax.audio.level import gain_drop
+from loudar_jax.audio.formats import AudioInfo, choose_encoding, fit_encoding
 from loudar_jax.audio.metadata.carrying import not_held, read_metadata
 from loudar_jax.audio.metadata.model import Metadata
 from loudar_jax.audio.reading import probe, read_blocks
+from loudar_jax.audio.samples import gain_drop
 from loudar_jax.audio.writing import safe_gain, write_stream
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import write_text
-from loudar_jax.restoration.files.delivery import Delivery, removed_path
-from loudar_jax.restoration.files.removed import write_removed
+from loudar_jax.restoration.files.delivery import Delivery, removed_path, write_removed
 from loudar_jax.restoration.files.staging import Staging
 from loudar_jax.restoration.files.stamps import Stamp, make_stamp, read_stamp, why_unfinished
 from loudar_jax.restoration.files.targets import Target, identity
@@ -27,8 +25,7 @@ from loudar_jax.restoration.findings import Found
 from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.pipeline import Restoration
 from loudar_jax.restoration.take.recording import Recording, survey
-from loudar_jax.storage.locations import Location
-from loudar_jax.storage.probes import check_output
+from loudar_jax.storage.locations import Location, check_output
 from loudar_jax.storage.urls import Url
 
 

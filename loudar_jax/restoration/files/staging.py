@@ -1,13 +1,22 @@
-"""Audio is read and written on a disk. For a recording in a bucket, its files pass through a folder of their own."""
+"""Inputs and outputs in a bucket: reading just their headers for the plan, and copying them through a local folder."""
 
 import shutil
 import tempfile
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
+from loudar_jax.audio.decoding import sndfile
+from loudar_jax.audio.formats import SEEKABLE, AudioInfo, Encoding
+from loudar_jax.audio.reading import probe
+from loudar_jax.audio.spans import Span
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import appeared
-from loudar_jax.storage.locations import Location
-from loudar_jax.storage.urls import Url
+from loudar_jax.storage.locations import TRANSFERS, Location, scratch_folder
+from loudar_jax.storage.urls import NoSuchObjectError, Url
+
+_HEAD_BYTES = 1 << 16
 
 
 class Staging:
@@ -48,3 +57,41 @@ class Staging:
     def clear(self) -> None:
         for copy in self._originals:
             shutil.rmtree(copy.parent, ignore_errors=True)
+
+
+class Header(NamedTuple):
+    size: int
+    info: AudioInfo | LoudarError
+
+    def encoding(self) -> Encoding:
+        if isinstance(self.info, LoudarError):
+            raise self.info
+        return self.info.encoding
+
+
+def read_headers(urls: Sequence[Url]) -> dict[Url, Header]:
+    """Read in parallel. A failed request raises, or the shards would disagree on which files are damaged."""
+    with ThreadPoolExecutor(TRANSFERS) as pool:
+        return dict(zip(urls, pool.map(_header, urls), strict=True))
+
+
+def _header(url: Url) -> Header:
+    try:
+        size = url.size()
+    except NoSuchObjectError as error:
+        return Header(0, error)
+    with scratch_folder() as folder:
+        staging = Staging(folder)
+        copy = staging.local(url)
+        with copy.open("wb") as file:
+            file.write(url.read_bytes(min(size, _HEAD_BYTES)) if size else b"")
+            file.truncate(size)
+        if size > _HEAD_BYTES:
+            part = sndfile.probe(copy, Span(0, size))
+            if part and part.info.encoding.container in SEEKABLE:
+                return Header(size, part.info)
+            url.download(copy)
+        try:
+            return Header(size, probe(copy))
+        except LoudarError as error:
+            return Header(size, staging.renamed(error))

@@ -7,13 +7,11 @@ from pathlib import Path, PurePath, PurePosixPath
 from typing import NamedTuple
 
 from loudar_jax.audio.finding import AUDIO_SUFFIXES, VIDEO_SUFFIXES, find_files
-from loudar_jax.audio.formats import choose_encoding, output_suffix
-from loudar_jax.audio.info import NoAudioError
+from loudar_jax.audio.formats import NoAudioError, choose_encoding, output_suffix
 from loudar_jax.audio.reading import probe_encoding
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.restoration.files.delivery import Delivery, removed_path
-from loudar_jax.restoration.files.headers import Header, read_headers
-from loudar_jax.restoration.files.staging import Staging
+from loudar_jax.restoration.files.staging import Header, Staging, read_headers
 from loudar_jax.restoration.files.stamps import read_stamp
 from loudar_jax.storage.locations import Location, Place, beside, is_hidden, locate, scratch_folder
 from loudar_jax.storage.urls import Url

@@ -8,11 +8,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import numpy as np
 
 from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.options import Options
-from loudar_jax.restoration.refining.engine import Engine, Result, Row
-from loudar_jax.restoration.refining.pieces import Piece
+from loudar_jax.restoration.refining.engine import Engine, Result, Row, starts_warm
+from loudar_jax.restoration.refining.pieces import Piece, Repairs, make_piece
+from loudar_jax.restoration.take.recording import Recording
+from loudar_jax.restoration.take.segments import Segment, cut
 from loudar_jax.restorers import Restorer
 from loudar_jax.settings import T
 
@@ -21,6 +24,8 @@ MOST_A_DEVICE = 64  # more would only delay the first result
 USABLE = 0.8  # of a device's memory; the allocator wastes some
 ACTIVATIONS = 48  # float32 values that the backward pass keeps, for each frame, layer and unit of width
 BYTES_A_SAMPLE = 64  # two batches of stereo audio in flight, before and after
+
+EXCERPTS = 3
 
 
 def in_threads(steps: Iterable[tuple[T, Callable[[], Piece] | None]]) -> Iterator[tuple[T, Piece | None]]:
@@ -101,3 +106,31 @@ def fixed_bytes(prior: Prior) -> float:
     weights = sum(leaf.nbytes for leaf in jax.tree.leaves((prior.weights, prior.codec)))
     decoder = prior.codec.bytes_a_frame * prior.typed.segment.frames  # it takes a device's segments in turn
     return 2 * weights + decoder  # with room for a narrowed or transposed copy
+
+
+def fit_warm_start(recording: Recording, segments: Sequence[Segment], options: Options, restorer: Restorer) -> Any:
+    """The median operator of a few excerpts, from which every segment starts. None if there are no excerpts."""
+    if not starts_warm(options.prior, restorer):
+        return None
+    rows = (
+        row
+        for segment, audio in choose_excerpts(recording, segments)
+        for row in make_piece(Repairs(recording, segment, options.repairs), audio, options.prior).rows
+    )
+    fits = [result.operator_params for batch in run_batches(rows, options, restorer) for result in batch]
+    return jax.tree.map(lambda *values: np.median(values, axis=0), *fits) if fits else None
+
+
+def choose_excerpts(recording: Recording, segments: Sequence[Segment]) -> list[tuple[Segment, np.ndarray]]:
+    """The loudest segment of each third, as a rest says nothing of the effect. A short recording needs none."""
+    if len(segments) <= EXCERPTS:
+        return []
+    loudest: dict[int, tuple[float, Segment, np.ndarray]] = {}
+    stretches = cut(recording.blocks(), [(segment.start, segment.stop) for segment in segments])
+    for segment, audio in zip(segments, stretches, strict=True):
+        part, power = segment.number * EXCERPTS // len(segments), float(audio.var(axis=0, dtype=np.float64).sum())
+        if part not in loudest or power > loudest[part][0]:
+            loudest[part] = power, segment, audio
+    # A part that is 20 dB down holds only tails and noise.
+    least = max(power for power, _, _ in loudest.values()) / 100
+    return [(segment, audio) for power, segment, audio in loudest.values() if power > least]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, export
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from loudar_jax.audio.level import MAX_RAISE_DB
+from loudar_jax.audio.samples import MAX_RAISE_DB
 from loudar_jax.backend.cpu import low_memory_options
 from loudar_jax.backend.precision import resolve_precision
 from loudar_jax.backend.programs import start_compiling

@@ -1,11 +1,18 @@
-"""What the report and the index share. A page loads nothing, and runs no script but its own."""
+"""The HTML of the report, the index and the audio players. A page loads nothing, and runs no script but its own."""
 
+import base64
+import hashlib
+import io
 import json
 import re
 from collections.abc import Mapping
 from html import escape, unescape
 from typing import Any
 
+import numpy as np
+import soundfile as sf
+
+from loudar_jax.audio.samples import mix_down, resample
 from loudar_jax.plain_text import printable
 
 HEAD_BYTES = 1 << 14  # of a page, within which its `data` lies
@@ -22,6 +29,29 @@ dl div { display: flex; justify-content: space-between; gap: 1rem; break-inside:
 table { border-collapse: collapse; overflow-wrap: break-word } th { color: #50505a }
 th, td { text-align: left; vertical-align: top; padding: .3rem 1rem .3rem 0; border-bottom: 1px solid #eee }
 """
+
+_RATE = 48_000
+
+# Whichever player starts takes over the place of the one before it.
+SCRIPT = """
+const players = [...document.querySelectorAll("audio")], button = document.getElementById("switch");
+let current = players[0];
+function choose(next) {
+  if (next === current) return;
+  next.currentTime = current.ended ? 0 : current.currentTime;
+  current.pause();
+  current = next;
+  button.textContent = next === players[1] ? "Switch to before" : "Switch to after";
+  for (const each of players) each.parentNode.classList.toggle("current", each === next);
+}
+for (const each of players) each.addEventListener("play", () => choose(each));
+button.addEventListener("click", () => {
+  choose(players[current === players[1] ? 0 : 1]);
+  current.play();
+});
+button.hidden = false;
+"""
+SCRIPT_HASH = "sha256-" + base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode()
 
 
 def text(value: object) -> str:
@@ -54,3 +84,24 @@ def data_of(head: bytes) -> Any:
         return json.loads(unescape(found[1]))["data"] if found else None
     except (ValueError, KeyError, TypeError):
         return None
+
+
+def data_url(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def players(clips: Mapping[str, np.ndarray], rate: int) -> str:
+    """The HTML of a player for each clip, and of a switch between the first two, which are before and after."""
+    playable = {
+        title: resample(audio if audio.shape[1] <= 2 else mix_down(audio), rate, _RATE)
+        for title, audio in clips.items()
+    }
+    peak = max(float(np.abs(audio).max(initial=1e-30)) for audio in playable.values())
+    figures = []
+    for title, audio in playable.items():
+        buffer = io.BytesIO()
+        sf.write(buffer, audio / peak * 0.9, _RATE, "PCM_16", format="FLAC")
+        player = f'<audio controls aria-label="{title}" src="{data_url("audio/flac", buffer.getvalue())}"></audio>'
+        figures.append(f"<figure><figcaption>{title}</figcaption>{player}</figure>")
+    switch = '<p><button id="switch" hidden>Switch to after</button></p>'
+    return f'<div class="players">{"".join(figures)}</div>{switch}<script>{SCRIPT}</script>'

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from loudar_jax.audio.channels import mix_down
 from loudar_jax.audio.reading import probe, read_audio, read_blocks
-from loudar_jax.audio.resampling import fit_length, resample
+from loudar_jax.audio.samples import fit_length, mix_down, resample
 from loudar_jax.hybrid.restorer import Hybrid
 from loudar_jax.operators.operator import PhysicalOperator
 from loudar_jax.operators.spectral import describe
@@ -17,9 +16,8 @@ from loudar_jax.restoration.findings import Found, figures_in_words
 from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.pipeline import Restoration, SegmentFit
 from loudar_jax.restoration.report import pictures
-from loudar_jax.restoration.report.html import definitions, document, text
-from loudar_jax.restoration.report.players import SCRIPT_HASH, data_url, players
-from loudar_jax.restoration.report.spectrum import long_term_spectrum
+from loudar_jax.restoration.report.html import SCRIPT_HASH, data_url, definitions, document, players, text
+from loudar_jax.restoration.report.pictures import long_term_spectrum
 from loudar_jax.settings import flatten
 
 EXCERPT_SECONDS = 30

@@ -1,16 +1,18 @@
 """Pictures of recordings and of what was fitted to them. They use no pyplot, so they need no display."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from loudar_jax.audio.formats import AudioInfo
+from loudar_jax.codecs.sine_frames import short_spectra
 from loudar_jax.inverses.repairs.curve import straight
 from loudar_jax.inverses.repairs.peaks import Peaks
-from loudar_jax.restoration.report.spectrum import HERTZ
+from loudar_jax.restoration.take.segments import in_even_blocks
 from loudar_jax.sampling.state import Info
 
 RANGE_DB = 80
@@ -18,6 +20,10 @@ _WINDOW_SECONDS, _COLUMNS, _ROWS = 0.043, 1200, 256
 _HERTZ_TICKS = {100: "100", 300: "300", 1_000: "1k", 3_000: "3k", 10_000: "10k"}
 _LOWEST_HERTZ, _HIGHEST_HERTZ = 60, 20_000
 _WIDTH = 11
+
+EDGES = 1000 * 2 ** (np.arange(-28.5, 27) / 6)  # hertz: sixths of an octave, from 37 Hz to 21 kHz
+HERTZ = np.sqrt(EDGES[1:] * EDGES[:-1])
+_HOP_SECONDS = 0.16
 
 
 def to_png(figure: Figure) -> bytes:
@@ -136,3 +142,15 @@ def _label(panel: Axes, title: str, unit: str, at_least: tuple[float, float] | N
     if at_least:  # or a ripple too small to hear would fill the panel
         low, high = panel.get_ylim()
         panel.set_ylim(min(low, at_least[0]), max(high, at_least[1]))
+
+
+def long_term_spectrum(blocks: Iterable[np.ndarray], info: AudioInfo) -> np.ndarray:
+    """The level in dBFS at each of `HERTZ`, or NaN above what the sample rate can hold."""
+    hop = round(_HOP_SECONDS * info.rate)
+    power = np.zeros(hop + 1)
+    for block in in_even_blocks(blocks, info.frames):
+        for mono in block.T:
+            power += np.sum(np.abs(short_spectra(mono - mono.mean(), hop, tapered=True)) ** 2, axis=0, dtype=np.float64)
+    tops = (np.arange(hop + 1) + 0.5) * info.rate / (2 * hop)
+    bands = 2 * np.diff(np.interp(EDGES, tops, power.cumsum())) / (info.frames * info.channels)
+    return np.where(EDGES[1:] <= info.rate / 2, 10 * np.log10(np.maximum(bands, 1e-20)), np.nan)

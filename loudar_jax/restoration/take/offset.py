@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from loudar_jax.audio.level import is_sounding
+from loudar_jax.restoration.take.recording import is_sounding
 
 HOP_SECONDS, HOPS = 0.01, 101  # the baseline is a mean over a second
 SHORTEST_SECONDS = 0.1  # the mean of less is part of a wave

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from loudar_jax.audio.level import HOP_SECONDS, loudest_window
+from loudar_jax.audio.samples import HOP_SECONDS, loudest_window
 from loudar_jax.restoration.take.recording import Recording, hop_powers
 from loudar_jax.restoration.take.segments import Layout, Segment, plan_segments
 

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
-from loudar_jax.audio.level import HOP_SECONDS, loudest_window
+from loudar_jax.audio.samples import HOP_SECONDS, loudest_window
 from loudar_jax.restoration.take.segments import cut
 
+SILENCE_SECONDS = 0.04  # a constant stretch this long is digital silence. A shorter one may be a dropout
 _HOPS_AT_ONCE, _HOPS_KEPT, _PASSAGES = 50, 15, 3
 
 
@@ -55,3 +57,10 @@ def hop_powers(audio: np.ndarray, hop: int) -> np.ndarray:
     if len(audio) > hop:
         channels = np.pad(channels, ((0, 0), (0, -len(audio) % hop)), mode="edge")
     return channels.reshape(len(channels), -1, min(hop, len(audio))).var(axis=2)
+
+
+def is_sounding(audio: np.ndarray, rate: int) -> np.ndarray:
+    """A mask over the samples, False in digital silence."""
+    span = round(SILENCE_SECONDS * rate) | 1
+    still = ndimage.minimum_filter1d(np.diff(audio, axis=0, prepend=audio[:1]) == 0, span, axis=0)
+    return ~ndimage.maximum_filter1d(still, span + 2, axis=0) if still.any() else ~still

@@ -1,11 +1,20 @@
-"""Latents of a costly codec, encoded once into shards that are named by their content. Hosts divide the work."""
+"""Latents of a costly codec, encoded once into shards that are named by their content. Hosts divide the work.
 
+Examples are drawn from the shards in memory that does not grow with them.
+"""
+
+import bisect
 import dataclasses
 import functools
 import hashlib
+import io
 import itertools
+import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,19 +27,86 @@ from loudar_jax.files import atomic_file
 from loudar_jax.priors.finding import bucket_copies
 from loudar_jax.storage.locations import TRANSFERS, Location
 from loudar_jax.storage.urls import Url
-from loudar_jax.training.cluster.agreement import gather, together
-from loudar_jax.training.cluster.stopping import stop_if_asked
+from loudar_jax.training.cluster.agreement import gather, stop_if_asked, together
 from loudar_jax.training.data.batches import CACHE
 from loudar_jax.training.data.corpus import Take, by_performer, fetch_takes
 from loudar_jax.training.data.examples import Recipe, encode
 from loudar_jax.training.data.excerpts import Plan, Planner, tile
-from loudar_jax.training.data.shards import Shard
 from loudar_jax.training.events import Events
+
+_AT_ONCE = 64  # files that are open
 
 _VERSION = 1
 SHARD_EXAMPLES = 32
 
 Excerpt = tuple[Plan, float]  # and its speed
+
+
+class Shard(NamedTuple):
+    path: Path  # a .npy file of float32, (examples, sides, frames, channels)
+    performer: str
+    examples: int
+    stored: Url | None = None  # of which `path` is a copy
+
+    def fetch(self) -> None:
+        if self.stored and not self.path.exists():
+            self.stored.download(self.path)
+
+
+def _damaged(shard: Shard) -> LoudarError:
+    both = f" and {shard.stored}" if shard.stored else ""
+    return LoudarError(f"{shard.path}: cannot read this shard. Delete it{both}, and run the command again.")
+
+
+def _layout(shard: Shard) -> tuple[int, tuple[int, ...]]:
+    """Where the first example begins, and the shape of one."""
+    try:
+        mapped = np.load(shard.path, mmap_mode="r")
+    except (OSError, ValueError, EOFError) as error:
+        raise _damaged(shard) from error
+    if mapped.dtype != np.float32 or mapped.shape[:1] != (shard.examples,) or not mapped.flags.c_contiguous:
+        raise _damaged(shard)
+    return mapped.offset, mapped.shape[1:]
+
+
+class CachedExamples:
+    """Draws examples from shards. A performer's share goes with their duration to the power `balance`."""
+
+    def __init__(self, shards: Sequence[Shard], balance: float) -> None:
+        totals: Counter[str] = Counter()
+        for shard in shards:
+            totals[shard.performer] += shard.examples
+        self._shards, self._paths = shards, [str(shard.path) for shard in shards]
+        self._shares = list(itertools.accumulate(s.examples * totals[s.performer] ** (balance - 1) for s in shards))
+        # Headers are parsed once, which takes far longer than reading an example.
+        self._starts, shapes = zip(*map(_layout, shards), strict=True)
+        self._shape = shapes[0]
+
+    def __call__(self, rngs: Sequence[np.random.Generator]) -> np.ndarray:
+        batch = np.empty((len(rngs), *self._shape), np.float32)
+        for first in range(0, len(rngs), _AT_ONCE):
+            self._fill(batch[first : first + _AT_ONCE], rngs[first : first + _AT_ONCE])
+        return batch
+
+    def _fill(self, examples: np.ndarray, rngs: Sequence[np.random.Generator]) -> None:
+        """Read one example for each generator. All are prefetched first, so that the disk can serve them together."""
+        size, index, opened = examples[0].nbytes, 0, []
+        try:
+            for rng in rngs:
+                index = bisect.bisect_left(self._shares, rng.random() * self._shares[-1])
+                start = self._starts[index] + size * int(rng.integers(self._shards[index].examples))
+                opened.append((index, file := io.FileIO(self._paths[index])))
+                file.seek(start)
+                if hasattr(os, "posix_fadvise"):
+                    os.posix_fadvise(file.fileno(), start, size, os.POSIX_FADV_WILLNEED)
+            for (index, file), example in zip(opened, examples, strict=True):
+                if file.readinto(example.data) != size:
+                    raise _damaged(self._shards[index])
+        except OSError as error:
+            raise _damaged(self._shards[index]) from error
+        finally:
+            for _, file in opened:
+                file.close()
 
 
 def arrays_digest(tree: object) -> str:

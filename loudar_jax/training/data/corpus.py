@@ -1,7 +1,7 @@
-"""A folder tree as a list of recordings. Only this index is held in memory, never the audio."""
+"""A folder tree as a list of recordings, each with any degraded counterpart. The audio is never held in memory."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from fnmatch import fnmatchcase
@@ -13,12 +13,13 @@ from ml_collections import ConfigDict
 from loudar_jax.audio.finding import AUDIO_SUFFIXES, find_audio
 from loudar_jax.errors import LoudarError
 from loudar_jax.storage.locations import TRANSFERS, Location, is_hidden
-from loudar_jax.training.data.index import scan_files
-from loudar_jax.training.data.scanning import Scan
+from loudar_jax.training.data.scanning import Scan, scan_files
 from loudar_jax.training.events import Events
 
 # ManRaw/<singer>_<song>/<singer>_<song>_<take>.wav; men and women are both numbered from 0.
 _OPENSINGER = re.compile(r"((?:.*/)?(\d+))_[^/]+/\2_[^/]+_\d+\.\w+")
+
+_SHORTFALL_SECONDS = 0.25
 
 
 class Take(NamedTuple):
@@ -114,3 +115,53 @@ def fetch_takes(takes: Sequence[Take], events: Events | None = None) -> None:
     with ThreadPoolExecutor(TRANSFERS) as pool:
         for done, _ in enumerate(pool.map(lambda fetch: fetch(), fetches.values()), 1):
             (events or Events()).advance("Fetching", done, len(fetches))
+
+
+def match_names(clean: Sequence[str], degraded: Sequence[str], suffix: str = "") -> dict[str, str]:
+    """Map degraded names to clean ones, ignoring extensions and the pattern `suffix` that ends a degraded stem.
+
+    A degraded path must end with the clean one, so that each amplifier can have a folder; or else the two must
+    share a stem that no other file has.
+    """
+    ours = {PurePosixPath(name).with_suffix("").parts: name for name in clean}
+    theirs = {}
+    for name in degraded:
+        path = PurePosixPath(name)
+        if stem := re.fullmatch(f"(.+?)(?:{suffix})", path.stem):
+            theirs[name] = (*path.parent.parts, stem[1])
+    stems = [Counter(parts[-1] for parts in side) for side in (ours, theirs.values())]
+    unique = {parts[-1]: name for parts, name in ours.items() if stems[0][parts[-1]] == stems[1][parts[-1]] == 1}
+    pairs = {}
+    for name, parts in theirs.items():
+        endings = (ours[parts[skipped:]] for skipped in range(len(parts)) if parts[skipped:] in ours)
+        if counterpart := next(endings, unique.get(parts[-1])):
+            pairs[name] = counterpart
+    return pairs
+
+
+def with_degraded(
+    recordings: Sequence[Take], clean: Location, folder: Location, data: ConfigDict, index: Location, events: Events
+) -> list[Take]:
+    """Each recording once for every aligned counterpart in `folder`. Files without one are reported."""
+    by_name = {recording.name: recording for recording in recordings}
+    taken = {clean.resolve() / name for name in by_name}
+    names = [name for name in list_audio(folder) if folder.resolve() / name not in taken]
+    pairs = match_names(list(by_name), names, data.degraded_suffix)
+    if not pairs:
+        raise LoudarError(f"{folder}: no file is named like a clean one. Rename them, or set data.degraded_suffix.")
+    paired = []
+    for counterpart in read_corpus(folder, list(pairs), ConfigDict({**data.to_dict(), "performer": ""}), index, events):
+        recording = by_name[pairs[counterpart.name]]
+        if _length(counterpart) < _length(recording) - _SHORTFALL_SECONDS:
+            events.note(f"Skipped {folder / counterpart.name}: it is shorter than {clean / recording.name}.")
+        else:
+            paired.append(recording._replace(degraded=counterpart))
+    if not paired:
+        raise LoudarError(f"{folder}: every file is shorter than its clean counterpart. Give pairs that are aligned.")
+    for name in sorted(by_name.keys() - pairs.values()):
+        events.note(f"Skipped {clean / name}: nothing in {folder} is named like it.")
+    return paired
+
+
+def _length(recording: Take) -> float:
+    return recording.scan.samples / recording.scan.rate

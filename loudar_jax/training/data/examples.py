@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from loudar_jax.audio.level import loudest_rms
+from loudar_jax.audio.samples import loudest_rms
 from loudar_jax.backend.cpu import host_device
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.effects.chains import random_chain

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loudar_jax.audio.resampling import resample
+from loudar_jax.audio.samples import resample
 from loudar_jax.training.data.corpus import Take, by_performer, matches
 from loudar_jax.training.data.scanning import mono_blocks
 

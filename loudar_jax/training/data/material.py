@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 from scipy import fft, ndimage
 
 from loudar_jax.audio.reading import probe
-from loudar_jax.audio.resampling import resample
+from loudar_jax.audio.samples import resample
 from loudar_jax.effects.nam_file import find_captures
 from loudar_jax.hybrid.pairs.path import Material, Room
 from loudar_jax.training.data.corpus import list_audio, matches

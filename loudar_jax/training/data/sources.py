@@ -17,13 +17,11 @@ from loudar_jax.priors.parsing import parse
 from loudar_jax.storage.locations import Location, expanded, on_disk
 from loudar_jax.training.config import MATERIAL
 from loudar_jax.training.data.batches import Source
-from loudar_jax.training.data.cache import Cache
-from loudar_jax.training.data.corpus import Take, fetch_takes, list_audio, read_corpus
-from loudar_jax.training.data.degraded import with_degraded
+from loudar_jax.training.data.cache import Cache, CachedExamples
+from loudar_jax.training.data.corpus import Take, fetch_takes, list_audio, read_corpus, with_degraded
 from loudar_jax.training.data.examples import FreshExamples, Recipe
 from loudar_jax.training.data.excerpts import Planner
 from loudar_jax.training.data.material import load_material
-from loudar_jax.training.data.shards import CachedExamples
 from loudar_jax.training.data.split import Split, split_corpus
 from loudar_jax.training.events import Events
 

@@ -1,32 +1,78 @@
 """Check all that a run would, train nothing, and say what it would take."""
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import AbstractMesh
 from ml_collections import ConfigDict
 
+from loudar_jax.backend.cpu import host_device
 from loudar_jax.errors import UsageError
-from loudar_jax.storage.locations import Location, scratch_folder
-from loudar_jax.storage.probes import check_writable
+from loudar_jax.settings import Settings
+from loudar_jax.storage.locations import Location, check_writable, scratch_folder
 from loudar_jax.training.cluster.agreement import together
-from loudar_jax.training.data.batches import Source
-from loudar_jax.training.data.cache import SHARD_EXAMPLES, Cache
-from loudar_jax.training.data.shards import CachedExamples, Shard
+from loudar_jax.training.cluster.sharding import AXES, make_mesh, state_shardings
+from loudar_jax.training.config import load_config
+from loudar_jax.training.data.batches import Source, make_batches
+from loudar_jax.training.data.cache import SHARD_EXAMPLES, Cache, CachedExamples, Shard
 from loudar_jax.training.events import Events
-from loudar_jax.training.model import trained_by
+from loudar_jax.training.model import make_model, trained_by
 from loudar_jax.training.outputs.card import PARTS
 from loudar_jax.training.outputs.checkpoints import Checkpoints
-from loudar_jax.training.planning.costs import Cost, loader_rate, step_cost
 from loudar_jax.training.planning.slices import Slice, named_slice, slice_at_hand
 from loudar_jax.training.preparing.setup import Request, Setup, set_up
+from loudar_jax.training.step import Trainer
+
+_TIMED_SECONDS, _MOST_ROWS = 2, 16
 
 _CAVEAT = (
     "These are estimates. Memory and FLOPs are XLA's count for a CPU, the loader was timed on this machine, and the "
     "utilisation is an assumption. Encoding, compiling, validation and checkpoints are not in the time."
 )
+
+
+class Cost(NamedTuple):
+    state: int  # bytes on each device
+    temporaries: int
+    flops: float  # of the whole batch, forward and backward
+
+
+def step_cost(spec: Settings, config: ConfigDict, example: Any, where: Slice) -> Cost:
+    """Count a step's cost by compiling one device's share for the CPU. Sharding hardly changes the temporaries."""
+    own = {"batch": config.batch // where.devices, "compute.fsdp": 1, "compute.precision": where.precision}
+    alone = load_config(config, own)
+    model = make_model(spec, alone.compute, trained_by(alone), alone.pairs.finished)
+    trainer = Trainer(model, alone, make_mesh(alone, [host_device()]))
+    batch = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((alone.batch, *leaf.shape), leaf.dtype), example)
+    quickly: Any = {"xla_backend_optimization_level": 0}  # It is never run.
+    memory: Any = trainer.step.lower(trainer.template, batch).compile(quickly).memory_analysis()
+
+    fsdp = config.compute.fsdp or where.devices
+    shardings = state_shardings(trainer.template, AbstractMesh((where.devices // fsdp, fsdp), AXES))
+    sizes = jax.tree.map(
+        lambda x, laid: math.prod(laid.shard_shape(x.shape)) * x.dtype.itemsize, trainer.template, shardings
+    )
+    # Of one example and not of the step, since the compiler counts a loop's body once.
+    gradient = jax.jit(jax.grad(model.loss)).lower(trainer.template.params, jax.random.key(0), example, np.float32(0))
+    counts: Any = gradient.cost_analysis()
+    return Cost(sum(jax.tree.leaves(sizes)), memory.temp_size_in_bytes, config.batch * counts["flops"])
+
+
+def loader_rate(source: Source, rows: int) -> tuple[float, Any]:
+    """Time the loader. Returns the new examples that it makes in a second, and one of them."""
+    rows = min(rows, _MOST_ROWS)
+    batch_at = make_batches(source, 0, range(rows))
+    example = jax.tree.map(lambda leaf: leaf[0], batch_at(0))  # which also compiles
+    began, steps = time.perf_counter(), 0
+    while time.perf_counter() - began < _TIMED_SECONDS:
+        steps += 1
+        batch_at(steps)
+    return steps * rows / (time.perf_counter() - began), example
 
 
 def dry_run(request: Request, slice_name: str | None, utilisation: float, events: Events) -> list[str]:

@@ -9,8 +9,7 @@ import jax
 from ml_collections import ConfigDict
 
 from loudar_jax.errors import LoudarError, UsageError
-from loudar_jax.storage.locations import Location, beside, expanded
-from loudar_jax.storage.probes import check_writable, probe_file
+from loudar_jax.storage.locations import Location, beside, check_writable, expanded, probe_file
 from loudar_jax.storage.urls import Url
 from loudar_jax.training.cluster.agreement import gather, in_all, share
 

@@ -13,9 +13,8 @@ from loudar_jax.digests import digest_of
 from loudar_jax.distributed import join_cluster
 from loudar_jax.priors.parsing import parse
 from loudar_jax.storage.locations import Place, locate
-from loudar_jax.training.cluster.agreement import require_same, together
+from loudar_jax.training.cluster.agreement import deferring_signals, require_same, together
 from loudar_jax.training.cluster.sharding import check_layout
-from loudar_jax.training.cluster.stopping import deferring_signals
 from loudar_jax.training.config import ConfigSource
 from loudar_jax.training.data.batches import Source
 from loudar_jax.training.data.examples import Recipe

@@ -1,9 +1,12 @@
-"""Put decoded audio where its time stamps say that it belongs, so that it stays in sync with the picture."""
+"""A stretch that one decoder reads, and the edits that keep it in step with its time stamps and any picture."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from loudar_jax.audio.formats import AudioInfo
+from loudar_jax.audio.spans import Span
 
 TOLERANCE_SECONDS = 0.015  # under one packet of AAC or Opus, and well over the rounding of a time stamp
 _JITTER_SECONDS, _PATIENCE_SECONDS = 0.05, 1.0  # Live recorders' stamps jitter. A real gap shifts all that follow it.
@@ -61,3 +64,10 @@ def apply_edits(blocks: Iterable[np.ndarray], edits: Sequence[Edit]) -> Iterator
                 yield np.zeros((min(_BLOCK, change - done), block.shape[1]), np.float32)
         yield block[owed:]
         position, owed = position + len(block), max(0, owed - len(block))
+
+
+class Part(NamedTuple):
+    spans: tuple[Span, ...]
+    info: AudioInfo
+    demuxer: str | None = None  # FFmpeg's; none where libsndfile reads it
+    edits: tuple[Edit, ...] = ()

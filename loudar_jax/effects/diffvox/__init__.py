@@ -1,1 +1,0 @@
-"""The DiffVox vocal chain, and its presets."""
