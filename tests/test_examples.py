@@ -52,7 +52,7 @@ def test_the_plugin_works_on_the_command_line_and_in_a_saved_prior(loudar):
     assert lj.load_prior("tilted").spec["operator"] == {"name": "tilt", "start": 0.1}
     assert len(outputs) == 2
     wet = soundfile.read("take.wav")[0]
-    assert all(0.05 < np.std(each - wet) / each.std() < 2 for each in outputs)
+    assert max(lj.mel_distance(DRY, each) for each in outputs) < 0.9 * lj.mel_distance(DRY, wet)
     assert np.std(outputs[0] - outputs[1]) > 1e-3 * wet.std()  # their settings differ
 
 
