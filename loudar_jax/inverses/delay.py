@@ -30,6 +30,9 @@ LEAST_SWEEP = 2.5  # samples, RMS. A track that stands still is a comb, or a hel
 LEAST_PATH = 0.59  # chance gives a path 0.4 to 0.5
 LEAST_GAIN = 0.04  # nats a bin, to pay for a free track
 FEEDBACK_PRICE = 0.15  # more, for a feedback of one: it can predict any note that rings
+POWER_SLACK = 0.35  # nats, by which the fall in power may differ from the gain in likelihood without a penalty
+LONGEST_STEP = 1.5  # samples: the most that a knot moves in a round, beyond which the linearisation fails
+SERIES_ERROR = 0.003  # in amplitude, −50 dB: the Neumann series stops at a term this small
 _NODES = np.arange(-2, 4)  # of the Lagrange interpolation
 
 
@@ -84,7 +87,7 @@ def _smooth_step(track: Array, slope: Array, curvature: Array, least_jerk: Array
         return -jnp.diff(jnp.pad(stiffness * jnp.diff(x, 3), 3), 3)
 
     step = jax.scipy.sparse.linalg.cg(lambda x: curvature * x + pull(x), slope - pull(track), maxiter=150)[0]
-    return track + step.clip(-1.5, 1.5)
+    return track + step.clip(-LONGEST_STEP, LONGEST_STEP)
 
 
 def _weighted_cepstra(dry: Array, changes: Array, variance: Array) -> Array:
@@ -134,7 +137,8 @@ def _gain(before: Array, after: Array) -> Array:
     old, new = (power(stft(x, WINDOW, HOP))[:, : round(TOP * WINDOW / 2)] for x in (before, after))
     floor = 100 * floor_of(old)
     gain = mean_over(jnp.log((smoothed(old, 1) + floor) / (smoothed(new, 1) + floor)).mean(axis=1), sounding(old, 1))
-    return gain - 0.5 * jax.nn.relu(jnp.abs(jnp.log((old.sum() + floor) / (new.sum() + floor)) - gain) - 0.35)
+    fall = jnp.log((old.sum() + floor) / (new.sum() + floor))
+    return gain - 0.5 * jax.nn.relu(jnp.abs(fall - gain) - POWER_SLACK)
 
 
 class _Search(NamedTuple):
@@ -183,7 +187,7 @@ def undo(params: Voices, audio: Array, rate: int) -> tuple[Array, float]:
     """Subtract the delayed copies. That is causal, so the Jacobian is triangular with a unit diagonal."""
     readers = jax.vmap(lambda track: _reader(track, DECIMATION, len(audio)))(params.tracks)
     voices = jnp.sum(jnp.any(params.gains != 0, axis=1))
-    terms = (np.log(0.003) / jnp.log(jnp.abs(params.gains[:, 0]).sum().clip(0.003, 0.9))).astype(int) + 1
+    terms = (np.log(SERIES_ERROR) / jnp.log(jnp.abs(params.gains[:, 0]).sum().clip(SERIES_ERROR, 0.9))).astype(int) + 1
     return _undone(audio[:, 0], audio[:, 0], readers, params.gains, voices, terms)[:, None], 0.0
 
 

@@ -19,6 +19,8 @@ SHORTEST, LONGEST, WALL = 4, 220, 10  # cells
 FLOORS = np.geomspace(1, 1e-4, 10, dtype=np.float32)  # of the variance, in each round
 DEPTH = 0.01  # of a hole's ripple, over the amplitude beside it
 FAINTEST_WALL = 0.1  # over the take's RMS
+NEAR_ZERO = 0.1  # of the amplitude nearby: a hole lies under this, and a clipped plateau does not
+FLAT_STEP = 0.03  # of the largest step nearby: a sample that moves by less is standing still
 MOST_STAIRS = 0.15  # beside the holes. Bit-crushing and hard distortion leave flat stretches too, but everywhere
 
 
@@ -34,8 +36,7 @@ def _holes(mono: Array) -> tuple[Array, Array]:
     low = smoothed(smoothed(mono, 3), 3)  # a take from a lower rate rings into its holes
     sizes, steps = in_cells(low), in_cells(jnp.diff(low, prepend=0))
     place, nearby = jnp.arange(len(sizes)), widened(sizes, LONGEST // 2)
-    # A clipped plateau is flat too, but not near zero.
-    flat = (widened(steps, 1) < DEPTH * widened(steps, LONGEST // 2)) & (widened(sizes, 1) < 0.1 * nearby)
+    flat = (widened(steps, 1) < DEPTH * widened(steps, LONGEST // 2)) & (widened(sizes, 1) < NEAR_ZERO * nearby)
     before, after = _runs(flat)
     middle, length = (before + after) // 2, after - before + 1
     wall_sizes, wall_steps = (
@@ -55,7 +56,7 @@ def _holes(mono: Array) -> tuple[Array, Array]:
 def _stairs(mono: Array, cells: Array) -> Array:
     """The share of flat samples in those cells, which is high in bit-crushed or hard-clipped audio."""
     steps = jnp.abs(jnp.diff(mono, prepend=0))
-    still = steps < 0.03 * jnp.repeat(widened(in_cells(steps), 2), CELL)
+    still = steps < FLAT_STEP * jnp.repeat(widened(in_cells(steps), 2), CELL)
     return mean_over(still, jnp.repeat(cells, CELL))
 
 

@@ -17,6 +17,8 @@ from loudar_jax.inverses.likelihood import TINY, floor_of, mean_over, power, shi
 WINDOW, HOP, BINS = 4096, 1024, 1408  # up to 16.5 kHz, past a television's line whistle
 COHERENT_FRAMES = 256  # 5.5 s, over which a line's frequency is taken as fixed
 DRIFT_FRAMES = 50.0  # the spread of the Gaussian over which its phase is measured
+HELD_OUT_FRAMES = 8  # on each side, left out of a frame's phase while testing it, since nearer frames overlap it
+GAIN_FLOOR = 0.1  # of a bin's variance. It caps what one frame can gain or lose, so that no single frame decides
 LEAST_GAIN, SURE_GAIN = 0.12, 0.8  # nats a held-out frame: for a bin to be cleaned, and to speak for the whole stage
 LOWEST_HERTZ = 40.0  # under this, rumble is slow enough to pass for a line
 MAINS_TOLERANCE = 1.0  # hertz
@@ -72,11 +74,11 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Lines, Array]:
 
     # Each half of the take must bear out the other's amplitude. A note that rings on and decays does not.
     first = (jnp.cumsum(counted, axis=0) <= counted.sum() / 2).astype(jnp.float32)
-    phase = _phase(still * weights, left_out=8)
+    phase = _phase(still * weights, left_out=HELD_OUT_FRAMES)
     along = (still * phase.conj()).real
     early, late = (mean_over(along, weights * half, axis=0).clip(0)[None] for half in (first, 1 - first))
     rest = still - jnp.where(first > 0, late, early) * phase
-    gains = jnp.log((power(still) + 0.1 * variance) / (power(rest) + 0.1 * variance))
+    gains = jnp.log((power(still) + GAIN_FLOOR * variance) / (power(rest) + GAIN_FLOOR * variance))
     gain = jnp.minimum(*(mean_over(gains, counted * half, axis=0) for half in (first, 1 - first)))
     gain *= np.arange(BINS) * rate / WINDOW > LOWEST_HERTZ
     is_line = smoothed((gain > LEAST_GAIN).astype(jnp.float32), 1) > 0

@@ -20,6 +20,7 @@ WINDOW, HOP = 4096, 1024
 FIRST_LAG, TAPS = 2, 60  # frames: from 43 ms to 1.3 s. Any nearer, and a frame predicts itself
 BANDS, BAND_BINS = 42, 16  # up to 7.9 kHz. Above that a tail is short, and the network does as well
 VARIANCE_FLOOR = 3e-4  # of a bin's mean: 35 dB down
+SMOOTHED_SHARE = 0.45  # of the variance that is a mean with the bins beside it, as the prior misplaces harmonics
 RIDGE, RIDGE_LAGS = 700.0, 25.0  # the prior precision of the first tap on a short take, and the lags to an e-fold rise
 RIDGE_FRAMES = 280  # a longer take has less need of it
 FOLD_FRAMES = 24  # half a second, so that few held-out frames overlap fitted ones
@@ -105,7 +106,7 @@ def _fit_band(spectra: Array, dry: Array, variance: Array, counted: Array, ridge
 def fit(audio: Array, estimate: Array, rate: int) -> tuple[Predictor, Array]:
     spectra, dry = _bins(audio), power(_bins(estimate)).mean(axis=1)
     counted = sounding(power(spectra).mean(axis=1).T, 0)
-    variance = 0.55 * dry + 0.45 * smoothed(dry, 1, axis=0)
+    variance = (1 - SMOOTHED_SHARE) * dry + SMOOTHED_SHARE * smoothed(dry, 1, axis=0)
     variance += VARIANCE_FLOOR * mean_over(variance, counted[None], axis=1)[:, None] + floor_of(power(spectra))
     ridge = np.tile(RIDGE * np.exp(np.arange(TAPS, dtype=np.float32) / RIDGE_LAGS), audio.shape[1])
     ridge = ridge * RIDGE_FRAMES / jnp.maximum(counted.sum(), RIDGE_FRAMES)

@@ -22,6 +22,8 @@ BAND_HERTZ = np.geomspace(150 + 400, 9000 + 400, 17) - 400
 SLOWEST, FASTEST = 1.0, 16.0  # hertz
 HARMONICS = np.arange(1, 8, dtype=np.float32)
 ROUNDS = 12
+LEAST_SPREAD = 0.02  # nepers: the error of a frame's slope, even where all its bands agree
+HARMONIC_RIDGE = 30  # the prior precision of the second harmonic's weight. It grows for higher ones, to favour a sine
 LEAST_GAIN = 0.18  # nats a frame
 MOST_UNEXPLAINED = 0.25  # a tremolo leaves about a tenth, and notes on a grid a third or more
 
@@ -57,10 +59,10 @@ def _slopes(mono: Array, rate: int) -> _Slopes:
     audible = bands / (bands + 1e-5 * bands.mean() + floor_of(bands))
     slope = mean_over(changes, audible, axis=1)
     for _ in range(4):
-        slope = mean_over(changes, audible / (0.02 + jnp.abs(changes - slope[:, None])), axis=1)
+        slope = mean_over(changes, audible / (LEAST_SPREAD + jnp.abs(changes - slope[:, None])), axis=1)
     spread = mean_over(jnp.abs(changes - slope[:, None]), audible, axis=1)
     loud = bands.sum(axis=1) / (bands.sum(axis=1) + 1e-3 * bands.sum(axis=1).mean() + floor_of(bands))
-    return _Slopes(changes, audible, slope, (spread / 2) ** 2 + 0.02**2, loud * sounding(powers, SPAN + 2))
+    return _Slopes(changes, audible, slope, (spread / 2) ** 2 + LEAST_SPREAD**2, loud * sounding(powers, SPAN + 2))
 
 
 def _unexplained(curve: Curve, seconds: Array, changes: Array, explained: Array, weights: Array) -> Array:
@@ -90,7 +92,7 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Curve, Array]:
 
             error, jacobian = slope - model(flat), jax.jacfwd(model)(flat)
             weighted = jacobian * (counted / (2 * variance + error**2))[:, None]
-            ridge = np.r_[1, 1, 30 * (HARMONICS - 1) ** 2 + 1].astype(np.float32)
+            ridge = np.r_[1, 1, HARMONIC_RIDGE * (HARMONICS - 1) ** 2 + 1].astype(np.float32)
             pull = einsum("tk,t->k", weighted, error) - ridge * flat * (np.arange(len(flat)) > 1)
             return flat + jnp.linalg.solve(einsum("tk,tl->kl", weighted, jacobian) + jnp.diag(ridge), pull)
 

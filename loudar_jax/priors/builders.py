@@ -17,6 +17,7 @@ from loudar_jax.sampling.scheme import paper_optimizer
 from loudar_jax.settings import Settings
 
 OPTIMIZER_SETTINGS = ("learning_rate", "residual_learning_rate", "weight_decay")
+SAMPLER_PARTS = ("solver", "guidance", "loss", "readout")
 SIZES = ("channels", "width", "depth", "heads")
 
 
@@ -52,10 +53,7 @@ def build_inverses(repair: Repair) -> dict[str, Inverse]:
 def build_sampler(sampler: Sampler, operator: Part, own: Mapping[str, Mapping[str, Any]]) -> Settings:
     """Keywords for `restore_latent`. `own` has the settings of the solver and the guidance."""
     plain = {name: getattr(sampler, name) for name in sampler.__struct_fields__ if name not in OPTIMIZER_SETTINGS}
-    named = {
-        role: registry.make(role, plain[role], own.get(role, {}), f"sampler.{role}")
-        for role in ("solver", "guidance", "loss", "readout")
-    }
+    named = {role: registry.make(role, plain[role], own.get(role, {}), f"sampler.{role}") for role in SAMPLER_PARTS}
     return {
         **plain,
         **named,

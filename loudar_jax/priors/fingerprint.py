@@ -17,20 +17,19 @@ from loudar_jax.inverses.fitting import BLOCK, Inverse, fit_and_undo
 from loudar_jax.priors import registry
 from loudar_jax.priors.builders import build_inverses
 from loudar_jax.priors.kinds import Spec
-from loudar_jax.priors.parsing import to_settings
+from loudar_jax.priors.parsing import NAMED_BY, to_settings
 from loudar_jax.priors.spec import Repair
 from loudar_jax.restorers import Restorer
 from loudar_jax.settings import flatten
 
-_NAMING_KEYS = {"codec.name": "codec", "operator.name": "operator", "architecture": "network"}
-_NAMING_KEYS |= {f"sampler.{role}": role for role in ("solver", "guidance", "loss", "readout")}
+_NAMING_KEYS = NAMED_BY | {"codec": "codec.name", "network": "architecture"}
 
 
 def names_built_in_parts(spec: Spec) -> bool:
     return all(
         registry.is_built_in(role, name)
         for key, name in flatten(to_settings(spec)).items()
-        for end, role in _NAMING_KEYS.items()
+        for role, end in _NAMING_KEYS.items()
         if key.endswith(end)
     )
 

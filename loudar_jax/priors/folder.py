@@ -20,13 +20,10 @@ from loudar_jax.priors.codec_files import CODEC_FILE, STORED_CODECS, float16_if_
 from loudar_jax.priors.codecs import build_codec
 from loudar_jax.priors.finding import CARD_FILE, SPEC_FILE, WEIGHTS_FILE
 from loudar_jax.priors.kinds import Spec
-from loudar_jax.priors.parsing import parse, to_settings
+from loudar_jax.priors.parsing import NAMED_BY, parse, to_settings
 from loudar_jax.priors.prior import Prior
 from loudar_jax.priors.recipes import FORMAT_VERSION
 from loudar_jax.settings import Settings
-
-_SELECTED_BY = {role: f"sampler.{role}" for role in ("solver", "guidance", "loss", "readout")}
-_SELECTED_BY["operator"] = "operator.name"
 
 
 def write_folder(folder: Path, spec: Settings, weights: dict[str, Any], card: str) -> None:
@@ -118,11 +115,9 @@ def save_prior(prior: Prior, folder: str | os.PathLike[str], *, overwrite: bool 
     numbers = {name: value for name, value in prior.own_parts.items() if isinstance(value, int | float | str)}
     prior = prior.with_sampler(**numbers)
     for name in prior.own_parts:
-        if name not in _SELECTED_BY:
+        if name not in NAMED_BY:
             raise UsageError(f"{name}: prior.json has no place for it, so this prior cannot be saved. Leave it out.")
-        remedy = (
-            f'Call lj.register("{name}", NAME, …), and choose it by with_settings({{"{_SELECTED_BY[name]}": NAME}}).'
-        )
+        remedy = f'Call lj.register("{name}", NAME, …), and choose it by with_settings({{"{NAMED_BY[name]}": NAME}}).'
         raise UsageError(
             f"{name}: was given as an object, and a part with no registered name cannot be saved. {remedy}"
         )

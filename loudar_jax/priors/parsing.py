@@ -10,14 +10,16 @@ import msgspec
 
 from loudar_jax.errors import UsageError
 from loudar_jax.priors import registry
+from loudar_jax.priors.builders import SAMPLER_PARTS
 from loudar_jax.priors.kinds import KINDS, DiffusionSpec, Spec
 from loudar_jax.priors.recipes import recipe_of
 from loudar_jax.priors.spec import Network, Part, Ranges, Schedule
 from loudar_jax.settings import Settings, T, check_choice, flatten, override, suggest
 
 ADJUSTABLE = ("hybrid", "sampler", "operator", "solver", "guidance", "repair", "segment", "precision")
+NAMED_BY = {"operator": "operator.name"} | {role: f"sampler.{role}" for role in SAMPLER_PARTS}
 # The key that names a part, and the part's role, which is also the section of its own settings.
-SELECTORS = {"operator.name": "operator", "sampler.solver": "solver", "sampler.guidance": "guidance"}
+SELECTORS = {NAMED_BY[role]: role for role in ("operator", "solver", "guidance")}
 
 _WORDS = {"`int`": "a whole number", "`float`": "a number", "`str`": "text", "`bool`": "true or false"}
 _WORDS |= {">=": "of at least", "<=": "of at most", " > ": " above "}

@@ -27,6 +27,9 @@ FLOOR = 1e-6  # of the variance, relative to the loudest bin's mean
 LOUDEST_ECHO = 0.75  # of its source's power
 LEAST_GAIN = 0.01  # in log-likelihood per bin
 STIFFNESS = 30.0  # against the bending of a wandering delay, per sample² and frame
+WANDERING_PRICE = 8  # times `LEAST_GAIN`, for a delay that is free at every frame
+FIRST_DOUBT = 0.2  # of a tap's source power, added to the variance and halved in each round
+RIDGE = 20  # the prior precision of a tap's response, which silences it in bands that hold nothing
 _RADIANS = np.linspace(0, np.pi, HOP + 1, dtype=np.float32)
 
 Lag = int | np.ndarray  # in samples: steady, or at each frame
@@ -36,6 +39,8 @@ LEAST_NEW = 0.04  # of the energy. A lossy codec leaves less than that of a loop
 NEW_FOR_MISSING = 4.0  # the fit of a true echo errs too, but beside far more new sound
 AUDIBLE = 0.003  # of the loudest block's energy
 DOUBT = 0.04  # a block counts if chance moves its gain by less than about 0.2
+MOST_GAIN_ERROR = 0.6  # three times that: a block whose gain is further from one lacks the echo, or has it twice
+NEW_NOTE_RISE = 1.5  # in power, over the quietest block so far. Until such a rise, the first note is ringing on
 
 
 class Echoes(NamedTuple):
@@ -70,7 +75,7 @@ def cancel_echoes(mono: np.ndarray) -> Echoes:
 
 def _price(lags: list[Lag]) -> float:
     """The log-likelihood that these taps must gain to be accepted. A wandering one must gain more."""
-    return LEAST_GAIN * sum(1 if isinstance(lag, int) else 8 for lag in lags)
+    return LEAST_GAIN * sum(1 if isinstance(lag, int) else WANDERING_PRICE for lag in lags)
 
 
 class _Problem:
@@ -99,7 +104,7 @@ class _Problem:
         costs, goal = [fit.cost], best.cost + _price(best.lags) - _price(lags)
         while len(costs) < 10 or (len(costs) <= ROUNDS and costs[-3] - costs[-1] > 2 * LEAST_PROGRESS):
             # At first the echo is unknown, and a rest in which its own echo is missing must not veto the tap.
-            doubt = 0.5 ** len(costs) * 0.2 * power(sources[-1])
+            doubt = 0.5 ** len(costs) * FIRST_DOUBT * power(sources[-1])
             echo, weights = self.audio(self.wet - dry), 1 / (self.variance(dry) + doubt * (len(costs) < 8))
             predicted = _predict(self.wet, np.stack([*sources, *(_delayed(echo, each) for each in lags)]), weights)
             costs.append(self.cost(dry := self.wet - predicted))
@@ -140,8 +145,7 @@ def _predict(wet: np.ndarray, delayed: np.ndarray, weights: np.ndarray) -> np.nd
     weighted = by_bin.conj() * weights.T[:, None]
     normal = np.tensordot(_knots(), weighted @ by_bin.swapaxes(1, 2), 1)
     target = np.tensordot(_knots(), weighted @ np.ascontiguousarray(wet.T)[..., None], 1)
-    # The ridge silences a tap in bands that hold nothing.
-    responses = np.linalg.solve(normal + 20 * np.eye(len(delayed)), target)[..., 0]
+    responses = np.linalg.solve(normal + RIDGE * np.eye(len(delayed)), target)[..., 0]
     return ((responses.T @ _knots()).astype(np.complex64)[:, None] * delayed).sum(axis=0)
 
 
@@ -170,7 +174,7 @@ def _new_share(wet: np.ndarray, dry: np.ndarray, lag: int) -> float:
     energy, source = _in_blocks(np.abs(now) ** 2), _in_blocks(np.abs(earlier) ** 2)
     new = energy - _in_blocks((now * earlier.conj()).real) ** 2 / (source + 1e-30)
     left = _in_blocks(np.abs(short_spectra(dry[start:], HOP)) ** 2)
-    has_risen = np.logical_or.accumulate(left > 1.5 * np.minimum.accumulate(left))
+    has_risen = np.logical_or.accumulate(left > NEW_NOTE_RISE * np.minimum.accumulate(left))
     return float(np.sum(new * has_risen) / np.sum(np.abs(short_spectra(wet, HOP)) ** 2))
 
 
@@ -182,7 +186,7 @@ def _missing_share(wet: np.ndarray, echo: np.ndarray) -> float:
     information, energies = _in_blocks(expected * weights) + 1e-30, _in_blocks(expected)
     gains = _in_blocks((heard * predicted.conj()).real * weights) / information
     counted = (energies > AUDIBLE * energies.max()) & (information * DOUBT > 1)
-    return float(np.sum(counted * (np.abs(gains - 1) > 0.6)) / max(counted.sum(), 1))
+    return float(np.sum(counted * (np.abs(gains - 1) > MOST_GAIN_ERROR)) / max(counted.sum(), 1))
 
 
 def is_played(wet: np.ndarray, dry: np.ndarray, lags: list[int]) -> bool:

@@ -10,6 +10,7 @@ from loudar_jax.codecs.mel import RATE
 SHORTEST, LONGEST = int(0.04 * RATE), int(1.5 * RATE)  # under 40 ms, a held note predicts itself
 LEAST_PROMINENCE = 8.0  # of a correlation peak over its surroundings; chance reaches about 5
 LEAST_PATH_PROMINENCE = 6.0
+LEAST_LEAD = 1.2  # of an echo's correlation, over that at the 30 ms of shorter lags
 COARSE, BLOCK, DRIFT = 6, 384, 3  # a path is sought at 8 kHz, in blocks of 48 ms, and moves by 0.8% at most
 
 
@@ -25,7 +26,7 @@ def steady_lag(dry: np.ndarray, wet: np.ndarray, taken: Sequence[float]) -> int 
         heights[max(round(lag) - SHORTEST - 24, 0) : max(round(lag) - SHORTEST + 25, 0)] = 0
     best = SHORTEST + int(heights.argmax())
     # A held note predicts itself at every pitch period, but less each time. An echo beats what comes before it.
-    return best if heights.max() > 1.2 * correlation[best - 3 * block - 96 : best - 96].max() else None
+    return best if heights.max() > LEAST_LEAD * correlation[best - 3 * block - 96 : best - 96].max() else None
 
 
 def wandering_lags(wet: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

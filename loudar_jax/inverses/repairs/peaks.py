@@ -19,6 +19,9 @@ LEAST_GROWTH = 1.08  # of declipped peaks. Those of dry takes stay under 1
 LEAST_EVIDENCE = 0.15  # real dry takes stay under 0.03, and a synthesised sawtooth voice near 0.1
 STEEPEST = 12.0  # where the inverse's slope is this many times its mean, it would amplify only noise
 RIM = 0.95  # of the peak
+SAME_HEIGHT = 0.05  # the share by which the two plateaus of symmetric clipping may differ
+MOST_RUMBLE = 1.5  # in RMS: undoing a high pass that raises the level by more has only amplified rumble
+LEAST_LEVELLING = 1.1  # the factor by which undoing a high pass must sharpen the histogram of the peaks
 _USUAL_CUTOFFS = (6.0, 12.0, 24.0)
 _CUTOFFS = np.geomspace(2, 100, 10)  # hertz
 _LEAK_HERTZ = 0.1
@@ -147,7 +150,7 @@ def _behind_a_capacitor(plain: _Finding, rate: int) -> _Finding:
 
 def _edges(sides: tuple[Plateau, Plateau]) -> tuple[float, float]:
     """The clipping levels, top and bottom. A faint plateau counts if the other side has a clear one as high."""
-    symmetric = abs(sides[0].edge - sides[1].edge) < 0.05 * min(side.edge for side in sides)
+    symmetric = abs(sides[0].edge - sides[1].edge) < SAME_HEIGHT * min(side.edge for side in sides)
     top, bottom = (side.edge if (max(sides) if symmetric else side).excess > LEAST_EXCESS else np.inf for side in sides)
     return top, bottom
 
@@ -176,7 +179,7 @@ def _coupling_cutoff(mono: np.ndarray, rate: int) -> float:
     @cache
     def scatter(cutoff: float) -> float:
         audio = uncoupled(cutoff)[::2] if cutoff else loudest[::2]
-        if audio.std() > 1.5 * spread.max():  # it has become rumble
+        if audio.std() > MOST_RUMBLE * spread.max():
             return 0.0
         steps = np.abs(np.rint((audio - audio.mean()) * (40 / (audio.std() + 1e-30))).astype(int) + 200)
         counts = np.bincount(steps, minlength=400).astype(float)
@@ -184,7 +187,7 @@ def _coupling_cutoff(mono: np.ndarray, rate: int) -> float:
 
     scatters = [scatter(cutoff) for cutoff in _CUTOFFS]
     best = _CUTOFFS[np.argmin(scatters)]
-    if min(scatters) >= 1.1 * scatter(0):
+    if min(scatters) >= LEAST_LEVELLING * scatter(0):
         return 0.0
     for step in 1.25, 1.11, 1.05, 1.025, 1.012:  # scipy.optimize takes longer to import than a short clip to restore
         best = min(best / step, best, best * step, key=scatter)
