@@ -17,10 +17,10 @@ from .operators.low_rank import low_rank as low_rank
 from .operators.operator import Operator as Operator
 from .operators.spectral import spectral as spectral
 from .priors.codecs import load_codec as load_codec
+from .priors.folder import save_prior as save_prior
 from .priors.loading import load_prior as load_prior
 from .priors.prior import Prior as Prior
 from .priors.registry import register as register
-from .priors.saving import save_prior as save_prior
 from .restoration.arrays import inspect as inspect
 from .restoration.arrays import restore as restore
 from .restoration.arrays import restore_many as restore_many

@@ -67,7 +67,7 @@ def pair(mel_prior, monkeypatch):
     def listen(take):
         return {"voice": float(take.levels[0] < 1), "guitar": float(take.levels[0] >= 1), "mix": 0.0, "drums": 0.0}
 
-    monkeypatch.setattr(choosing, "classify", listen)
+    monkeypatch.setattr("loudar_jax.restoration.options.classify", listen)
     parts = mel_prior.weights, mel_prior.codec
     return [
         lj.Prior(mel_prior.spec | {"suits": "voice"}, *parts),
