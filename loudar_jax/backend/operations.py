@@ -73,6 +73,20 @@ def repeat(body: Callable[[T], T], state: T, times: int) -> T:
     return by_platform(loop(1), loop(min(max(times, 1), MOST_UNROLLED)), state)
 
 
+def solve_positive(matrices: Array, targets: Array) -> Array:
+    """Solve a stack of positive-definite systems by Cholesky factors.
+
+    A CPU takes them in turn. jaxlib's batched LAPACK calls wait on the thread pool that they run in, so as many at
+    once as there are cores never return.
+    """
+
+    def solve(system: tuple[Array, Array]) -> Array:
+        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(system[0], symmetrize_input=False), True), system[1])
+
+    systems = tuple(x.reshape(-1, *x.shape[-2:]) for x in (matrices, targets))
+    return by_platform(partial(jax.lax.map, solve), solve, systems).reshape(targets.shape)
+
+
 def convolve(
     x: Array,
     kernel: Array,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from loudar_jax.backend.operations import einsum
+from loudar_jax.backend.operations import einsum, solve_positive
 from loudar_jax.codecs.stft import istft, stft
 from loudar_jax.inverses.fitting import Inverse
 from loudar_jax.inverses.likelihood import floor_of, mean_over, power, smoothed, sounding
@@ -86,8 +86,7 @@ def _fit_band(spectra: Array, dry: Array, variance: Array, counted: Array, ridge
     grams, targets = (jnp.concatenate([x, x.sum(axis=0, keepdims=True)]) for x in (grams, targets))
     # The second term keeps float32 safe where the channels are nearly alike.
     loading = ridge[None, None] + 2e-5 * jnp.diagonal(grams, axis1=2, axis2=3).real
-    factor = jnp.linalg.cholesky(grams + loading[..., None] * jnp.eye(len(ridge))[None, None], symmetrize_input=False)
-    taps = jax.scipy.linalg.cho_solve((factor, True), targets)
+    taps = solve_positive(grams + loading[..., None] * jnp.eye(len(ridge))[None, None], targets)
     held_out = jax.vmap(_predicted)(taps[1::-1], history)
     before = power(wet).mean(axis=2)
     expected = jnp.minimum(before, jnp.maximum(_folds(dry / variance), 1))  # the whitened power that the prior leaves

@@ -76,7 +76,9 @@ def _undo_window(
         for name, stage, run in runs:
             groups = np.split(np.arange(len(active)), len(active) // _width(stage, len(active)))
             given = [after[:, group] for group in groups]
-            results = pool.map(run, given, [guide[:, group] for group in groups] if stage.guided else given)
+            # A user's stage may call batched LAPACK, which can deadlock in threads. See `solve_positive`.
+            each = pool.map if registry.is_built_in("inverse", name) else map
+            results = each(run, given, [guide[:, group] for group in groups] if stage.guided else given)
             for group, wet, (undone, evidence, figures) in zip(groups, given, results, strict=True):
                 if evidence > 0:
                     findings.append(Finding(name, stage.kind, window, level_db(wet - undone, undone), figures))

@@ -1,5 +1,6 @@
 """Each built-in inverse finds its own effect, and leaves alone what has none."""
 
+import re
 from functools import cache
 
 import jax
@@ -123,3 +124,13 @@ def test_init_changes_nothing_and_the_stage_lowers_for_accelerators(name):
     assert abs(log_det) < 1e-5 * audio.size
     text = jax.export.export(program(name), platforms=["tpu", "cuda"])(audio, audio).mlir_module()
     check_program(text, "float32", has_products=False)
+
+
+@pytest.mark.parametrize("name", ["reverb", "clicks", "delay", "tremolo"])
+def test_a_stage_makes_no_batched_lapack_call_which_could_deadlock_beside_another(name):
+    audio = np.float32(DRY[:, None])
+    calls = re.findall(
+        r"custom_call @lapack.*? : \(tensor<([^>]*?)x(?:f32|complex)", program(name).lower(audio, audio).as_text()
+    )
+    assert calls
+    assert [shape for shape in calls if shape.count("x") > 1] == []
