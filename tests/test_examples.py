@@ -3,6 +3,7 @@
 import re
 import runpy
 import shlex
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -51,9 +52,13 @@ def test_the_plugin_works_on_the_command_line_and_in_a_saved_prior(loudar):
         outputs.append(soundfile.read("take.restored.wav")[0])
     assert lj.load_prior("tilted").spec["operator"] == {"name": "tilt", "start": 0.1}
     assert len(outputs) == 2
-    wet = soundfile.read("take.wav")[0]
-    assert max(lj.mel_distance(DRY, each) for each in outputs) < 0.9 * lj.mel_distance(DRY, wet)
-    assert np.std(outputs[0] - outputs[1]) > 1e-3 * wet.std()  # their settings differ
+    wet, blind = soundfile.read("take.wav")[0], lj.load_prior("voice").with_settings({"hybrid.mode": "blind"})
+    # A tilt cannot dry a room, so check that the named parts are the ones that ran.
+    for output, settings in zip(outputs, ({"sampler.solver": "daps"}, {"operator.start": 0.1}), strict=True):
+        expected = lj.restore(wet, 48_000, blind.with_settings({"operator.name": "tilt", **settings}))
+        assert np.std(output - expected) < 1e-3 * wet.std()
+    for one, other in combinations([*outputs, lj.restore(wet, 48_000, blind)], 2):
+        assert np.std(one - other) > 1e-2 * wet.std()
 
 
 @pytest.mark.slow
