@@ -10,6 +10,7 @@ from .evaluation.metrics import mel_distance as mel_distance
 from .hybrid.mel_rules import direct_sound_guidance as direct_sound_guidance
 from .hybrid.mel_rules import smooth_error as smooth_error
 from .hybrid.mel_rules import unexplained as unexplained
+from .hybrid.waveform.pure import restore_waveform as restore_waveform
 from .inverses.fitting import Inverse as Inverse
 from .models.dit import DiT as DiT
 from .models.estimators import FlowDenoiser as FlowDenoiser

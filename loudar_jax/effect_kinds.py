@@ -19,6 +19,10 @@ def kinds_to_keep(only: Kinds | None, keep: Kinds | None) -> frozenset[str]:
     return frozenset(EFFECT_KINDS) - removed
 
 
+def kinds_to_ask(only: Kinds | None) -> frozenset[str]:
+    return _checked("only", only or ())
+
+
 def _checked(option: str, kinds: Kinds) -> frozenset[str]:
     texts = kinds if isinstance(kinds, Iterable) and not isinstance(kinds, str) else [kinds]
     names = [name.lower() for text in texts for name in str(text).replace(",", " ").split()]

@@ -1,5 +1,4 @@
 import os
-import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,14 +34,6 @@ def shared():
 def private_cache(tmp_path_factory):
     """Tests neither read nor fill the user's cache."""
     os.environ["LOUDAR_CACHE"] = str(tmp_path_factory.mktemp("cache"))
-
-
-@pytest.fixture(autouse=True)
-def no_kept_programs():
-    """A command turns them on for its whole process, and later tests patch the code that they were traced from."""
-    yield
-    if programs := sys.modules.get("loudar_jax.backend.programs"):
-        programs.keep_programs(None)
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """Tuning for XLA on a CPU, and for the allocator under it. docs/performance.md has what each gains."""
 
-import contextlib
 import ctypes
 import os
 import platform
@@ -15,16 +14,16 @@ from jax import Array
 
 from loudar_jax.settings import T
 
-MOST_CPU_DEVICES = 8  # each holds a segment in memory
 # From glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -2, -3, -4, -8
 
 
 def pin(x: Array) -> Array:
-    """`x`, with its gradient stored rather than worked out again by each of its users.
+    """The identity. On a CPU it makes XLA compute the gradient at `x` once, and store it.
 
-    XLA's CPU compiler copies sums into every user, so a residual stream's gradient costs the square of the depth. It
-    ignores optimisation barriers there, but never copies a division. This one changes no value: only NaN meets the 3.
+    XLA's CPU compiler fuses a sum into each operation that reads it. The gradient of a residual stream is a sum over
+    all later layers, so it is recomputed in every layer, at a cost that grows with the square of the depth. XLA never
+    duplicates a division, so we divide by a value that it cannot prove to be 1. Optimisation barriers do not help.
     """
     return by_platform(lambda x: x / jnp.where(jnp.isnan(x), 3, 1).astype(x.dtype), lambda x: x, x)
 
@@ -47,13 +46,8 @@ def low_memory_options() -> dict[str, Any]:
     return options
 
 
-def use_every_core() -> None:
-    """Make one CPU device for each core, so that segments run in parallel. One segment cannot fill two cores."""
-    if jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):
-        return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(RuntimeError):  # JAX has started already
-        jax.config.update("jax_num_cpu_devices", min(cores, MOST_CPU_DEVICES))
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def keep_freed_memory() -> None:

@@ -1,11 +1,12 @@
 """Products, attention and convolutions in each platform's fastest form. The networks multiply through these."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from loudar_jax.backend.cpu import by_platform
 from loudar_jax.backend.precision import resolve_precision
@@ -45,23 +46,11 @@ def attend_on_cpu(q: Array, k: Array, v: Array) -> Array:
 
 
 def attend_by_library(q: Array, k: Array, v: Array, precision: str = "float32") -> Array:
+    """XLA's attention. cuDNN's cannot be exported and wants an even length, and attention is 3% of the paper's DiT."""
     operands = [x.reshape(-1, *x.shape[-2:]).swapaxes(0, 1)[None].astype(precision) for x in (q, k, v)]
-    fused = precision == "bfloat16" and jax.default_backend() == "gpu" and _cudnn_takes(operands[0].shape)
     with jax.default_matmul_precision("highest" if precision == "float32" else "default"):
-        mixed = jax.nn.dot_product_attention(*operands, scale=1.0, implementation="cudnn" if fused else "xla")
+        mixed = jax.nn.dot_product_attention(*operands, scale=1.0, implementation="xla")
     return mixed[0].swapaxes(0, 1).reshape(q.shape).astype(q.dtype)
-
-
-@cache
-def _cudnn_takes(shape: tuple[int, ...]) -> bool:
-    """Whether cuDNN's attention compiles at this shape. Its limits depend on the card and the release."""
-    attention = partial(jax.nn.dot_product_attention, implementation="cudnn")
-    gradient = jax.vmap(jax.grad(lambda x: attention(x, x, x).sum()))
-    try:
-        jax.jit(gradient).lower(jax.ShapeDtypeStruct((2, *shape), jnp.bfloat16)).compile()
-    except Exception:  # It refuses with errors of many types.
-        return False
-    return True
 
 
 def repeat(body: Callable[[T], T], state: T, times: int) -> T:
@@ -73,18 +62,27 @@ def repeat(body: Callable[[T], T], state: T, times: int) -> T:
     return by_platform(loop(1), loop(min(max(times, 1), MOST_UNROLLED)), state)
 
 
+@custom_vmap
 def solve_positive(matrices: Array, targets: Array) -> Array:
-    """Solve a stack of positive-definite systems by Cholesky factors.
+    """Solve positive-definite systems, (..., n, n) and (..., n, columns), by Cholesky factors.
 
-    A CPU takes them in turn. jaxlib's batched LAPACK calls wait on the thread pool that they run in, so as many at
-    once as there are cores never return.
+    A CPU takes them in turn, under `vmap` too. jaxlib's batched LAPACK calls wait on the thread pool that they run in,
+    so as many at once as there are cores never return.
     """
 
     def solve(system: tuple[Array, Array]) -> Array:
         return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(system[0], symmetrize_input=False), True), system[1])
 
+    if matrices.ndim == 2:
+        return solve((matrices, targets))
     systems = tuple(x.reshape(-1, *x.shape[-2:]) for x in (matrices, targets))
     return by_platform(partial(jax.lax.map, solve), solve, systems).reshape(targets.shape)
+
+
+@solve_positive.def_vmap
+def _solve_stacked(size: int, batched: list[bool], *system: Array) -> tuple[Array, bool]:
+    stacked = (x if has else jnp.broadcast_to(x, (size, *x.shape)) for x, has in zip(system, batched, strict=True))
+    return solve_positive(*stacked), True
 
 
 def convolve(

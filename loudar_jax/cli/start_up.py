@@ -10,8 +10,7 @@ from typing import Any
 
 import jax
 
-from loudar_jax.backend.cpu import keep_freed_memory, use_every_core
-from loudar_jax.backend.programs import keep_programs
+from loudar_jax.backend.cpu import keep_freed_memory
 from loudar_jax.priors.downloads import cache_folder
 
 _DAMAGED_ENTRY = r"Error reading persistent compilation cache entry for '([^'/]+)'"
@@ -19,10 +18,7 @@ _DAMAGED_ENTRY = r"Error reading persistent compilation cache entry for '([^'/]+
 
 def prepare_process() -> None:
     use_compile_cache()
-    use_every_core()
     keep_freed_memory()
-    if jax.config.values["jax_enable_compilation_cache"]:
-        keep_programs(_writable("traced"))
 
 
 def use_compile_cache() -> None:

@@ -1,11 +1,10 @@
-"""Blind EM and a supervised network together, or either alone, or neither where an effect is to stay."""
+"""Blind EM and a supervised network together, or either alone."""
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import jax.numpy as jnp
-import numpy as np
 from flax import struct
 from jax import Array
 from jax.tree_util import Partial
@@ -78,19 +77,6 @@ class Learned:
         return jnp.asarray(self.network.apply({"params": self.params}, audio, peak_fill, z_y, change, method="write"))
 
 
-@struct.dataclass
-class WaveformAlone:
-    """A restorer that changes nothing, so that only the waveform stages take effect."""
-
-    denoise = operator = None
-
-    def estimate(self, key: Array, z_y: Array, operator_params: Any = None, valid: Array | None = None) -> Fit:
-        return without_em(z_y)
-
-    def decode(self, codec: Codec, segment: Repaired, change: Array, key: Array) -> Array:
-        return segment.audio
-
-
 def is_selective(restorer: Restorer) -> bool:
     return isinstance(restorer, Hybrid) and isinstance(restorer.refiner, Learned) and restorer.refiner.network.selective
 
@@ -100,12 +86,16 @@ def has_work(kept: Collection[str]) -> bool:
     return any(kind not in kept and kind not in NEVER_HEARD for kind in EFFECT_KINDS)
 
 
-def keeping(restorer: Restorer, kept: Collection[str]) -> Restorer:
-    """A restorer that leaves the `kept` kinds. Only a selective network can; the sampler and others are skipped."""
+def keeping(restorer: Restorer, kept: Collection[str]) -> Restorer | None:
+    """A restorer that can leave the `kept` kinds, or None. Only a selective network can; the sampler cannot."""
     if not kept:
         return restorer
-    if not (is_selective(restorer) and has_work(kept)):
-        return WaveformAlone()
-    assert isinstance(restorer, Hybrid) and isinstance(restorer.refiner, Learned)
-    told = replace(restorer.refiner, kept=np.isin(EFFECT_KINDS, list(kept)).astype(np.float32))
-    return replace(restorer, refiner=told, runs_em=False)
+    is_able = isinstance(restorer, Hybrid) and is_selective(restorer) and has_work(kept)
+    return replace(cast(Hybrid, restorer), runs_em=False) if is_able else None
+
+
+def told_to_keep(restorer: Restorer, kept: Array) -> Restorer:
+    """Give a selective network a 1 for each kind that it is to leave."""
+    if isinstance(restorer, Hybrid) and isinstance(restorer.refiner, Learned):
+        return replace(restorer, refiner=replace(restorer.refiner, kept=kept))
+    return restorer

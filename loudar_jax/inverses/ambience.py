@@ -62,8 +62,6 @@ def _variances(side: Array, parts: Array, counted: Array) -> tuple[Array, Array]
 
 
 def fit(audio: Array, estimate: Array, rate: int) -> tuple[Side, Array]:
-    if audio.shape[1] != 2:
-        return init(None, audio, rate), -jnp.ones(())
     spectra, dry = _spectra(audio)[..., :-1], power(_spectra(estimate)[..., :-1]).mean(axis=0)
     floor, tails = 1e3 * floor_of(dry), _tails(dry)
     direct = (dry / (dry + tails[1] + floor)) ** 4
@@ -94,4 +92,4 @@ def undo(params: Side, audio: Array, rate: int) -> tuple[Array, float]:
     return audio - istft(side * params.share, HOP, len(audio))[:, None] * params.direction[None], 0.0
 
 
-ambience = Inverse(init, undo, fit=fit, kind="reverb", channels=2, blockwise=True)
+ambience = Inverse(init, undo, fit=fit, kind="reverb", channels=2, stereo=True, blockwise=True)

@@ -1,6 +1,7 @@
 """Clicks: bursts of up to 2 ms that the sound on either side does not predict.
 
-Each sample of a burst has a variance, as each bin of the source has. EM fits both, and so finds where the burst ends.
+A click is modelled as noise with its own variance at each sample, added to a source with its own variance in each
+frequency bin. EM estimates both. The click's variance falls to zero outside it, which gives its length.
 """
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from loudar_jax.backend.operations import solve_positive
 from loudar_jax.codecs.stft import istft, stft
 from loudar_jax.inverses import events
 from loudar_jax.inverses.events import CELL, Patches, in_cells, mended, taper, variance_of
@@ -46,7 +48,7 @@ def _burst(stretch: Array) -> tuple[Array, Array]:
         precision = 1 / variance_of(stretch - placed(burst), floor)
         slope = jnp.fft.irfft(jnp.fft.rfft(stretch * taper(WINDOW)) * precision)[first : first + LONGEST]
         system = spread[:, None] * jnp.fft.irfft(precision)[lags] * spread[None] + jnp.eye(LONGEST)
-        burst = spread * jax.scipy.linalg.solve(system, spread * slope, assume_a="pos")
+        burst = spread * solve_positive(system, (spread * slope)[:, None])[:, 0]
         return (burst, jnp.sqrt(smoothed(burst**2, 1))), None
 
     edges = jnp.diff(stretch, 2)[first - 1 : first - 1 + LONGEST]

@@ -4,7 +4,6 @@ wet = dry + Σ delayed(mix·dry + feedback·wet), over the voices. A path search
 on the likelihood refine its track and gains, at a third of the sample rate.
 """
 
-from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -12,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from loudar_jax.backend.operations import einsum
+from loudar_jax.backend.operations import einsum, solve_positive
 from loudar_jax.codecs.stft import stft
 from loudar_jax.inverses.delay_search import ABOVE_THE_BASS, BLOCK, CEPSTRAL_LAGS, LAGS, SHORTEST, find_track
 from loudar_jax.inverses.fitting import Inverse
+from loudar_jax.inverses.interpolation import Reader, between_knots, reader
 from loudar_jax.inverses.likelihood import floor_of, mean_over, power, smoothed, sounding
 
 DECIMATION, VOICES = 3, 3
@@ -33,7 +33,6 @@ FEEDBACK_PRICE = 0.15  # more, for a feedback of one: it can predict any note th
 POWER_SLACK = 0.35  # nats, by which the fall in power may differ from the gain in likelihood without a penalty
 LONGEST_STEP = 1.5  # samples: the most that a knot moves in a round, beyond which the linearisation fails
 SERIES_ERROR = 0.003  # in amplitude, −50 dB: the Neumann series stops at a term this small
-_NODES = np.arange(-2, 4)  # of the Lagrange interpolation
 
 
 class Voices(NamedTuple):
@@ -42,37 +41,17 @@ class Voices(NamedTuple):
     counted: Array | None = None  # (knots,): 1 where there was sound to fit them to
 
 
-class _Reader(NamedTuple):
-    starts: Array  # (samples,)
-    weights: Array  # (nodes, samples)
-
-    def __call__(self, signal: Array) -> Array:
-        padded = jnp.pad(signal, (len(_NODES), len(_NODES)))
-        taps = (self.weights[k] * padded.at[self.starts + k].get(mode="clip") for k in range(len(_NODES)))
-        return reduce(jnp.add, taps)
+def _reader(track: Array, factor: int, samples: int) -> Reader:
+    """Read through a voice's delay, at `factor` times the track's rate."""
+    return reader(factor * between_knots(track, HOP * factor)[:samples].clip(SHORTEST / 2, LAGS))
 
 
-def _lagrange(nodes: np.ndarray, at: Array | np.ndarray) -> Array:
-    terms = ([(at - other) / float(node - other) for other in nodes if other != node] for node in nodes)
-    return jnp.stack([jnp.prod(jnp.stack(factors), axis=0) for factors in terms])
-
-
-def _reader(track: Array, factor: int, samples: int) -> _Reader:
-    """Build the interpolator that reads a signal through a moving delay, at `factor` times the track's rate."""
-    padded, hop = jnp.pad(track, (1, 2), mode="edge"), HOP * factor
-    knots = jnp.stack([padded[k : k + len(track)] for k in range(4)], axis=1)
-    between = _lagrange(np.arange(-1, 3), np.arange(hop, dtype=np.float32) / hop)
-    delay = factor * einsum("tk,kh->th", knots, between).ravel()[:samples].clip(SHORTEST / 2, LAGS)
-    whole = jnp.ceil(delay)
-    return _Reader(jnp.arange(samples) - whole.astype(int) + _NODES[0] + len(_NODES), _lagrange(_NODES, whole - delay))
-
-
-def _undone(wet: Array, guess: Array, readers: _Reader, gains: Array, voices: Array, terms: int | Array) -> Array:
+def _undone(wet: Array, guess: Array, readers: Reader, gains: Array, voices: Array, terms: int | Array) -> Array:
     """Invert the effect by so many `terms` of its Neumann series, starting from `guess`."""
 
     def term(_: Array, dry: Array) -> Array:
         def without(k: Array, rest: Array) -> Array:
-            return rest - _Reader(readers.starts[k], readers.weights[k])(gains[k, 0] * dry + gains[k, 1] * wet)
+            return rest - Reader(readers.starts[k], readers.weights[k])(gains[k, 0] * dry + gains[k, 1] * wet)
 
         return jax.lax.fori_loop(0, voices, without, wet)
 
@@ -110,7 +89,7 @@ def _newton(dry: Array, of_dry: Array, of_wet: Array, gains: Array, progress: Ar
     rows = jnp.concatenate([white.real, white.imag, _weighted_cepstra(dry, changes, variance)], axis=2)
     rows *= sounding(power(dry), 1)[None, :, None]
     gram = einsum("itf,jtf->ij", rows[1:3], rows[:3])
-    step = jnp.linalg.solve(gram[:, 1:] + (0.01 * jnp.trace(gram[:, 1:]) + 1) * jnp.eye(2), gram[:, 0])
+    step = solve_positive(gram[:, 1:] + (0.01 * jnp.trace(gram[:, 1:]) + 1) * jnp.eye(2), gram[:, :1])[:, 0]
     return gains + OVERSHOOT * step, OVERSHOOT * jnp.sum(rows[3] * rows[0], axis=1), jnp.sum(rows[3] ** 2, axis=1)
 
 
@@ -121,7 +100,7 @@ def _refined(wet: Array, dry: Array, start: Voices, voices: Array, rounds: Array
         (tracks, gains, _), dry = state
         k = voices - 1 - number % voices
         readers = jax.vmap(lambda track: _reader(track, 1, len(wet)))(tracks)
-        dry, delayed = _undone(wet, dry, readers, gains, voices, 4), _Reader(readers.starts[k], readers.weights[k])
+        dry, delayed = _undone(wet, dry, readers, gains, voices, 4), Reader(readers.starts[k], readers.weights[k])
         left, of_dry, of_wet = (stft(x, WINDOW, HOP) for x in (dry, delayed(dry), delayed(wet)))
         own, slope, curvature = _newton(left, of_dry, of_wet, gains[k], number / (voices * ROUNDS))
         slope += PATH_PRECISION * (start.tracks[k] - tracks[k])

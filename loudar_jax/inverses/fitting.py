@@ -10,6 +10,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from loudar_jax.backend.branching import when
 from loudar_jax.inverses.likelihood import halves, smoothed, spectrogram
 
 Params = Any
@@ -40,6 +41,7 @@ class Inverse:
         kind: The kind of effect that it removes, if it is one of those that can be kept.
         guided: Whether it needs `estimate`, the prior's guess at the dry take. Otherwise that is the audio itself.
         channels: The most that it takes together. A take with more gives it one at a time. None is all.
+        stereo: Whether it has nothing to do on one channel alone.
         blockwise: Whether a take may come in windows, each fitted alone and padded with zeros to whole `BLOCK`s.
     """
 
@@ -52,6 +54,7 @@ class Inverse:
     kind: str = ""
     guided: bool = True
     channels: int | None = None
+    stereo: bool = False
     blockwise: bool = False
 
 
@@ -63,7 +66,7 @@ class Undone(NamedTuple):
 
 def fit_and_undo(stage: Inverse, key: Array, audio: Array, estimate: Array, rate: int) -> Undone:
     params, evidence = stage.fit(audio, estimate, rate) if stage.fit else _by_descent(stage, key, audio, estimate, rate)
-    undone = jax.lax.cond(evidence > 0, lambda: stage.undo(params, audio, rate)[0].astype(audio.dtype), lambda: audio)
+    undone = when(evidence > 0, lambda: stage.undo(params, audio, rate)[0].astype(audio.dtype), audio)
     figures = stage.describe(params, rate) if stage.describe else {}
     is_finite = jnp.isfinite(undone).all()
     return Undone(

@@ -51,6 +51,12 @@ def sounding(powers: Array, reach: int) -> Array:
     return live * shifted(live, reach) * shifted(live, -reach)
 
 
+def before_padding(mono: Array) -> Array:
+    """1 up to the last sample that is not zero, and 0 after it."""
+    places = jnp.arange(len(mono))
+    return (places <= jnp.where(mono != 0, places, -1).max()).astype(jnp.float32)
+
+
 def halves(frames: int, block: int) -> np.ndarray:
     """(2, frames): masks that deal out blocks by the Thue–Morse sequence, which no rhythm is in step with."""
     odd = np.bitwise_count(np.arange(frames) // block) % 2

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from loudar_jax.backend.operations import einsum
+from loudar_jax.backend.operations import einsum, solve_positive
 from loudar_jax.codecs.mel import triangles
 from loudar_jax.inverses.fitting import Inverse
 from loudar_jax.inverses.likelihood import floor_of, mean_over, shifted, sounding, spectrogram
@@ -94,7 +94,7 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Curve, Array]:
             weighted = jacobian * (counted / (2 * variance + error**2))[:, None]
             ridge = np.r_[1, 1, HARMONIC_RIDGE * (HARMONICS - 1) ** 2 + 1].astype(np.float32)
             pull = einsum("tk,t->k", weighted, error) - ridge * flat * (np.arange(len(flat)) > 1)
-            return flat + jnp.linalg.solve(einsum("tk,tl->kl", weighted, jacobian) + jnp.diag(ridge), pull)
+            return flat + solve_positive(einsum("tk,tl->kl", weighted, jacobian) + jnp.diag(ridge), pull[:, None])[:, 0]
 
         flat = jax.lax.fori_loop(0, ROUNDS, once, jnp.r_[curve.hertz, curve.phase, curve.weights])
         return Curve(flat[0], flat[1], flat[2:])

@@ -1,15 +1,20 @@
 """From the sections of a spec to the objects that the core takes."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
+from itertools import takewhile
 from typing import Any
 
 import flax.linen as nn
 import optax
 
 from loudar_jax.backend.precision import resolve_precision
+from loudar_jax.effect_kinds import EFFECT_KINDS
 from loudar_jax.errors import UsageError
+from loudar_jax.hybrid.waveform.plan import Stage
+from loudar_jax.inverses.echo.stage import echo
 from loudar_jax.inverses.fitting import Inverse
+from loudar_jax.inverses.peaks.stage import peaks
 from loudar_jax.models.estimators import FlowDenoiser
 from loudar_jax.priors import registry
 from loudar_jax.priors.spec import Network, Part, Repair, Sampler
@@ -19,6 +24,7 @@ from loudar_jax.settings import Settings
 OPTIMIZER_SETTINGS = ("learning_rate", "residual_learning_rate", "weight_decay")
 SAMPLER_PARTS = ("solver", "guidance", "loss", "readout")
 SIZES = ("channels", "width", "depth", "heads")
+_CUES = {"ambience": "reverb"}  # the other built-in stages are named as the listener names their effects
 
 
 def build_network(sizes: Network, precision: str, remat: bool = False) -> nn.Module:
@@ -48,6 +54,23 @@ def build_inverses(repair: Repair) -> dict[str, Inverse]:
     if len(set(repair.inverses)) < len(repair.inverses):
         raise UsageError("repair.inverses: names a stage twice. Name each once.")
     return {name: registry.make("inverse", name, {}, "repair.inverses") for name in repair.inverses}
+
+
+def build_stages(repair: Repair, kept: Collection[str]) -> tuple[list[Stage], list[Stage]]:
+    """The stages that run before the prior, and those from the first that needs its estimate."""
+    named = [
+        Stage(name, inverse, _CUES.get(name, name) if registry.is_built_in("inverse", name) else "")
+        for name, inverse in build_inverses(repair).items()
+        if inverse.kind not in kept
+    ]
+    unguided = list(takewhile(lambda stage: not stage.inverse.guided, named))
+    guided = named[len(unguided) :]
+    if (repair.clipping or repair.curve) and "distortion" not in kept:
+        unguided.append(Stage("peaks", peaks(repair.clipping, repair.curve * repair.knots), "peaks"))
+    # An echo that is to stay is set aside too, or it would go with the reverb. Asking for it alone removes loops too.
+    if repair.echoes and not {"echo", "reverb"} <= set(kept):
+        unguided.append(Stage("echo", echo(keeps_loops=set(EFFECT_KINDS) - set(kept) != {"echo"}), "echo"))
+    return unguided, guided
 
 
 def build_sampler(sampler: Sampler, operator: Part, own: Mapping[str, Mapping[str, Any]]) -> Settings:

@@ -96,6 +96,10 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
         """The waveform repairs that run in this mode."""
         return self.repair
 
+    def listens(self) -> bool:
+        """Whether the listener chooses what runs."""
+        return False
+
     def fast_settings(self) -> Settings:
         return {}
 
@@ -187,6 +191,10 @@ class HybridSpec(DiffusionSpec, frozen=True, kw_only=True, tag="hybrid"):
 
     def repairs(self) -> Repair | None:
         return None if self.hybrid.mode == "supervised" else self.repair  # they are blind, like EM
+
+    def listens(self) -> bool:
+        # It knows the effects on voices and guitars. The other two modes are there to measure one part alone.
+        return bool(self.suits) and self.hybrid.mode in ("both", "fast")
 
     def fast_settings(self) -> Settings:
         if self.hybrid.mode == "blind":

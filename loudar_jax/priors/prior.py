@@ -1,21 +1,30 @@
 """A prior in memory: weights, with the codec and the settings that belong to them."""
 
+import json
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cache
+from typing import Any, NoReturn
 
 import flax.linen as nn
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from safetensors.numpy import load_file
 
+from loudar_jax.backend.precision import resolve_precision
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import UsageError
-from loudar_jax.hybrid.restorer import Hybrid
-from loudar_jax.operators.operator import Operator
-from loudar_jax.priors.builders import OPTIMIZER_SETTINGS
-from loudar_jax.priors.fingerprint import fingerprint_of, names_built_in_parts
+from loudar_jax.hybrid.restorer import Hybrid, keeping
+from loudar_jax.hybrid.waveform.plan import Plan
+from loudar_jax.hybrid.waveform.segments import Layout
+from loudar_jax.operators.operator import Operator, PhysicalOperator
+from loudar_jax.priors.builders import OPTIMIZER_SETTINGS, build_stages
+from loudar_jax.priors.finding import BUNDLED
+from loudar_jax.priors.fingerprint import fingerprint_of
 from loudar_jax.priors.kinds import HybridSpec, Spec
 from loudar_jax.priors.parsing import SELECTORS, adjustable, adjusted, parse, to_settings
 from loudar_jax.priors.spec import Repair
@@ -34,33 +43,59 @@ _SUPERSEDED = {
 }
 
 
-class _SpecField:
-    """A dataclass field that takes the content of prior.json, and keeps only its typed form."""
-
-    def __set__(self, prior: "Prior", spec: Settings) -> None:
-        object.__setattr__(prior, "typed", parse(spec))
-
-    def __get__(self, prior: "Prior | None", owner: type) -> Settings:
-        if prior is None:
-            raise AttributeError("spec")  # which tells `dataclass` that the field has no default
-        view: Settings = nested_view(to_settings(prior.typed), lambda: self.__set__(prior, view))
-        return view
+@cache
+def listener_weights() -> dict[str, np.ndarray]:
+    return load_file(BUNDLED / "listener.safetensors")
 
 
-@dataclass(frozen=True, eq=False)
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False, init=False)
 class Prior:
-    """A loaded prior, made by `load_prior`. `spec` and `sampler` are views: an edit of either takes effect."""
+    """A loaded prior, made by `load_prior`. It is an immutable pytree, so it passes through `jit`."""
 
-    spec: _SpecField = _SpecField()
-    weights: dict[str, Any] = field(repr=False)  # type: ignore[misc]  # by network name
-    codec: Codec = field(repr=False)  # type: ignore[misc]
-    card: str = field(default="", repr=False)
-    own_parts: Settings = field(default_factory=dict, repr=False)  # keywords of `sampler` that differ from the spec's
-    _asked: frozenset[str] = field(default=frozenset(), repr=False)  # the settings that callers have changed
-    typed: Spec = field(init=False, repr=False)
+    typed: Spec
+    weights: dict[str, Any] = field(repr=False)  # by network name
+    codec: Codec = field(repr=False)
+    card: str = field(repr=False)
+    own_parts: Keywords = field(repr=False)  # keywords of `sampler` that differ from the spec's
+    listener: Any = field(repr=False)  # its weights, if it chooses what this prior runs
+    _asked: frozenset[str] = field(repr=False)  # the settings that callers have changed
+
+    def __init__(
+        self,
+        spec: Mapping[str, Any],
+        weights: dict[str, Any],
+        codec: Codec,
+        card: str = "",
+        own_parts: Mapping[str, Any] | None = None,
+        asked: frozenset[str] = frozenset(),
+    ) -> None:
+        typed, parts = parse(spec), Keywords(own_parts or {})
+        listener = listener_weights() if typed.listens() else None
+        vars(self).update(typed=typed, card=card, _asked=asked)
+        vars(self).update(weights=weights, codec=codec, own_parts=parts, listener=listener)
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node_class(cls)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Hashable]:
+        settings = json.dumps(to_settings(self.typed)), self.card, self._asked
+        return (self.weights, self.codec, self.own_parts, self.listener), settings
+
+    @classmethod
+    def tree_unflatten(cls, settings: Any, leaves: tuple[Any, ...]) -> "Prior":
+        (spec, card, asked), (weights, codec, parts, listener) = settings, leaves
+        prior = cls(json.loads(spec), weights, codec, card, parts, asked)
+        vars(prior)["listener"] = listener
+        return prior
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Prior, (self.spec, self.weights, self.codec, self.card, self.own_parts)
+        return Prior, (self.spec, self.weights, self.codec, self.card, dict(self.own_parts))
+
+    @property
+    def spec(self) -> Settings:
+        """The content of `prior.json`."""
+        return _read_only(to_settings(self.typed))
 
     @property
     def kind(self) -> str:
@@ -82,15 +117,9 @@ class Prior:
     @property
     def sampler(self) -> Settings:
         """The keywords of `restore_latent` that suit this prior."""
-        stored = self.typed.keywords()
-
-        def keep_changes() -> None:
-            edited = dict.fromkeys(stored) | view  # a deleted keyword becomes None, which is its default
-            changes = {name: value for name, value in edited.items() if not _same(value, stored.get(name))}
-            object.__setattr__(self, "own_parts", changes)
-
-        view = View({name: each for name, each in (stored | self.own_parts).items() if each is not None}, keep_changes)
-        return view
+        return ReadOnly(
+            {name: each for name, each in (self.typed.keywords() | self.own_parts).items() if each is not None}
+        )
 
     @property
     def restorer(self) -> Restorer:
@@ -129,16 +158,35 @@ class Prior:
     def repairs(self) -> Repair:
         return self.typed.repairs() or Repair()
 
-    @property
-    def is_stock(self) -> bool:
-        """Whether its spec and this package's code alone decide what it computes from its weights."""
-        own_class = type(self) is not Prior or not type(self.codec).__module__.startswith("loudar_jax.")
-        return not (own_class or self.own_parts) and names_built_in_parts(self.typed)
+    def plan(self, kept: frozenset[str] = frozenset(), asked: frozenset[str] = frozenset()) -> Plan:
+        """What a restore runs, to remove all but the `kept` kinds of effect."""
+        codec, segment, restorer = self.codec, self.typed.segment, self.audio_restorer
+        if kept and not codec.keeps_phase:
+            raise UsageError("only, keep: this prior's codec makes the audio anew, and can keep no effect. Use voice.")
+        unguided, guided = build_stages(self.repairs, kept)
+        operator = restorer.operator if self.sampler.get("operator_params") is None else None
+        return Plan(
+            rate=self.sample_rate,
+            level=10 ** (self.level_db / 20),
+            listener=self.listener,
+            unguided=tuple(unguided),
+            guide=restorer,
+            guided=tuple(guided),
+            restorer=keeping(restorer, kept),
+            codec=codec.with_precision(resolve_precision(self.typed.precision)),
+            frames=segment.frames,
+            layout=Layout(
+                codec.samples_for(segment.frames), segment.context * codec.hop, segment.fade * codec.hop, codec.slack
+            ),
+            first_fit=_first_fit(operator) if isinstance(operator, PhysicalOperator) else None,
+            kept=kept,
+            asked=asked,
+        )
 
     @property
     def fingerprint(self) -> str:
         """A digest that changes whenever the weights, the codec, a setting or the code of a user's part does."""
-        return fingerprint_of(self.typed, self.restorer, self.codec, bool(self.own_parts))
+        return fingerprint_of(self.typed, self.restorer, self.codec, self.listener, bool(self.own_parts))
 
     @property
     def adjustable(self) -> Settings:
@@ -155,8 +203,7 @@ class Prior:
         for name, key in ((name, key) for name in parts for key in sorted(asked)):
             if key.startswith(_SUPERSEDED.get(name, ())):
                 raise UsageError(f"{key}: would do nothing, as this prior was given its {name} as an object.")
-        changed = Prior(spec, self.weights, self.codec, self.card, _asked=asked)
-        changed.sampler.update(parts)
+        changed = Prior(spec, self.weights, self.codec, self.card, parts, asked)
         changed._check_solver_takes({*named, *parts, *(key.removeprefix("sampler.") for key in asked)})
         unused = _OF_EM if changed.typed.repairs() else (*_OF_EM, "repair.")
         if idle := [key for key in keys if key.startswith(unused) and self.typed.repair and not changed.operator]:
@@ -165,7 +212,8 @@ class Prior:
 
     def faster(self) -> "Prior":
         """A copy that trades a little quality for several times the speed, as `--fast` does."""
-        return replace(self.with_settings(self.typed.fast_settings() | self.typed.fast_repairs()), _asked=self._asked)
+        fast = self.with_settings(self.typed.fast_settings() | self.typed.fast_repairs())
+        return Prior(fast.spec, self.weights, self.codec, self.card, fast.own_parts, self._asked)
 
     def with_sampler(self, **keywords: Any) -> "Prior":
         """A copy that restores with other keywords of `restore_latent`, such as your own `operator` or `guidance`."""
@@ -178,9 +226,9 @@ class Prior:
                 settings[key] = value
             else:
                 parts[name] = value
-        changed = replace(self)
-        changed.sampler.update(parts)
-        return changed.with_settings(settings)
+        usual = self.typed.keywords()
+        parts = {name: value for name, value in (self.own_parts | parts).items() if not _same(value, usual.get(name))}
+        return Prior(self.spec, self.weights, self.codec, self.card, parts, self._asked).with_settings(settings)
 
     def _check_keywords(self, keywords: Collection[str]) -> None:
         if not keywords:
@@ -206,30 +254,24 @@ def _estimate(restorer: Restorer, key: Array, z_y: Array, operator_params: Any =
     return restorer.estimate(key, z_y, operator_params, valid)
 
 
-class View(dict[str, Any]):
-    """A dict that calls `edited` after each change. A copy of it is a plain dict."""
+@jax.jit(static_argnums=0)
+def _first_fit(operator: Operator) -> Any:
+    return operator.init(jax.random.key(0), jnp.zeros((1, 1)))
 
-    def __init__(self, content: Mapping[str, Any], edited: Callable[[], None]) -> None:
-        super().__init__(content)
-        self.edited = edited
+
+class ReadOnly(dict[str, Any]):
+    """A dict that refuses edits. A copy of it is a plain dict."""
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise UsageError(
+            "A prior cannot be edited. Make another, by prior.with_settings({…}) or prior.with_sampler(…)."
+        )
+
+    __setitem__ = __delitem__ = __ior__ = update = setdefault = pop = popitem = clear = _refuse
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)
 
 
-def nested_view(content: Mapping[str, Any], edited: Callable[[], None]) -> View:
-    sections = {name: nested_view(value, edited) for name, value in content.items() if isinstance(value, dict)}
-    return View({**content, **sections}, edited)
-
-
-def _reporting(method: Callable[..., Any]) -> Callable[..., Any]:
-    def edit(view: View, /, *arguments: Any, **keywords: Any) -> Any:
-        result = method(view, *arguments, **keywords)
-        view.edited()
-        return result
-
-    return edit
-
-
-for _name in ("__setitem__", "__delitem__", "__ior__", "update", "setdefault", "pop", "popitem", "clear"):
-    setattr(View, _name, _reporting(getattr(dict, _name)))
+def _read_only(settings: Settings) -> ReadOnly:
+    return ReadOnly({name: _read_only(each) if isinstance(each, dict) else each for name, each in settings.items()})

@@ -21,7 +21,7 @@ from loudar_jax.restoration.take.recording import Recording, survey
 def restore(
     audio: ArrayLike,
     rate: int,
-    prior: PriorSource = "voice",
+    prior: PriorSource = "auto",
     seed: int = 0,
     *,
     strength: float = 1.0,
@@ -42,7 +42,8 @@ def restore(
         strength: Blends the latents, from untouched at 0 to fully restored at 1.
         batch_size: Segments at once, over all local devices. By default it suits the hardware.
         progress: Called with (done, total) after each segment.
-        only: The kinds of effect to remove, such as ("reverb", "echo"). The rest are kept.
+        only: The kinds of effect to remove, such as ("reverb", "echo"). They are tried even if they are not heard,
+            and the rest are kept.
         keep: Or else the kinds to keep, such as ("tone", "dynamics").
     """
     checked = _checked(audio, rate, "audio")
@@ -53,7 +54,7 @@ def restore(
 
 def restore_many(
     clips: Iterable[tuple[ArrayLike, int]],
-    prior: PriorSource = "voice",
+    prior: PriorSource = "auto",
     seed: int = 0,
     *,
     strength: float = 1.0,
@@ -91,7 +92,7 @@ def _restore_all(
         if progress:
             progress(share, 1.0)
 
-    for restoration in restore_recordings(recordings(), options, advance):
+    for restoration in restore_recordings(recordings(), options, advance, measures=bool(options.asked)):
         restored = np.concatenate(list(restoration.blocks))
         for warning in restoration.warnings:
             warnings.warn(warning, stacklevel=3)

@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loudar_jax.effect_kinds import EFFECT_KINDS
-from loudar_jax.restoration.take.segments import Segment
+from loudar_jax.hybrid.waveform.segments import Segment
 
 Found = list[dict[str, Any]]  # each has a kind, a name, level_db and its own figures
 
 # The built-in figures: their digits, and their words.
 FIGURES = {
-    "level_db": (1, "{:.0f} dB"),
+    "level_db": (1, "{:z.0f} dB"),
     "decay_s": (2, "decay {:.1f} s"),
     "delay_ms": (2, "{:.1f} ms"),
     "rate_hz": (2, "rate {:.2g} Hz"),
     "depth_db": (1, "depth {:.0f} dB"),
     "change_db": (1, "changed by {:+.0f} dB"),
     "hertz": (1, "at {:.0f} Hz"),
-    "clipped_share": (5, "{:.2%} of samples"),
+    "clipped_share": (4, "{:.2%} of samples"),
     "count": (0, "{:.0f} mended"),
 }
 
@@ -65,7 +65,8 @@ def _figures(findings: Sequence[Finding], samples: int) -> dict[str, float]:
             return sum(max(each) * (w.stop - w.fade_out - w.keep_from) for w, each in windows.items()) / samples
         return statistics.median_low(value for each in windows.values() for value in each)
 
-    return {name: round(over_the_take(name, each), FIGURES.get(name, (6,))[0]) for name, each in values.items()}
+    figures = {name: round(over_the_take(name, each), FIGURES.get(name, (6,))[0]) for name, each in values.items()}
+    return {name: value + 0 for name, value in figures.items() if value or name != "clipped_share"}  # no −0.0
 
 
 def figures_in_words(entry: Mapping[str, Any]) -> str:

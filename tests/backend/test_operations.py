@@ -1,9 +1,12 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from loudar_jax.backend import operations
+from loudar_jax.backend.branching import when
 from loudar_jax.backend.products import product
 
 
@@ -51,8 +54,36 @@ def test_the_attention_of_accelerators_agrees_with_the_cpus(precision, tolerance
     assert theirs.dtype == jnp.float32
 
 
-def test_cudnn_is_not_chosen_where_it_cannot_compile():
-    assert not operations._cudnn_takes((1, 9, 2, 8))
+def test_attention_exports_for_a_gpu_at_the_papers_odd_length(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    operand = jax.ShapeDtypeStruct((16, 129, 32), jnp.float32)
+    exported = jax.export.export(jax.jit(lambda x: operations.attend(x, x, x, "bfloat16")), platforms=["cuda"])(operand)
+    assert "custom_call" not in exported.mlir_module()
+
+
+def test_work_is_skipped_under_vmap_unless_some_example_wants_it():
+    runs = []
+
+    def doubled(wanted, x):
+        return when(wanted, lambda: (jax.debug.callback(lambda: runs.append(1)), 2 * x)[1], x)
+
+    batched = jax.jit(jax.vmap(jax.vmap(doubled)))
+    np.testing.assert_array_equal(batched(np.zeros((1, 2), bool), jnp.ones((1, 2))), [[1, 1]])
+    jax.effects_barrier()
+    assert not runs
+    np.testing.assert_array_equal(batched(np.array([[False, True]]), jnp.ones((1, 2))), [[1, 2]])
+    jax.effects_barrier()
+    assert runs
+
+
+def test_a_cpu_solves_a_vmapped_stack_one_system_at_a_time():
+    roots, targets = noise(0, 3, 2, 4, 4), noise(1, 2, 4, 1)
+    matrices = roots @ roots.swapaxes(2, 3) + jnp.eye(4)
+    solve = jax.jit(jax.vmap(operations.solve_positive, (0, None)))
+    np.testing.assert_allclose(matrices @ solve(matrices, targets), [targets] * 3, atol=1e-4)
+    assert set(re.findall(r"@lapack_spotrf.*? : \(tensor<(.*?)>", solve.lower(matrices, targets).as_text())) == {
+        "4x4xf32"
+    }
 
 
 @pytest.mark.parametrize(("platform", "loops"), [("cpu", 1), ("cuda", 0), ("tpu", 0)])

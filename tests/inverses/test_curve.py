@@ -1,5 +1,6 @@
 """Saturation, and clipping whose plateau a codec has roughened."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.signal
@@ -7,8 +8,10 @@ import soundfile as sf
 import soxr
 
 from loudar_jax.audio.synth import sung_phrase
-from loudar_jax.inverses.repairs.clipping import find_plateau
-from loudar_jax.inverses.repairs.peaks import restore_peaks
+from loudar_jax.inverses.peaks.clipping import find_plateau
+from tests.stages import restore_peaks
+
+pytestmark = pytest.mark.slow  # each rate and number of knots takes seconds to compile
 
 RATE = 16_000
 DRY = soxr.resample(sung_phrase(3.0), 48_000, RATE)
@@ -42,12 +45,12 @@ def test_a_soft_plateau_is_declipped():
     time = np.arange(len(DRY)) / RATE
     chord = sum(np.sin(2 * np.pi * hertz * time + hertz) for hertz in (110, 165.3, 220.7, 277.1)) / 4
     wet = np.float32(np.clip(chord, -0.35, 0.35) + np.random.default_rng(0).normal(0, 0.03, len(chord)))
-    assert find_plateau(wet).excess < 4
-    assert si_sdr(restore_peaks(wet, RATE, curve=False).audio, chord) > si_sdr(wet, chord) + 4
+    assert find_plateau(jnp.asarray(wet)).excess < 4
+    assert si_sdr(restore_peaks(wet, RATE, knots=0).audio, chord) > si_sdr(wet, chord) + 4
 
 
 def test_the_curve_that_is_shown_is_the_one_that_was_applied():
-    wet, dry, _ = restore_peaks(np.tanh(3 * DRY), RATE).curve
+    wet, dry = map(restore_peaks(np.tanh(3 * DRY), RATE).figures.get, ("wet", "dry"))
     inside = np.abs(wet) < 0.9
     assert si_sdr(dry[inside], np.arctanh(wet[inside])) > 30
 
@@ -57,11 +60,11 @@ def test_the_hump_of_a_steady_note_is_not_taken_for_clipping(hertz):
     phase = 2 * np.pi * hertz / RATE * np.arange(len(DRY))
     note = np.sin(phase) * (1 + 0.1 * np.sin(phase / 97)) + 0.1 * np.sin(2 * phase + 1)
     note = np.float32(note + np.random.default_rng(0).normal(0, 0.003, len(note)))
-    assert restore_peaks(note, RATE).audio is note
+    np.testing.assert_array_equal(restore_peaks(note, RATE).audio, note)
 
 
 def test_a_dry_phrase_is_left_as_it_is():
-    assert restore_peaks(DRY, RATE).audio is DRY
+    np.testing.assert_array_equal(restore_peaks(DRY, RATE).audio, DRY)
 
 
 @pytest.mark.parametrize("name", ["clipped_lightly.flac", "clipped_then.mp3"])
@@ -70,11 +73,10 @@ def test_real_clipping_is_found_when_light_or_lossy(shared, name):
     assert si_sdr(restore_peaks(wet, rate).audio, dry) > si_sdr(wet, dry) + 6
 
 
-@pytest.mark.slow
 def test_nothing_is_found_in_real_dry_takes(shared):
     paths = [path for each in ("*/dry", "voice/room", "real/*/dry") for path in shared.glob(f"yardstick/{each}/*.flac")]
     assert len(paths) > 50
-    assert [path for path in paths if restore_peaks(*sf.read(path, dtype="float32")).curve] == []
+    assert [path for path in paths if restore_peaks(*sf.read(path, dtype="float32")).evidence > 0] == []
 
 
 def test_more_knots_follow_a_sharp_knee_behind_a_capacitor():

@@ -5,7 +5,7 @@ import json
 import pickle
 import subprocess
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import optax
@@ -47,27 +47,28 @@ def test_own_parts_reach_arrays_batches_and_files(prior, tmp_path):
     assert "another input, prior or settings" in str(lj.restore_files(tmp_path / "take.wav", prior=other)[0].error)
 
 
-def test_a_change_made_in_place_is_honoured_and_inherited():
-    prior = tiny_prior()
-    before = prior.fingerprint
-    prior.sampler.update(HALVING, operator=own_parts.make_offset(0.0), operator_params=np.float32(HALF))
-    prior.spec["sampler"]["steps"] = 1
-    assert prior.fingerprint != before
-    assert prior.sampler["steps"] == 1
-    assert is_halved(lj.restore(AUDIO, RATE, prior.with_settings({"segment.fade": 3})))
+def test_a_change_is_inherited_and_reaches_no_other_prior(prior):
+    offset = own_parts.make_offset(0.0)
+    mine = prior.with_sampler(**HALVING, operator=offset, operator_params=np.float32(HALF))
+    assert prior.fingerprint != mine.fingerprint
+    assert is_halved(lj.restore(AUDIO, RATE, mine.with_settings({"segment.fade": 3})))
+    assert "churn" in prior.sampler and "churn" not in prior.with_sampler(churn=None).sampler
 
 
-def test_the_views_act_as_plain_dicts_and_an_edit_reaches_no_copy():
-    prior = tiny_prior()
-    other, copied = replace(prior, card="mine"), copy.deepcopy(prior.spec)
+@pytest.mark.parametrize(
+    "edit",
+    [lambda p: p.sampler.update(steps=1), lambda p: p.sampler.pop("churn"), lambda p: p.spec["sampler"].update(zeta=1)],
+)
+def test_an_edit_is_refused_with_the_remedy(prior, edit):
+    with pytest.raises(lj.UsageError, match="with_settings"):
+        edit(prior)
+
+
+def test_the_views_copy_as_plain_dicts(prior):
+    copied = copy.deepcopy(prior.spec)
     copied["sampler"]["steps"] = 7
-    prior.spec["sampler"].update(zeta=0.9)
-    del prior.sampler["churn"]
-    assert (prior.typed.sampler.zeta, prior.typed.sampler.steps, "churn" in prior.sampler) == (0.9, 2, False)
-    assert (other.sampler["zeta"], other.sampler["churn"]) == (0.4, 8)
+    assert (prior.spec["sampler"]["steps"], (prior.sampler | {"steps": 7})["steps"]) == (2, 7)
     assert json.loads(json.dumps(prior.spec)) == prior.spec
-    with pytest.raises(lj.UsageError, match=r"sampler\.steps"):
-        prior.spec["sampler"]["steps"] = 0
 
 
 def test_a_rule_need_not_be_hashable(prior):

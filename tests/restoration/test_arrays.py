@@ -5,9 +5,9 @@ import pytest
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.arrays import restore, restore_many
+from loudar_jax.restoration.batching import Batcher
 from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.pipeline import restore_recordings
-from loudar_jax.restoration.refining import engine
 from loudar_jax.restoration.take.recording import survey
 from tests.tiny_priors import snr_db, tiny_prior, voice
 
@@ -84,13 +84,10 @@ def test_the_image_stays_put(mel_prior):
     assert snr_db(-0.3 * left, right) > 80
 
 
-def test_channels_stay_apart(prior):
-    left, right = voice(1), voice(1, seed=1)
+def test_two_performers_are_restored_apart(prior):
+    left, right = voice(1), 0.3 * voice(1, seed=1)
     restored = restore(np.stack([left, right], axis=1), RATE, prior)
-    if prior.codec.name == "mel":
-        assert abs(np.corrcoef(restored[:, 0], right)[0, 1]) < 0.05 < np.corrcoef(restored[:, 0], left)[0, 1]
-    else:
-        np.testing.assert_array_equal(restored[:, 1], restore(right, RATE, prior))
+    assert snr_db(restore(right, RATE, prior), restored[:, 1]) > 50
 
 
 @pytest.mark.parametrize(("dtype", "scale", "middle"), [("int16", 2**15, 0), ("int32", 2**31, 0), ("uint8", 500, 128)])
@@ -144,15 +141,19 @@ def test_clips_of_many_lengths_and_rates_compile_once(prior, caplog):
         assert caplog.records
 
 
-def test_batches_are_packed_and_the_next_starts_before_a_result_is_used(halving, monkeypatch):
-    events, submit = [], engine.Engine.submit
-    monkeypatch.setattr(engine.Engine, "submit", lambda self, rows: events.append(len(rows)) or submit(self, rows))
+def test_clips_share_batches(halving, monkeypatch):
+    batches, compute = [], Batcher._compute
+
+    def counting(self, program, lock, shared, calls):
+        batches.append(len(calls) if calls[0].function.__name__ == "_estimate" else 0)
+        return compute(self, program, lock, shared, calls)
+
+    monkeypatch.setattr(Batcher, "_compute", counting)
     clips = [voice(0.2, seed=seed) for seed in range(7)] + [np.zeros(99, np.float32)]
     clips[1] = np.stack([clips[1], clips[2]], axis=1)
     for clip, restored in zip(clips, restore_many([(c, RATE) for c in clips], halving, batch_size=3), strict=True):
         np.testing.assert_allclose(restored, clip / 2, atol=1e-3)
-        events.append("used")
-    assert events == [3, 3, *["used"] * 3, 1, *["used"] * 5]
+    assert sorted(filter(None, batches)) == [2, 3, 3]  # Two performers take a row each, and silence none.
 
 
 def test_progress_rises_to_the_total(halving):

@@ -13,9 +13,10 @@ import loudar_jax as lj
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.effects.filters import biquad, run_sections
+from loudar_jax.hybrid.waveform.segments import Segment
+from loudar_jax.restoration.batching import Batcher
 from loudar_jax.restoration.findings import Finding, in_words, merged
 from loudar_jax.restoration.measuring import findings_of, measure
-from loudar_jax.restoration.take.segments import Segment
 from tests.tiny_priors import voice
 
 RATE = 48_000
@@ -29,9 +30,10 @@ def in_a_room(decay, level_db):
     return DRY + tail * DRY.std() / tail.std() * 10 ** (level_db / 20)
 
 
-def measured(wet):
-    sums = measure(np.float32(wet)[:, None], DRY[:, None], RATE)
-    return {each["kind"]: each for each in merged(findings_of(sums, Segment(0, 0, len(DRY), 0, 0), False), len(DRY))}
+def measured(wet, rate=RATE):
+    (sums,) = Batcher().run([measure(np.float32(wet)[None], DRY[None], RATE)])
+    found = findings_of(sums, Segment(0, 0, len(DRY), 0, 0), False, rate) if sums else []
+    return {each["kind"]: each for each in merged(found, len(DRY))}
 
 
 @pytest.mark.parametrize(("decay", "level_db"), [(0.5, -6), (1.4, -12), (3.0, -6)])
@@ -50,6 +52,31 @@ def test_other_changes_are_not_called_reverb():
     assert (tone["hertz"], tone["change_db"]) == (2000, pytest.approx(-6, abs=2))
 
 
+def test_no_change_is_reported_above_the_recordings_own_band():
+    dull = run_sections(DRY, [biquad(RATE, "high_shelf", 3000, 0.7, -20)])
+    assert measured(dull)["tone"]["hertz"] >= 4000
+    assert measured(dull, 8_000).get("tone", {"hertz": 0})["hertz"] < 4000
+
+
+def test_no_figure_reads_as_nothing():
+    take = Segment(0, 0, 100, 0, 0)
+    findings = [
+        Finding("saturation", "distortion", take, -6, {"clipped_share": 1e-5}),
+        Finding("noise", "noise", take, -0.2, {}),
+    ]
+    assert in_words(merged(findings, 100)) == "saturation (-6 dB); noise (0 dB)"
+
+
+def test_a_change_that_no_model_explains_is_still_named(halving):
+    assert lj.inspect(voice(1.0), RATE, halving) == [{"kind": "other", "name": "other", "level_db": 0}]
+
+
+def test_a_kind_that_was_asked_for_and_not_removed_is_named(halving):
+    with pytest.warns(UserWarning, match="removed no echo or hum") as told:
+        lj.restore(voice(1.0), RATE, halving, only="hum,echo")
+    assert len(told) == 2  # The other says that this prior cannot be told what to keep.
+
+
 def test_windows_and_channels_are_merged():
     first, second = Segment(0, 0, 60, 0, 10), Segment(1, 40, 100, 50, 0)
     findings = [Finding("clicks", "clicks", window, -20, {"count": 3}) for window in (first, first, second)]
@@ -65,7 +92,7 @@ def test_the_command_gives_a_line_for_each_input_in_order(loudar, prior_folder, 
     outcome = loudar("inspect", "z.wav", "missing.wav", "in", "-", "z.wav", "--json", "--prior", prior_folder)
     lines = [json.loads(line) for line in outcome.stdout.splitlines()]
     assert [line["file"] for line in lines] == ["z.wav", "missing.wav", "in/a.wav", "-", "z.wav"]
-    assert [len(line["found"]) for line in lines] == [1, 0, 0, 1, 1]
+    assert ["offset" in str(line["found"]) for line in lines] == [1, 0, 0, 1, 1]
     assert (outcome.status, "no such file" in lines[1]["error"]) == (1, True)
     assert loudar("inspect", "z.wav", "--prior", prior_folder).stdout.startswith("z.wav: found offset (")
     assert sorted(path.name for path in tmp_path.rglob("*.*")) == ["a.wav", "z.wav"]

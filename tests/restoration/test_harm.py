@@ -81,7 +81,7 @@ def test_an_offset_goes_and_silence_stays_silent(halving, offset):
     stereo = np.stack([shifted, -mono[: 2 * RATE]], axis=1)
     restored = lj.restore(stereo, RATE, halving)
     assert np.abs(restored.reshape(4, -1, 2).mean(axis=1)).max() < 0.002
-    assert [entry["name"] for entry in lj.inspect(stereo, RATE, halving)] == ["offset"]
+    assert [entry["name"] for entry in lj.inspect(stereo, RATE, halving)] == ["offset", "other"]
     assert not lj.restore(mono + np.float32(0.2), RATE, halving)[-RATE // 4 :].any()
     with pytest.warns(UserWarning, match="only the waveform stages"):
         np.testing.assert_allclose(lj.restore(stereo, RATE, halving, keep="hum"), stereo, atol=1e-6)

@@ -108,17 +108,6 @@ jax.jit(control)(jax.device_put(np.ones(4), rows))
     assert ["control" in name for name in talking] == [True]
 
 
-def test_the_command_takes_a_cpu_device_for_each_core_unless_told():
-    program = "import jax, loudar_jax.cli.start_up as s; s.use_every_core(); print(jax.device_count())"
-    unset = {name: value for name, value in os.environ.items() if name != "JAX_NUM_CPU_DEVICES"}
-    counts = [
-        int(subprocess.run([sys.executable, "-c", program], env=unset | told, capture_output=True, check=True).stdout)
-        for told in ({}, {"JAX_NUM_CPU_DEVICES": "11"})
-    ]
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
-    assert counts == [min(cores, 8), 11]
-
-
 @pytest.mark.parametrize("own_shards", [False, True])
 def test_the_processes_of_a_cluster_split_the_files_once(start, tmp_path, prior_folder, mel_prior, own_shards):
     with socket.socket() as free:

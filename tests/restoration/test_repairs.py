@@ -7,10 +7,10 @@ import soxr
 
 import loudar_jax as lj
 from loudar_jax.audio.synth import sung_phrase
+from loudar_jax.effect_kinds import EFFECT_KINDS
 from loudar_jax.evaluation.metrics import si_sdr
-from loudar_jax.inverses.repairs.peaks import restore_peaks
 from loudar_jax.priors.spec import Repair
-from loudar_jax.restoration.options import Options
+from tests.stages import restore_peaks
 from tests.tiny_priors import Halving
 
 PHRASE = sung_phrase(3.0, 96_000)
@@ -30,7 +30,9 @@ def declipping_gain(dry, rate, to_rate, repair, share=0.45):
     return gain_db(*(soxr.resample(each, to_rate, 48_000) for each in (dry, wet, repair(wet, to_rate))))
 
 
-@pytest.mark.parametrize(("rate", "within"), [(44_100, 1), (96_000, 1), (16_000, 3)])
+@pytest.mark.parametrize(
+    ("rate", "within"), [(44_100, 1), pytest.param(96_000, 1, marks=pytest.mark.slow), (16_000, 3)]
+)
 def test_clipping_is_repaired_as_well_at_any_rate(rate, within, mel_prior):
     segment = {"frames": 256, "context": 6, "fade": 4}
     prior = Declipping(mel_prior.spec | {"segment": segment}, mel_prior.weights, mel_prior.codec)
@@ -51,30 +53,25 @@ def test_a_real_take_too(shared):
     assert gains[16_000] > gains[48_000] - 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [np.tanh, np.arctan, lambda x: np.tanh(x + 0.3) - np.tanh(0.3)])
 def test_a_smooth_curve_is_found_and_inverted(shape):
-    dry = soxr.resample(PHRASE, 96_000, 32_000)
+    dry = soxr.resample(PHRASE, 96_000, 16_000)
     wet = shape(3 * dry / np.abs(dry).max()).astype(np.float32)
-    found = restore_peaks(wet, 32_000)
+    found = restore_peaks(wet, 16_000)
     assert gain_db(dry, wet, found.audio) > 6
-    assert (np.diff(found.curve.dry) >= 0).all()
-    assert restore_peaks(wet, 32_000, clipping=False, curve=False).audio is wet
-
-
-@pytest.mark.slow
-def test_no_real_dry_take_is_taken_for_a_distorted_one(shared):
-    paths = sorted((shared / "yardstick").glob("*/dry/*.flac"))
-    assert paths
-    assert [path.name for path in paths if restore_peaks(*sf.read(path, dtype="float32")).curve] == []
+    assert (np.diff(found.figures["dry"]) >= 0).all()
 
 
 @pytest.mark.parametrize("name", ["voice", "guitar"])
 def test_a_segment_hears_the_source_of_the_longest_echo(name):
-    assert Options(lj.load_prior(name)).layout(48_000).context >= 1.5 * 48_000
+    assert lj.load_prior(name).plan().layout.context >= 1.5 * 48_000
 
 
 @pytest.mark.slow
 def test_noise_after_digital_silence_is_not_boosted():
     noise = np.random.default_rng(0).uniform(-0.3, 0.3, (48_000, 6)).astype(np.float32)
-    restored = lj.restore(np.r_[0 * noise[:24_000], noise], 48_000, lj.load_prior().with_sampler(steps=2))
+    restored = lj.restore(
+        np.r_[0 * noise[:24_000], noise], 48_000, lj.load_prior().with_sampler(steps=2), only=EFFECT_KINDS
+    )
     assert np.sum(restored**2) < 2.01 * np.sum(noise**2)

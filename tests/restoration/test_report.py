@@ -13,12 +13,12 @@ import soundfile as sf
 from loudar_jax.audio.formats import AudioInfo
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.effects.filters import biquad, run_sections
-from loudar_jax.inverses.repairs.peaks import restore_peaks
 from loudar_jax.restoration.files.folders import restore_files
 from loudar_jax.restoration.report import page as report
 from loudar_jax.restoration.report import pictures
 from loudar_jax.restoration.report.html import SCRIPT
 from loudar_jax.restoration.report.pictures import long_term_spectrum
+from tests.stages import restore_peaks
 from tests.tiny_priors import snr_db, voice
 
 
@@ -79,7 +79,7 @@ def test_a_tone_is_drawn_at_its_frequency():
 
 
 def test_clipping_is_drawn_as_a_line_with_flat_ends():
-    peaks = restore_peaks(np.clip(voice(1.0), -1, 0.08), 48_000)
+    peaks = restore_peaks(np.clip(voice(1.0), -1, 0.08), 48_000, knots=0).figures
     line, top = pictures.distortion_curves({"a": peaks}).axes[0].lines[:2]
     np.testing.assert_allclose(line.get_xdata(), line.get_ydata(), rtol=1e-5)
     assert list(top.get_ydata()) == [line.get_ydata()[-1]] * 2

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loudar_jax.restoration.options import Options
-from loudar_jax.restoration.take.segments import Layout, cut, join, plan_segments
+from loudar_jax.hybrid.waveform import segments as windowing
+from loudar_jax.hybrid.waveform.segments import Layout, plan_segments
+from loudar_jax.restoration.take.segments import cut
 
 layouts = st.builds(
     lambda context, fade, spare: Layout(context + 3 * fade + spare, context, fade),
@@ -15,6 +16,10 @@ layouts = st.builds(
     st.integers(0, 30),
 )
 lengths = st.integers(1, 500)
+
+
+def join(results, coherent):
+    return (block.T for block in windowing.join(((segment, x.T) for segment, x in results), coherent))
 
 
 @given(lengths, layouts)
@@ -60,7 +65,15 @@ def test_cutting_reads_no_further_than_it_must():
 
 
 def test_one_of_the_papers_clips_is_one_segment(m2l_prior):
-    layout = Options(m2l_prior).layout(48_000)
+    layout = m2l_prior.plan().layout
     samples = layout.length + 256  # as the paper's 526,080 are to the 525,824 of 128 frames
     assert [(segment.start, segment.stop) for segment in plan_segments(samples, layout)] == [(0, samples)]
     assert len(plan_segments(samples + 256, layout)) == 2
+
+
+@given(st.integers(1, 3600 * 48_000), st.sampled_from([4_000, 22_050, 44_100, 48_000, 384_000]))
+def test_windows_cover_a_take_and_fit_the_longest_program(samples, rate):
+    windows, longest = windowing.plan_windows(samples, rate), windowing.WINDOW_BLOCKS[-1] * windowing.BLOCK
+    assert sum(each.stop - each.fade_out - each.keep_from for each in windows) == samples
+    assert round(max(each.stop - each.start for each in windows) * 48_000 / rate) <= longest
+    assert all(each.keep_from - each.start >= windowing.CONTEXT_SECONDS * rate - 1 for each in windows[1:])

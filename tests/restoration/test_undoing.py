@@ -3,12 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import loudar_jax as lj
-from loudar_jax.restoration import undoing
-from loudar_jax.restoration.take.recording import Recording
 from tests.tiny_priors import snr_db, voice
 
 RATE = 48_000
@@ -56,16 +52,8 @@ def test_a_stage_of_a_kept_kind_is_left_out_and_the_others_are_reported(halving)
     assert lj.inspect(audio, RATE, prior) == [
         {"kind": "dynamics", "name": "halve", "level_db": 0},
         {"kind": "other", "name": "halve_guided", "level_db": 0, "gain": 0.5},
+        {"kind": "other", "name": "other", "level_db": 0},  # what the prior took off
     ]
-
-
-@given(st.integers(1, 3600 * 48_000), st.sampled_from([4_000, 22_050, 44_100, 48_000, 384_000]))
-def test_windows_cover_a_take_and_fit_the_longest_program(samples, rate):
-    recording = Recording("take", rate, samples, *[None] * 6)
-    windows = undoing.plan_windows(recording, {"halve": stage(1, blockwise=True)})
-    assert sum(each.stop - each.fade_out - each.keep_from for each in windows) == samples
-    assert max(each.stop - each.start for each in windows) * RATE / rate <= undoing.LENGTHS[-1]
-    assert all(each.keep_from - each.start >= undoing.CONTEXT_SECONDS * rate - 1 for each in windows[1:])
 
 
 def test_a_broken_stage_is_named(halving):

@@ -17,7 +17,7 @@ from loudar_jax.hybrid.losses import Pair
 from loudar_jax.hybrid.pairs.naturals import as_recorded
 from loudar_jax.hybrid.pairs.path import Material, Path
 from loudar_jax.hybrid.pairs.scenes import SCENES, distorted, overloaded
-from loudar_jax.inverses.repairs.peaks import restore_peaks
+from loudar_jax.inverses.peaks.on_host import restore_peaks
 from loudar_jax.restorers import Restorer
 
 LEAD_IN = mel.RATE  # degraded and then dropped, so that an example can begin inside the tail of earlier sound
@@ -61,7 +61,7 @@ class PairMaker:
         whole, lead_in = resample(path.audio, path.rate, rate), LEAD_IN * rate // mel.RATE
         wet = whole[lead_in:]
         declips = path.overloaded and "distortion" not in path.kept and rng.random() < self.repaired
-        fixed = restore_peaks(wet, rate).audio if declips else wet
+        fixed = restore_peaks(wet, rate) if declips else wet
         # The performer stays as loud as in the recording, whose level is the only one known when restoring.
         loudness = path.voiced_share * whole.std() / (path.wanted.std() + 1e-9)
         loudness *= (fixed.std() + 1e-9) / (wet.std() + 1e-9)

@@ -1,6 +1,6 @@
 """One self-contained HTML page for a restored recording."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +10,17 @@ from matplotlib.figure import Figure
 from loudar_jax.audio.reading import probe, read_audio, read_blocks
 from loudar_jax.audio.samples import fit_length, mix_down, resample
 from loudar_jax.hybrid.restorer import Hybrid
+from loudar_jax.hybrid.waveform.refining import SegmentFit
+from loudar_jax.hybrid.waveform.segments import Segment
 from loudar_jax.operators.operator import PhysicalOperator
 from loudar_jax.operators.spectral import describe
 from loudar_jax.restoration.findings import Found, figures_in_words
 from loudar_jax.restoration.options import Options
-from loudar_jax.restoration.pipeline import Restoration, SegmentFit
+from loudar_jax.restoration.pipeline import Restoration
 from loudar_jax.restoration.report import pictures
 from loudar_jax.restoration.report.html import SCRIPT_HASH, data_url, definitions, document, players, text
 from loudar_jax.restoration.report.pictures import long_term_spectrum
-from loudar_jax.settings import flatten
+from loudar_jax.settings import T, flatten
 
 EXCERPT_SECONDS = 30
 
@@ -34,11 +36,13 @@ def report_page(source: Path, output: Path, result: Restoration, stamp: str, gai
     clips = {"Before": before, "After": fit_length(resample(after, written.rate, info.rate), length)}
     if options.prior.codec.keeps_phase and written.rate == info.rate:
         clips["Removed"] = before - clips["After"]
-    fits = {
-        _span(fit.segment.keep_from, fit.segment.stop, info.rate): fit
-        for fit in result.fits
-        if fit.segment.keep_from < start + length and fit.segment.stop > start
-    }
+
+    def played(stretches: Iterable[tuple[Segment, T]]) -> dict[str, T]:
+        """What belongs to the excerpt, by its span."""
+        within = ((at, each) for at, each in stretches if at.keep_from < start + length and at.stop > start)
+        return {_span(at.keep_from, at.stop, info.rate): each for at, each in within}
+
+    fits = played((fit.segment, fit) for fit in result.fits)
     spectra = (
         long_term_spectrum(read_blocks(source), info),
         long_term_spectrum((block / gain for block in read_blocks(output)), written),
@@ -54,7 +58,7 @@ def report_page(source: Path, output: Path, result: Restoration, stamp: str, gai
 {_image(pictures.spectrograms(clips, info.rate, start / info.rate), "Spectrograms: " + ", ".join(clips))}
 <h2>The change in the spectrum</h2><p>Measured between the two files, over the whole take.</p>
 {_image(pictures.long_term_change(*spectra), "Long-term spectra before and after, and their difference")}
-{_distortion(fits)}{_sampler(fits, options)}
+{_distortion(played(result.record.curves.items()))}{_sampler(fits, options)}
 <h2>Settings</h2>{definitions(_settings(options))}"""
     return document(f"{source.name}, restored", stamp, found, body, SCRIPT_HASH)
 
@@ -72,13 +76,12 @@ def _found(found: Found, result: Restoration) -> str:
         return "<p>The recording is silent, so nothing was fitted.</p>"
     warnings = "".join(f"<p>{text(each.removeprefix(result.recording.name + ':'))}</p>" for each in result.warnings)
     if not found:
-        return f"<p>Nothing that can be named. The pictures show any small change.</p>{warnings}"
+        return f"<p>Nothing was found, and nothing audible has changed.</p>{warnings}"
     figures = definitions({entry["name"].capitalize(): figures_in_words(entry) for entry in found})
     return f"<p>Levels are against the dry result.</p>{figures}{warnings}"
 
 
-def _distortion(fits: Mapping[str, SegmentFit]) -> str:
-    shapes = {label: fit.peaks[0] for label, fit in fits.items() if fit.peaks}
+def _distortion(shapes: Mapping[str, Mapping[str, np.ndarray]]) -> str:
     if not shapes:
         return ""
     return "<h2>Distortion</h2>" + _image(pictures.distortion_curves(shapes), "The distortion curve that was found")
@@ -90,7 +93,7 @@ def _sampler(fits: Mapping[str, SegmentFit], options: Options) -> str:
         return ""
     html = "<h2>EM trace</h2>" + _image(pictures.em_traces(traces), "Noise level, loss and mismatch at each step")
     # Before a network, the operator is only advice, and its curves are not what was applied.
-    if isinstance(options.restorer.operator, PhysicalOperator) and not isinstance(options.restorer, Hybrid):
+    if isinstance(options.prior.operator, PhysicalOperator) and not isinstance(options.prior.restorer, Hybrid):
         curves = pictures.effect_curves({label: describe(fit.operator_params) for label, fit in fits.items()})
         html += "<p>The sampler's operator in each segment, fitted to what the waveform stages left.</p>"
         html += _image(curves, "EQ curve, echoes, reverb level and decay times")
@@ -98,8 +101,8 @@ def _sampler(fits: Mapping[str, SegmentFit], options: Options) -> str:
 
 
 def _settings(options: Options) -> dict[str, Any]:
-    prior = options.prior
-    idle = () if options.restorer.operator or prior.typed.conditioned else ("sampler.", "operator.")
+    prior, restorer = options.prior, options.plan.restorer
+    idle = () if (restorer and restorer.operator) or prior.typed.conditioned else ("sampler.", "operator.")
     settings = {
         "prior": f"{prior.kind}, {prior.codec.name} codec",
         "fingerprint": prior.fingerprint[:12],

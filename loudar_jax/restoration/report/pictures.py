@@ -10,8 +10,6 @@ from matplotlib.figure import Figure
 
 from loudar_jax.audio.formats import AudioInfo
 from loudar_jax.codecs.sine_frames import short_spectra
-from loudar_jax.inverses.repairs.curve import straight
-from loudar_jax.inverses.repairs.peaks import Peaks
 from loudar_jax.restoration.take.segments import in_even_blocks
 from loudar_jax.sampling.state import Info
 
@@ -100,17 +98,17 @@ def effect_curves(effects: Mapping[str, Mapping[str, Any]]) -> Figure:
     return figure
 
 
-def distortion_curves(repairs: Mapping[str, Peaks]) -> Figure:
+def distortion_curves(repairs: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
     """The recording's amplitude against the dry one."""
     figure = Figure((_WIDTH, 4), layout="constrained")
     panel = figure.subplots()
     for label, peaks in repairs.items():
-        wet, dry, _ = peaks.curve or straight(np.array([-1, 1]))
+        wet, dry = peaks["wet"], peaks["dry"]
         scale, middle = np.abs(wet).max(), 0.02 * np.abs(wet).max()
         slope = np.diff(np.interp([-middle, middle], wet, dry))[0] / (2 * middle)
         (line,) = panel.plot(dry / (slope * scale), wet / scale, label=label)
         for end in (0, -1):
-            if peaks.flat_ends[end]:
+            if peaks["flat_ends"][end]:
                 onwards = np.array([1, 1.4]) * dry[end] / (slope * scale)
                 panel.plot(onwards, [wet[end] / scale] * 2, ":", color=line.get_color())
     panel.axline((0, 0), slope=1, color="#bbb", linewidth=1, zorder=0, label="No distortion")

@@ -1,1 +1,1 @@
-"""A recording as a stream: its levels, pauses and offset, and how it is cut and joined."""
+"""A recording as a stream: its levels, and how it is cut."""

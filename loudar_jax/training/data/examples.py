@@ -13,7 +13,7 @@ from loudar_jax.backend.cpu import host_device
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.effects.chains import random_chain
 from loudar_jax.effects.draws import log_uniform
-from loudar_jax.inverses.repairs.peaks import restore_peaks
+from loudar_jax.inverses.peaks.on_host import restore_peaks
 from loudar_jax.training.data import augment
 from loudar_jax.training.data.excerpts import Plan, Planner, render
 
@@ -70,7 +70,7 @@ class Recipe:
     def _degrade(self, dry: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         wet, steps = random_chain(dry, self.rate, rng, **self.chain)
         if self.declipped and any(step["effect"] == "clip" for step in steps) and rng.random() < self.declipped:
-            wet = restore_peaks(wet, self.rate, curve=False).audio
+            wet = restore_peaks(wet, self.rate, curve=False)
         return _level_pair(dry[self.lead_in :], wet[self.lead_in :], self.rate)
 
 

@@ -1,0 +1,163 @@
+"""A window through the prior, segment by segment: encode, estimate the clean latent, decode."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from loudar_jax.codecs.codec import Codec
+from loudar_jax.hybrid.restorer import told_to_keep
+from loudar_jax.hybrid.waveform.calls import Call, Samples, Steps
+from loudar_jax.hybrid.waveform.listening import summed
+from loudar_jax.hybrid.waveform.plan import Plan
+from loudar_jax.hybrid.waveform.segments import Segment, fitted, join, plan_segments
+from loudar_jax.restorers import Repaired, Restorer
+from loudar_jax.sampling.state import Info
+
+EXCERPTS = 3
+QUIETEST_EXCERPT = 0.01  # of the loudest one's power. A part that is 20 dB down holds only tails and noise
+_WINDOW_STRIDE = 1 << 16  # between the numbers of two windows' first segments
+
+
+class Order(NamedTuple):
+    """What the prior is to do with a group of channels."""
+
+    channels: slice
+    wanted: Any
+    kept: Samples  # 1 for each kind of effect that a selective network is to leave
+    min_level: Samples  # a quiet segment is taken to have this mean square
+
+
+class SegmentFit(NamedTuple):
+    segment: Segment
+    operator_params: Any
+    trace: Info | None
+
+
+class _Piece(NamedTuple):
+    order: Order
+    segment: Segment
+    number: Any  # with the key, it alone decides the noise
+    undone: Samples  # the audio after the stages, without DC, and padded
+    blended: Samples  # the same after only `strength` of the stages' change
+    peak_fill: Samples
+    valid: np.ndarray  # a mask over frames, 0 on the padding
+    wanted: Any
+
+
+def refine(
+    key: Array,
+    window: Any,
+    restorer: Restorer,
+    orders: Sequence[Order],
+    undone: Samples,
+    blended: Samples,
+    peak_fill: Samples,
+    strength: Any,
+    plan: Plan,
+) -> Steps[tuple[Samples, list[SegmentFit]]]:
+    """What the prior adds to `blended`. With a codec that makes the audio anew, it is the result itself."""
+    xp, codec = undone.__array_namespace__(), plan.codec
+    segments = plan_segments(undone.shape[1], plan.layout)
+
+    def piece(order: Order, segment: Segment) -> _Piece:
+        before, blend, fill = (x[order.channels, segment.start : segment.stop] for x in (undone, blended, peak_fill))
+        offset, spare = before.mean(axis=1, keepdims=True), plan.layout.length - before.shape[1]
+        before, blend, fill = (fitted(x, plan.layout.length) for x in (before - offset, blend - offset, fill))
+        valid = (np.arange(plan.frames) < plan.frames - max(spare, 0) // codec.hop).astype(np.float32)
+        number = window * np.uint32(_WINDOW_STRIDE) + np.uint32(segment.number)
+        return _Piece(order, segment, number, before, blend, fill, valid, order.wanted & before.any())
+
+    pieces = [piece(order, segment) for order in orders for segment in segments]
+    blank, is_heavy = np.zeros((plan.frames, codec.channels), np.float32), not codec.is_cheap
+    encoded = yield [Call(_encode, (codec,), (x.undone, x.order.min_level), x.wanted, blank, is_heavy) for x in pieces]
+    latents = [each.result for each in encoded]
+
+    def estimating(piece: _Piece, z_y: Samples, start: Any, share: float = 0.0) -> Call:
+        row = z_y, piece.valid, piece.number, start, piece.order.kept
+        return Call(_estimate, (restorer, key), row, piece.wanted, (z_y, start), share=share)
+
+    starts = [plan.first_fit if restorer.operator else None] * len(orders)
+    if starts[0] is not None and len(segments) > EXCERPTS:
+        # Every segment starts from the median operator of a few loud excerpts.
+        thirds = np.array_split(np.arange(len(pieces)).reshape(len(orders), -1), EXCERPTS, axis=1)
+        excerpts = [_loudest([(pieces[k], latents[k]) for k in part]) for third in thirds for part in third]
+        fits = yield [estimating(piece, z_y, starts[0]) for _, piece, z_y in excerpts]
+        rated = [(power, fit.result[1]) for (power, *_), fit in zip(excerpts, fits, strict=True)]
+        starts = [_median(rated[number :: len(orders)]) for number in range(len(orders))]
+
+    estimates = yield [
+        estimating(piece, z_y, starts[number // len(segments)], 0.5 / len(segments))
+        for number, (piece, z_y) in enumerate(zip(pieces, latents, strict=True))
+    ]
+    decoded = yield [
+        Call(
+            _decode,
+            (codec, restorer, key),
+            (piece.blended, piece.peak_fill, z_y, strength * (estimate.result[0] - z_y), piece.number),
+            piece.wanted,
+            xp.zeros(piece.blended.shape, np.float32),
+            is_heavy,
+        )
+        for piece, z_y, estimate in zip(pieces, latents, estimates, strict=True)
+    ]
+    results = [
+        (x.segment, fitted(y.result, x.segment.stop - x.segment.start)) for x, y in zip(pieces, decoded, strict=True)
+    ]
+    by_order = (results[first : first + len(segments)] for first in range(0, len(results), len(segments)))
+    change = summed([xp.concatenate(list(join(each, codec.keeps_phase)), axis=1) for each in by_order])
+    return change, [SegmentFit(x.segment, *y.notes) for x, y in zip(pieces, estimates, strict=True) if y.notes]
+
+
+def _loudest(candidates: list[tuple[_Piece, Samples]]) -> tuple[Samples, _Piece, Samples]:
+    """The power, the piece and the latent of the loudest candidate."""
+    pieces, latents = zip(*candidates, strict=True)
+    xp = pieces[0].undone.__array_namespace__()
+    powers = xp.stack([(piece.undone**2).sum() for piece in pieces])
+    number, wanted, z_y = (
+        xp.stack(each)[powers.argmax()] for each in ([x.number for x in pieces], [x.wanted for x in pieces], latents)
+    )
+    return powers.max(), pieces[0]._replace(number=number, wanted=wanted), z_y
+
+
+def _median(fits: list[tuple[Samples, Any]]) -> Any:
+    powers, params = zip(*fits, strict=True)
+    xp = powers[0].__array_namespace__()
+    least = QUIETEST_EXCERPT * xp.stack(powers).max()
+
+    def median(*values: Samples) -> Samples:
+        counted = [xp.where(power >= least, x, np.nan) for power, x in zip(powers, values, strict=True)]
+        return xp.nanmedian(xp.stack(counted), axis=0)
+
+    return jax.tree.map(median, *params)
+
+
+def _keys(key: Array, number: Array) -> Array:
+    return jax.random.split(jax.random.fold_in(key, number))
+
+
+def _encode(codec: Codec, audio: Array, min_level: Array) -> tuple[Array, None]:
+    return codec.encode_segment(audio.T, min_level), None
+
+
+def _estimate(
+    restorer: Restorer, key: Array, z_y: Array, valid: Array, number: Array, start: Any, kept: Array
+) -> tuple[tuple[Array, Any], tuple[Any, Info | None]]:
+    fit = told_to_keep(restorer, kept).estimate(_keys(key, number)[0], z_y, start, valid)
+    return (fit.z0, None if start is None else fit.operator_params), (fit.operator_params, fit.trace)
+
+
+def _decode(
+    codec: Codec,
+    restorer: Restorer,
+    key: Array,
+    audio: Array,
+    peak_fill: Array,
+    z_y: Array,
+    change: Array,
+    number: Array,
+) -> tuple[Array, None]:
+    restored = restorer.decode(codec, Repaired(audio.T, peak_fill.T, z_y), change, _keys(key, number)[1]).T
+    return restored - audio if codec.keeps_phase else restored, None

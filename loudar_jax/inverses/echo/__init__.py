@@ -1,0 +1,1 @@
+"""The inverse of discrete echoes, steady or wandering."""

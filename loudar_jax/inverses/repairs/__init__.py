@@ -1,1 +1,0 @@
-"""Declipping and echo cancellation. They run in NumPy, as their work depends on what they find."""
