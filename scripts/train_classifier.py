@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from loudar_jax.hybrid.classifier import SHAPES, SOUNDS, STRIDE, levels_of, logits, pitches_of
 from safetensors.numpy import save
 from scipy import signal
 
@@ -27,7 +28,6 @@ from loudar_jax.effects import ambience
 from loudar_jax.effects.chains import random_chain
 from loudar_jax.effects.filters import amplitude
 from loudar_jax.files import atomic_file
-from loudar_jax.hybrid.classifier import SHAPES, SOUNDS, STRIDE, levels_of, logits, pitches_of
 from loudar_jax.hybrid.pairs.path import coloured
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.training.config import load_config

@@ -7,17 +7,22 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from jax.tree_util import Partial
 
-from loudar_jax import load_prior
+from loudar_jax import load_prior, restore, restore_waveform
+from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
 from loudar_jax.codecs.mel import MelCodec
+from loudar_jax.effect_kinds import EFFECT_KINDS
 from loudar_jax.hybrid.losses import Pair, pair_loss
 from loudar_jax.hybrid.networks.two_stage import TwoStage
+from loudar_jax.hybrid.waveform.calls import Answer
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
+from loudar_jax.restoration import batching
 from loudar_jax.sampling.loop import restore_latent
 from tests.lowering import check_program
 
@@ -54,10 +59,31 @@ def test_the_sampler(precision):
     check_lowering(jax.vmap(restore_latent, (0, 0, None)), precision, KEYS, z_y, denoise)
 
 
-def test_the_bundled_prior(precision):
-    estimate = load_prior("voice").with_settings({"precision": precision}).estimate
-    z_y = jax.ShapeDtypeStruct((8, 384, 128), jnp.float32)
-    check_lowering(lambda keys, z_y, estimate: jax.vmap(estimate)(keys, z_y).z0, precision, KEYS, z_y, estimate)
+def test_the_whole_default_restore(precision):
+    prior, takes = load_prior("voice").with_settings({"precision": precision}), jnp.zeros((8, 96_000, 2))
+    check_lowering(jax.vmap(restore_waveform, (0, 0, None)), precision, KEYS, takes, prior)
+
+
+def test_every_program_that_the_command_runs(precision, monkeypatch):
+    """`restore` is called, and each batch that it would run is exported instead."""
+    texts = {}
+
+    def exporting(self, program, lock, shared, calls):
+        rows = jax.tree.map(lambda leaf: np.stack([leaf] * 2), calls[0].row)
+        function = batching._over_rows(calls[0].function, self._mesh, calls[0].is_heavy, calls[0].is_brief)
+        texts[function.__name__] = jax.export.export(function, platforms=["tpu", "cuda"])(shared, rows).mlir_module()
+        if function.__name__ in ("_listen", "_gram"):  # They decide how the rest is grouped.
+            return compute(self, program, lock, shared, calls)
+        return [Answer(jax.tree.map(lambda leaf: leaf + np.float32(1e-3), call.otherwise)) for call in calls]
+
+    compute, phrase = batching.Batcher._compute, sung_phrase(2.0, 44_100)
+    monkeypatch.setattr(batching.Batcher, "_compute", exporting)
+    prior = load_prior("voice").with_settings({"precision": precision})
+    with pytest.warns(UserWarning, match="removed no"):
+        restore(np.stack([phrase, 0.5 * phrase], axis=1), 44_100, prior, only=EFFECT_KINDS)
+    stages = {f"undo_{stage.name}" for stage in prior.plan().unguided + prior.plan().guided}
+    assert texts.keys() == stages | {"_listen", "_gram", "_encode", "_estimate", "_decode", "measure_block"}
+    check_program("\n".join(texts.values()), precision)
 
 
 @pytest.mark.parametrize(("optimizer", "depth"), [("adamw", "16"), ("muon", "2")])

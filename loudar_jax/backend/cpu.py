@@ -33,15 +33,25 @@ def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *operands
     return jax.lax.platform_dependent(*operands, cpu=on_cpu, default=elsewhere)
 
 
-@cache
 def low_memory_options() -> dict[str, Any]:
     """Options for the outermost `jit` of a large program. Left alone, XLA orders a CPU's work for concurrency."""
-    options: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+    return _accepted(xla_cpu_scheduler_type="CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
+
+
+def quick_compile_options() -> dict[str, Any]:
+    """Options for a program that is mostly FFTs and products, which run in libraries however it is compiled."""
+    lighter = _accepted(xla_backend_optimization_level=1, xla_llvm_disable_expensive_passes=True)
+    return lighter | _accepted(xla_cpu_use_fusion_emitters=False)
+
+
+@cache
+def _accepted(**options: Any) -> dict[str, Any]:
+    """The options if the backend is a CPU and this release of XLA has them, or else none."""
     if jax.default_backend() != "cpu":
         return {}
     try:
         jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:  # not every release has the option
+    except jax.errors.JaxRuntimeError:
         return {}
     return options
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from loudar_jax.backend.cpu import cores, low_memory_options
+from loudar_jax.backend.cpu import cores, low_memory_options, quick_compile_options
 from loudar_jax.hybrid.waveform.calls import Answer, Call, Steps, by_program
 from loudar_jax.settings import T
 
@@ -99,7 +99,7 @@ class Batcher:
 
         def of_size(rows: int) -> Any:
             if rows not in by_size:
-                by_size[rows] = lowered(call, shared, self._mesh, rows).compile()
+                by_size[rows] = _lowered(call, shared, self._mesh, rows).compile()
             return by_size[rows]
 
         most = self._a_device
@@ -113,18 +113,18 @@ class Batcher:
         return rows, of_size(rows)
 
 
-def lowered(call: Call, shared: Any, mesh: Mesh, a_device: int) -> jax.stages.Lowered:
+def _lowered(call: Call, shared: Any, mesh: Mesh, a_device: int) -> jax.stages.Lowered:
     """The program for a batch of such calls."""
 
     def batched(leaf: Any) -> jax.ShapeDtypeStruct:
         shape = a_device * mesh.size, *np.shape(leaf)
         return jax.ShapeDtypeStruct(shape, jax.numpy.result_type(leaf), sharding=NamedSharding(mesh, _SPLIT))
 
-    return _over_rows(call.function, mesh, call.is_heavy).lower(shared, jax.tree.map(batched, call.row))
+    return _over_rows(call.function, mesh, call.is_heavy, call.is_brief).lower(shared, jax.tree.map(batched, call.row))
 
 
 @cache
-def _over_rows(function: Callable[..., Any], mesh: Mesh, is_heavy: bool) -> Any:
+def _over_rows(function: Callable[..., Any], mesh: Mesh, is_heavy: bool, is_brief: bool) -> Any:
     def on_device(shared: Any, rows: Any) -> Any:
         if is_heavy or len(rows[0]) == 1:  # On a CPU, a batch axis of one costs a fifth more.
             return jax.lax.map(lambda row: function(*shared, *row), rows)
@@ -132,4 +132,5 @@ def _over_rows(function: Callable[..., Any], mesh: Mesh, is_heavy: bool) -> Any:
 
     on_device.__name__ = function.__name__
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(_WHOLE, _SPLIT), out_specs=_SPLIT, check_vma=False)
-    return jax.jit(sharded, compiler_options=low_memory_options() if is_heavy else None)
+    options = low_memory_options() if is_heavy else quick_compile_options() if is_brief else {}
+    return jax.jit(sharded, compiler_options=options)

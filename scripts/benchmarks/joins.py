@@ -5,6 +5,7 @@
 
 Each take is restored several times, slid along by a part of a segment. So the same notes fall near a join in one
 run and away from it in the others, and what is sung does not bias the ratio. Exits with 1 above 1.1.
+Only the first window of a take is used.
 """
 
 import argparse
@@ -19,11 +20,10 @@ from scipy.signal import fftconvolve
 from loudar_jax.audio.reading import read_audio
 from loudar_jax.audio.samples import resample
 from loudar_jax.codecs.mel import HOP, RATE, MelCodec
+from loudar_jax.hybrid.waveform.segments import BLOCK, WINDOW_BLOCKS, plan_segments
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.arrays import restore
-from loudar_jax.restoration.options import Options
-from loudar_jax.restoration.take.segments import plan_segments
 from loudar_jax.settings import parse_overrides
 
 SLIDES = 4
@@ -51,7 +51,7 @@ def frame_errors(dry: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 def slid_errors(dry: np.ndarray, wet: np.ndarray, prior: Prior) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each slide, the errors near joins and elsewhere, on the stretch that all slides share."""
-    layout = Options(prior).layout(RATE)
+    layout = prior.plan().layout
     stride = layout.length - layout.context - layout.fade
     joins = (len(dry) - layout.length) // stride - 1
     if joins < 2:
@@ -78,7 +78,7 @@ def main() -> None:
     prior = load_prior(arguments.prior).with_settings(parse_overrides(arguments.assignments))
     rows = []
     for take, room in itertools.product(arguments.takes, arguments.rooms):
-        dry = read_mono(take)
+        dry = read_mono(take)[: WINDOW_BLOCKS[-1] * BLOCK]
         errors = zip(*slid_errors(dry, in_room(dry, read_mono(room)), prior), strict=True)
         rows.append([np.concatenate(kind).mean() for kind in errors])
         print(

@@ -1,6 +1,6 @@
 """Time the paper's system beside the same loop in PyTorch, with the same random weights, on this machine.
 
-    python scripts/benchmarks/paper_system.py [step inner codec clip train] [--json FILE]
+    python scripts/benchmarks/paper_system.py [restore step inner codec clip train] [--json FILE]
 
 The peer needs the packages that scripts/check_parity.py names; without them, only loudar-jax is timed. Each side has a
 process of its own, and their runs alternate. A variant's first run, which compiles, is reported apart.
@@ -26,6 +26,7 @@ from typing import Any
 
 WORKS = {
     "matmul": "a product of two square matrices",
+    "restore": "the bundled `voice` prior, for a second of singing in a hall",
     "step": "a sampler step, for one clip",
     "inner": "the 10 updates of an M-step",
     "codec": "M2L encoding and decoding, for a second of audio",
@@ -43,14 +44,22 @@ def _prepare(side: str, work: str, setup: dict[str, Any]) -> tuple[list[str], di
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The two sides share a GPU.
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     module = importlib.import_module(f"side_{side}")
-    _variants.update(getattr(module, work)(setup))
+    _variants.update(getattr(module, work, lambda _: {})(setup))  # The peer has no bundled prior.
     return list(_variants), module.describe()
 
 
-def _worthwhile_precisions() -> list[str]:
+def worthwhile_precisions() -> list[str]:
     """Without units for bfloat16, PyTorch takes hundreds of times longer over it."""
-    precision = importlib.import_module("loudar_jax.backend.precision")
-    return list(dict.fromkeys(["float32", precision.resolve_precision("auto")]))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:  # so that we hold no device
+        return list(dict.fromkeys(["float32", worker.submit(_best_precision).result()]))
+
+
+def _best_precision() -> str:
+    return importlib.import_module("loudar_jax.backend.precision").resolve_precision("auto")
+
+
+def available_sides() -> list[str]:
+    return [OURS, PEER] if all(map(importlib.util.find_spec, ("torch", "stable_audio_tools", "linear_cae"))) else [OURS]
 
 
 def _run(variant: str) -> tuple[float, float]:
@@ -155,16 +164,13 @@ def main() -> None:
     options = parser.parse_args()
     if not set(options.works) <= set(WORKS) or min(options.rounds, options.codec_frames, *options.batches) < 1:
         parser.error(f"the works are {', '.join(WORKS)}, and numbers must be at least 1")
-    if not options.precisions:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:  # so that we hold no device
-            options.precisions = worker.submit(_worthwhile_precisions).result()
-    has_peer = all(map(importlib.util.find_spec, ("torch", "stable_audio_tools", "linear_cae")))
+    options.precisions = options.precisions or worthwhile_precisions()
     sizes = TINY if options.tiny else PAPER
     report: dict[str, Any] = {"format_version": 1, "machine": platform.platform(), "sizes": sizes}
     with tempfile.TemporaryDirectory() as folder:
         setup = {**vars(options), **sizes, "folder": Path(folder)}
         for work in (work for work in WORKS if work in ("matmul", *options.works)):
-            sides = measure(work, [OURS, PEER] if has_peer else [OURS], setup, options.rounds)
+            sides = measure(work, available_sides(), setup, options.rounds)
             report[work] = {"sides": sides, "summary": summarise(work, sides, report)}
             show(work, report[work])
             if options.json:

@@ -13,6 +13,8 @@ from flax.traverse_util import flatten_dict
 from jax.tree_util import Partial
 from safetensors.numpy import save_file
 
+import loudar_jax as lj
+from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.backend.cpu import keep_freed_memory, low_memory_options, reuse_training_memory
 from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs.m2l import codec as m2l
@@ -21,6 +23,7 @@ from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
 from loudar_jax.priors.convert.m2l_release import SIZE_NAMES, released_names
 from loudar_jax.priors.convert.stable_audio import released_name
+from loudar_jax.restoration.demo import RATE, in_a_hall
 from loudar_jax.sampling.loop import Fit, restore_latent
 from loudar_jax.sampling.state import Solver, unchanged
 from loudar_jax.training.cluster.sharding import make_mesh
@@ -79,12 +82,24 @@ def matmul(setup: Setup) -> Variants:
     return {name: (compiled(partial(einsum, "ij,jk->ik", precision=name), a, a), 1) for name in names}
 
 
+def restore(setup: Setup) -> Variants:
+    """From arrays to arrays, as the command does between reading and writing."""
+    keep_freed_memory()
+    seconds = 2 if setup["tiny"] else 6
+    clips = [(in_a_hall(sung_phrase(seconds, RATE, seed=seed % 4)), RATE) for seed in range(max(setup["batches"]))]
+    priors = {name: lj.load_prior("voice").with_settings({"precision": name}) for name in setup["precisions"]}
+    return {
+        f"{name}, batch {len(clips)}": (lambda prior=prior: list(lj.restore_many(clips, prior)), seconds * len(clips))
+        for name, prior in priors.items()
+    }
+
+
 def step(setup: Setup) -> Variants:
     keep_freed_memory()  # as the command does
 
     def run(keys: jax.Array, z_y: jax.Array, denoise: Partial) -> jax.Array:
         restore = partial(restore_latent, denoise=denoise, steps=STEPS_A_RUN)
-        return (jax.vmap(restore)(keys, z_y) if len(z_y) > 1 else restore(keys[0], z_y[0])).z0  # as the engine does
+        return (jax.vmap(restore)(keys, z_y) if len(z_y) > 1 else restore(keys[0], z_y[0])).z0  # as the command does
 
     return {
         f"{precision}, batch {batch}": (

@@ -29,6 +29,7 @@ class Call(NamedTuple):
     wanted: Any
     otherwise: Any  # the result where it is not wanted
     is_heavy: bool = False  # a device is to take one row at a time
+    is_brief: bool = True  # compiling it takes longer than running it
     share: float = 0.0  # of a window's work, for showing progress
 
 

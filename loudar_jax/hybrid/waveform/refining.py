@@ -77,7 +77,7 @@ def refine(
 
     def estimating(piece: _Piece, z_y: Samples, start: Any, share: float = 0.0) -> Call:
         row = z_y, piece.valid, piece.number, start, piece.order.kept
-        return Call(_estimate, (restorer, key), row, piece.wanted, (z_y, start), share=share)
+        return Call(_estimate, (restorer, key), row, piece.wanted, (z_y, start), is_brief=codec.is_cheap, share=share)
 
     starts = [plan.first_fit if restorer.operator else None] * len(orders)
     if starts[0] is not None and len(segments) > EXCERPTS:

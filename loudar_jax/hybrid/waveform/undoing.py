@@ -75,5 +75,5 @@ def program_of(stage: Stage, rate: int) -> Callable[..., tuple[Array, Verdict]]:
         level_db = 10 * jnp.log10((jnp.sum(change**2) + TINY) / (jnp.sum(undone.audio**2) + TINY))
         return change, Verdict(undone.evidence, level_db, undone.figures)
 
-    inverse.__name__ = f"undo_{stage.cue or 'own'}"
+    inverse.__name__ = f"undo_{stage.name if stage.cue else 'own'}"
     return inverse
