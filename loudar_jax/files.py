@@ -4,12 +4,37 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from loudar_jax.errors import LoudarError, UsageError, explaining
 
 CHECK_THE_DISK = "Check the path, its permissions and free space."
+
+_temporaries: set[Path] = set()
+
+
+@contextmanager
+def temporary_path(path: Path) -> Iterator[Path]:
+    """Delete the file or folder at `path` when the block ends, or when `remove_temporaries` is called."""
+    _temporaries.add(path)
+    try:
+        yield path
+    finally:
+        _remove(path)
+        _temporaries.discard(path)
+
+
+def remove_temporaries() -> None:
+    """For a process that is about to end without unwinding."""
+    for path in list(_temporaries):
+        _remove(path)
+
+
+def _remove(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+    with suppress(OSError):
+        path.unlink()
 
 
 def _hidden_sibling(path: Path) -> Path:
@@ -38,32 +63,25 @@ def _claim(temporary: Path, path: Path) -> None:
 @contextmanager
 def atomic_file(path: Path, overwrite: bool = True) -> Iterator[Path]:
     """Yield a temporary path, and rename it to `path` once the block has succeeded."""
-    temporary = _hidden_sibling(path)
-    with explaining(path, "write", CHECK_THE_DISK):
+    with temporary_path(_hidden_sibling(path)) as temporary, explaining(path, "write", CHECK_THE_DISK):
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            yield temporary
-            with temporary.open("rb+") as written:
-                os.fsync(written.fileno())
-            if overwrite:
-                temporary.replace(path)
-            else:
-                _claim(temporary, path)
-        finally:
-            temporary.unlink(missing_ok=True)
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        if overwrite:
+            temporary.replace(path)
+        else:
+            _claim(temporary, path)
 
 
 @contextmanager
 def atomic_folder(path: Path) -> Iterator[Path]:
     """Yield a temporary folder, and rename it to `path`, which must be absent or empty."""
     temporary = _hidden_sibling(path if path.name else path.absolute())
-    with explaining(path, "write", CHECK_THE_DISK):
+    with temporary_path(temporary), explaining(path, "write", CHECK_THE_DISK):
         temporary.mkdir(parents=True)
-        try:
-            yield temporary
-            temporary.replace(path)
-        finally:
-            shutil.rmtree(temporary, ignore_errors=True)
+        yield temporary
+        temporary.replace(path)
 
 
 def write_text(path: Path, text: str, overwrite: bool = True) -> None:

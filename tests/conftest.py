@@ -46,9 +46,11 @@ def no_kept_programs():
 
 
 @pytest.fixture
-def loudar(capsys):
+def loudar(capsys, monkeypatch):
     """Run the command in this process: `loudar("restore", path).status`."""
-    from loudar_jax.cli import main
+    from loudar_jax.cli import main, terminal
+
+    monkeypatch.setattr(terminal, "LOG_EVERY_SECONDS", 86_400)  # or what it prints would depend on the machine's speed
 
     def run(*arguments):
         capsys.readouterr()

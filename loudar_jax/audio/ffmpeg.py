@@ -27,8 +27,10 @@ def fraction(ratio: Any) -> Fraction:
     return Fraction(ratio.numerator, ratio.denominator) if ratio and ratio.denominator else Fraction(0)
 
 
-def default_track(source: InputContainer) -> av.AudioStream | None:
-    """The audio track that a player would choose."""
+def choose_track(source: InputContainer, number: int | None) -> av.AudioStream | None:
+    """The sound track of this number, from 1, or else the one that a player would choose."""
+    if number is not None:
+        return next((track for track in source.streams.audio[number - 1 : number] if track.codec_context), None)
     tracks = [track for track in source.streams.audio if track.codec_context is not None]
     return max(tracks, key=lambda track: bool(track.disposition & Disposition.default), default=None)
 

@@ -54,6 +54,10 @@ class AudioInfo(NamedTuple):
     def seconds(self) -> float:
         return self.frames / self.rate
 
+    def notes_on(self, name: object) -> list[str]:
+        short = [f"is shorter than its header says. Took the {self.seconds:.1f} s it holds."] * self.truncated
+        return [f"{name}: {note}" for note in (*short, *self.notes)]
+
 
 def check_limits(name: object, rate: int, channels: int, frames: int) -> None:
     if not MIN_RATE <= rate <= MAX_RATE:
@@ -62,6 +66,11 @@ def check_limits(name: object, rate: int, channels: int, frames: int) -> None:
         raise LoudarError(f"{name}: has {channels} channels, and the limit is {MAX_CHANNELS}. Split it by channel.")
     if frames > MAX_HOURS * 3600 * rate:
         raise LoudarError(f"{name}: is longer than the limit of {MAX_HOURS} hours. Cut it into parts.")
+
+
+def no_such_track(name: object, number: int, tracks: int) -> LoudarError:
+    remedy = "Leave --track out." if tracks == 1 else f"Give --track 1 to {tracks}."
+    return LoudarError(f"{name}: has no sound track {number}. {remedy}")
 
 
 def changes_part_way(name: object, frames: int, before: tuple[int, int], after: tuple[int, int]) -> LoudarError:

@@ -6,6 +6,7 @@ import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,34 +17,53 @@ from loudar_jax.audio.formats import AudioInfo, Encoding, check_finite, check_li
 from loudar_jax.errors import LoudarError, no_such_file
 
 
-def probe(path: Path | str) -> AudioInfo:
+class Track(NamedTuple):
+    """One sound track of a file. A plain path stands for its default track."""
+
+    path: Path
+    number: int | None = None  # from 1
+
+    @property
+    def name(self) -> str:
+        return self.path.name
+
+
+Source = Path | str | Track
+
+
+def _as_track(source: Source) -> Track:
+    return source if isinstance(source, Track) else Track(Path(source))
+
+
+def probe(source: Source) -> AudioInfo:
     """The rate, channels, exact length and encoding of a file."""
-    return _inspect(Path(path))[0]
+    return _inspect(_as_track(source))[0]
 
 
-def probe_encoding(path: Path) -> Encoding:
-    """Read the encoding from the header alone. `probe` may have to decode the whole file."""
+def probe_encoding(source: Source) -> Encoding:
+    """Read the encoding, and check the limits, from the header alone. `probe` may have to decode the whole file."""
+    path, number = _as_track(source)
     with _readable(path):
-        return find_encoding(path)
+        return find_encoding(path, number)
 
 
-def read_audio(path: Path | str, start: int = 0, frames: int | None = None) -> tuple[np.ndarray, int]:
+def read_audio(source: Source, start: int = 0, frames: int | None = None) -> tuple[np.ndarray, int]:
     """Float32 (samples, channels) and the rate. A range that passes the end of the file comes back short."""
-    info = probe(path)
+    info = probe(source)
     nothing = np.zeros((0, info.channels), np.float32)
-    return np.concatenate([nothing, *read_blocks(path, start, frames)]), info.rate
+    return np.concatenate([nothing, *read_blocks(source, start, frames)]), info.rate
 
 
-def read_blocks(path: Path | str, start: int = 0, frames: int | None = None) -> Iterator[np.ndarray]:
+def read_blocks(source: Source, start: int = 0, frames: int | None = None) -> Iterator[np.ndarray]:
     """The same samples as `read_audio`, in consecutive pieces of any size."""
-    path = Path(path)
-    info, parts = _inspect(path)
+    track = _as_track(source)
+    info, parts = _inspect(track)
     stop = info.frames if frames is None else min(info.frames, start + frames)
     offset = 0
     for part in parts:
         first, last = max(start, offset), min(stop, offset + part.info.frames)
         if first < last:
-            yield from _read_part(path, part, offset, first, last)
+            yield from _read_part(track.path, part, offset, first, last)
         offset += part.info.frames
 
 
@@ -64,9 +84,9 @@ def _read_part(path: Path, part: Part, offset: int, start: int, stop: int) -> It
     raise LoudarError(f"{path}: is damaged: it ends at {position / part.info.rate:.2f} s, early. Export it again.")
 
 
-def _inspect(path: Path) -> tuple[AudioInfo, list[Part]]:
-    with _readable(path) as status:
-        return _inspect_version(path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+def _inspect(track: Track) -> tuple[AudioInfo, list[Part]]:
+    with _readable(track.path) as status:
+        return _inspect_version(*track, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
 
 
 @contextmanager
@@ -86,8 +106,8 @@ def _readable(path: Path) -> Iterator[os.stat_result]:
 
 
 @functools.lru_cache(maxsize=4096)
-def _inspect_version(path: Path, version: tuple[int, ...]) -> tuple[AudioInfo, list[Part]]:
-    parts = find_parts(path)
+def _inspect_version(path: Path, number: int | None, version: tuple[int, ...]) -> tuple[AudioInfo, list[Part]]:
+    parts = find_parts(path, number)
     info = describe(path, parts)
     if info.frames == 0:
         raise LoudarError(f"{path}: is empty: it has a header but no samples. Export it again.")

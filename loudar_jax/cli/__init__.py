@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from loudar_jax.cli import check, convert, degrade, demo, evaluate, inspect, listen, restore, sample, train
+from loudar_jax.cli.stopping import tidying_on_signals
 from loudar_jax.cli.terminal import complain
 from loudar_jax.errors import LoudarError, UsageError
 
@@ -53,7 +54,8 @@ def main(arguments: list[str] | None = None) -> None:
     # NumPy's products here are small, and its idle threads would spin on the cores that JAX needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        app(arguments, prog_name="loudar")
+        with tidying_on_signals():
+            app(arguments, prog_name="loudar")
     except LoudarError as error:
         complain(error)
         sys.exit(2 if isinstance(error, UsageError) else 1)

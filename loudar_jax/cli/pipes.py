@@ -42,6 +42,9 @@ class Pipes:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would try again at exit
             raise LoudarError(f"stdout: cannot write ({error.strerror}). Check what reads it.") from error
 
+    def as_given(self, source: object) -> str:
+        return PIPE if str(source) in self.names else str(source)
+
     def named(self, message: object) -> str:
         text = str(message)
         for path, name in sorted(self.names.items(), reverse=True):

@@ -13,10 +13,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from loudar_jax.cli.inputs import AsJson, PriorName, TrackNumber, exit_if_all_refused, print_json, tell_failure
 from loudar_jax.cli.pipes import PIPE, Pipes, open_pipes
-from loudar_jax.cli.terminal import Assignments, Overwrite, Plugins, Seed, complain, progress_bar, say
+from loudar_jax.cli.stopping import die_of
+from loudar_jax.cli.terminal import Assignments, Overwrite, Plugins, Seed, progress_bar, say
 from loudar_jax.effect_kinds import EFFECT_KINDS, kinds_to_keep
-from loudar_jax.errors import UsageError, no_such_file
+from loudar_jax.errors import UsageError
 from loudar_jax.plugins import load_plugins
 from loudar_jax.priors.finding import local_prior, means_auto
 from loudar_jax.settings import Settings, parse_overrides
@@ -44,7 +46,7 @@ def restore(
             "-o", "--output", metavar="OUT", help="A file, a folder, or - for a pipe. By default, INPUT.restored."
         ),
     ] = None,
-    prior: Annotated[str, typer.Option(metavar="NAME|FOLDER|REPO", help="voice, guitar, auto, or another.")] = "voice",
+    prior: PriorName = "auto",
     seed: Seed = 0,
     steps: Annotated[int | None, typer.Option(min=1, help="Sampler steps. By default, the prior's own.")] = None,
     strength: Annotated[float, typer.Option(min=0, max=1, help="From 0, untouched, to 1, fully restored.")] = 1.0,
@@ -70,6 +72,8 @@ def restore(
     rate: Annotated[int | None, typer.Option(metavar="HZ", help="Resample the output.")] = None,
     mono: Annotated[bool, typer.Option("--mono", help="Mix the output down.")] = False,
     name: Annotated[str | None, typer.Option(metavar="TEMPLATE", help="For each output, as in {stem}_dry.")] = None,
+    track: TrackNumber = None,
+    as_json: AsJson = False,
 ) -> None:
     """Take reverb, echo and other unknown effects off recordings.
 
@@ -83,9 +87,11 @@ def restore(
     source = prior if means_auto(prior) else local_prior(prior) or prior
     pipes, to_pipe = context.with_resource(open_pipes()), out == PIPE or (inputs == [PIPE] and out is None)
     if to_pipe:
-        out = _piped_output(pipes, inputs, report or removed or name is not None)
+        out = _piped_output(pipes, inputs, report or removed or name is not None or as_json)
     inputs = [pipes.read()] if inputs == [PIPE] else inputs
-    _refuse_early(inputs, out, profile, delivery)
+    traces = locate(profile) if profile else None
+    _check_call(inputs, out, delivery)
+    exit_if_all_refused(pipes, inputs, track, as_json)
 
     with _importing():
         import jax
@@ -94,7 +100,6 @@ def restore(
         from loudar_jax.distributed import join_cluster
         from loudar_jax.profiling import Trace
         from loudar_jax.restoration.files.folders import restore_files
-        from loudar_jax.restoration.findings import in_words
         from loudar_jax.restoration.options import as_priors
 
     prepare_process()
@@ -105,7 +110,7 @@ def restore(
         say("With this codec, each segment can take minutes on a CPU. Progress is shown after each batch.")
     others: list[Location] = []
     several = share[1] * jax.process_count() > 1
-    trace = Trace(locate(profile) if profile else None, f"shard-{share[0]}-{jax.process_index()}" if several else "")
+    trace = Trace(traces, f"shard-{share[0]}-{jax.process_index()}" if several else "")
     try:
         with progress_bar("Restoring") as advance, closing(trace):
             trace.start()
@@ -119,19 +124,17 @@ def restore(
                 overwrite=overwrite,
                 batch_size=batch_size,
                 progress=_ending(trace, advance),
-                on_outcome=partial(_tell, pipes, to_pipe),
-                on_found=lambda path, found: say(f"{pipes.named(path)}: found {in_words(found)}"),
+                on_outcome=partial(_tell, pipes, to_pipe, as_json),
                 on_passed_over=others.append,
                 shard=share,
                 only=only,
                 keep=keep,
+                track=track,
                 **delivery,
             )
     except KeyboardInterrupt:
         say("Stopped. Run the same command again to go on from the last finished file.")
-        # A normal exit would wait for the batches that the devices have been given, which can take minutes.
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-        signal.raise_signal(signal.SIGINT)
+        die_of(signal.SIGINT)
         raise
     _summarise(outcomes, others)
     if any(outcome.error for outcome in outcomes):
@@ -149,14 +152,8 @@ def _importing() -> Iterator[None]:
         gc.enable()
 
 
-def _refuse_early(inputs: list[str], out: str | None, profile: str | None, delivery: dict[str, Any]) -> None:
-    """Check the paths and the output options before importing JAX, so that errors come quickly."""
-    places = [locate(place) for place in (*inputs, out or "", profile or "")][: len(inputs)]
-    if all(isinstance(place, Path) and _is_missing(place) for place in places):
-        for place in places:
-            complain(no_such_file(place))
-        sys.exit(1)
-
+def _check_call(inputs: list[str], out: str | None, delivery: dict[str, Any]) -> None:
+    """Check the output options before importing JAX, so that errors come quickly."""
     from loudar_jax.restoration.files.delivery import Delivery
     from loudar_jax.restoration.files.targets import check_call
 
@@ -169,18 +166,9 @@ def _piped_output(pipes: Pipes, inputs: list[str], needs_names: bool) -> str:
     if len(inputs) > 1 or is_folder(locate(inputs[0])):
         raise UsageError("-o -: a pipe cannot hold several recordings. Give one input, or give -o a folder.")
     if needs_names:
-        raise UsageError(
-            "-o -: a pipe holds one file, and has no name. For --report, --removed or --name, give -o one."
-        )
+        remedy = "For --report, --removed, --name or --json, give -o one."
+        raise UsageError(f"-o -: a pipe holds one file, and has no name. {remedy}")
     return pipes.output_folder()
-
-
-def _is_missing(path: Path) -> bool:
-    try:
-        path.stat()
-    except OSError as error:
-        return isinstance(error, FileNotFoundError)
-    return False
 
 
 def _adjusted(prior: "Prior", fast: bool, steps: int | None, overrides: Settings) -> "Prior":
@@ -234,14 +222,22 @@ def _summarise(outcomes: list["Outcome"], others: list[Location]) -> None:
         say(f"Skipped {outcomes[0].output}, which is finished already.")
 
 
-def _tell(pipes: Pipes, to_pipe: bool, outcome: "Outcome") -> None:
+def _tell(pipes: Pipes, to_pipe: bool, as_json: bool, outcome: "Outcome") -> None:
+    from loudar_jax.restoration.findings import in_words
+
     if to_pipe:
         pipes.names[str(outcome.output)] = "stdout"
     if outcome.error:
-        complain(pipes.named(outcome.error))
-    elif to_pipe:
+        tell_failure(pipes, outcome.source, outcome.error, as_json)
+        return
+    if to_pipe:
         pipes.send(Path(str(outcome.output)))
     elif not outcome.skipped:
         say(f"Wrote {outcome.output}" + (f" and {outcome.report}" if outcome.report else ""))
     for note in outcome.notes:
         say(pipes.named(note))
+    if as_json:
+        measured = {"skipped": True} if outcome.skipped else {"change_db": outcome.change_db, "found": outcome.found}
+        print_json(pipes, outcome.source, output=str(outcome.output), seconds=outcome.seconds, **measured)
+    elif outcome.found is not None:
+        say(f"{pipes.named(outcome.source)}: found {in_words(outcome.found)}")

@@ -86,10 +86,8 @@ def write_text(location: Location, text: str) -> None:
         files.write_text(location, text)
 
 
-@contextlib.contextmanager
-def scratch_folder() -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix="loudar-", ignore_cleanup_errors=True) as folder:
-        yield Path(folder)
+def scratch_folder() -> contextlib.AbstractContextManager[Path]:
+    return files.temporary_path(Path(tempfile.mkdtemp(prefix="loudar-")))
 
 
 def local_files(folder: Path) -> dict[str, Path]:

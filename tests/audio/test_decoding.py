@@ -1,5 +1,6 @@
 import struct
 
+import av
 import numpy as np
 import pytest
 import soundfile as sf
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from loudar_jax.audio import ogg
 from loudar_jax.audio.decoding.mpeg import find_streams
 from loudar_jax.audio.decoding.parts import Edit, apply_edits, edited_length, find_edits
-from loudar_jax.audio.reading import probe, probe_encoding, read_audio
+from loudar_jax.audio.reading import Track, probe, probe_encoding, read_audio
 from loudar_jax.audio.spans import Excerpt, Span
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.errors import LoudarError
@@ -104,7 +105,13 @@ def test_an_mp3_with_a_hole_or_no_end_says_so(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "frames"),
-    [("joined.mp3", 288_000), ("zeros_after.mp3", 144_000), ("id3_first.wav", 48_000), ("chained.ogg", 288_000)],
+    [
+        ("joined.mp3", 288_000),
+        ("zeros_after.mp3", 144_000),
+        ("id3_first.wav", 48_000),
+        ("chained.ogg", 288_000),
+        ("voice_note.amr", 40_000),
+    ],
 )
 def test_reported_files_are_read_whole(shared, name, frames):
     assert len(read_audio(shared / "cases" / name)[0]) == frames
@@ -167,7 +174,51 @@ def test_sound_from_before_the_picture_is_kept_and_told(tmp_path, codec, early):
 def test_the_default_track_is_taken_and_the_others_are_told(tmp_path, suffix):
     path = mux(tmp_path / f"a{suffix}", "pcm_s16le", [(0, noise())], [(0, noise(seed=1))], picture_at=0, default=1)
     np.testing.assert_allclose(read_audio(path)[0][:, 0], noise(seed=1), atol=1e-4)
-    assert "has 2 audio tracks. Took track 2" in probe(path).notes[0]
+    assert probe(path).notes == ("has 2 sound tracks. Took track 2. Add --track N for another.",)
+    np.testing.assert_allclose(read_audio(Track(path, 1))[0][:, 0], noise(), atol=1e-4)
+    assert not probe(Track(path, 1)).notes
+    with pytest.raises(LoudarError, match=r"has no sound track 3. Give --track 1 to 2"):
+        probe(Track(path, 3))
+
+
+def test_each_track_of_an_ogg_can_be_taken(tmp_path):
+    path = mux(tmp_path / "a.ogg", "libopus", [(0, noise())], [(0, noise(seed=1))])
+    for seed in (0, 1):
+        assert np.corrcoef(read_audio(Track(path, seed + 1))[0][:RATE, 0], noise(seed=seed))[0, 1] > 0.9
+    assert "has 2 sound tracks" in probe(path).notes[0]
+
+
+@pytest.mark.parametrize("suffix", [".wav", ".flac", ".ogg", ".mp3"])
+def test_a_plain_file_has_one_track(tmp_path, suffix):
+    write_audio(path := tmp_path / f"a{suffix}", noise(0.2), RATE)
+    assert probe(Track(path, 1)) == probe(path)
+    with pytest.raises(LoudarError, match=r"has no sound track 2. Leave --track out"):
+        probe_encoding(Track(path, 2))
+
+
+def test_the_pauses_that_a_voice_note_leaves_out_become_silence(tmp_path):
+    speech, noise_level, nothing = b"\x3c" + bytes(range(31)), b"\x44" + bytes(5), b"\x7c"  # AMR's frames, of 20 ms
+    frames = [nothing, *[speech] * 30, noise_level, nothing, nothing, *[speech] * 30, noise_level]
+    (tmp_path / "a.amr").write_bytes(b"#!AMR\n" + b"".join(frames))
+    audio, rate = read_audio(tmp_path / "a.amr")
+    assert rate == 8_000
+    assert audio.reshape(-1, 160).any(axis=1).tolist() == [frame == speech for frame in frames]
+    assert probe(tmp_path / "a.amr").notes[0].startswith("0.100 s of it holds no sound")
+
+
+def test_a_damaged_packet_becomes_silence_and_a_track_of_them_is_refused(tmp_path):
+    content, whole = encoded(tmp_path / "a.m4a", noise())
+    with av.open(str(tmp_path / "a.m4a")) as source:
+        places = [(packet.pos, packet.size) for packet in source.demux() if packet.size]
+    for name, ruined in {"one": places[20:21], "all": places}.items():
+        damaged = bytearray(content)
+        for at, size in ruined:
+            damaged[at : at + size] = b"\x40" * size
+        (tmp_path / name).write_bytes(damaged)
+    np.testing.assert_allclose(read_audio(tmp_path / "one")[0][30_000:], whole[30_000:], atol=1e-3)
+    assert probe(tmp_path / "one").notes[0].startswith("0.021 s of it holds no sound")
+    with pytest.raises(LoudarError, match="damaged"):
+        probe(tmp_path / "all")
 
 
 def test_the_reported_video_starts_late(shared):

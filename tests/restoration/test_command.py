@@ -1,5 +1,9 @@
+import json
 import os
 import shutil
+import subprocess
+import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +13,7 @@ import soundfile as sf
 from loudar_jax.audio.formats import Encoding
 from loudar_jax.audio.reading import probe, read_audio
 from loudar_jax.audio.writing import write_audio
+from loudar_jax.cli import terminal
 from loudar_jax.errors import LoudarError
 from loudar_jax.restoration.arrays import restore
 from loudar_jax.restoration.files import jobs
@@ -64,6 +69,41 @@ def test_out_names_a_format(command, name):
     assert command(take("take.wav"), "-o", name).status == 0
     assert probe(name).frames == probe("take.wav").frames
     assert "finished already" in command("take.wav", "-o", name).stderr
+
+
+def test_json_has_a_line_for_each_file(command):
+    take("in/a.wav", seconds=0.5), Path("in/b.wav").touch(), write_audio("in/c.wav", np.zeros(4_800), 48_000)
+    lines = {line["file"]: line for line in map(json.loads, command("in", "--json").stdout.splitlines())}
+    before, after = read_audio("in/a.wav")[0], read_audio("in.restored/a.wav")[0]
+    common = {"file": "in/a.wav", "output": "in.restored/a.wav", "seconds": 0.5}
+    change = pytest.approx(-snr_db(before, after), abs=0.06)
+    assert isinstance(lines["in/a.wav"].pop("found"), list)
+    assert lines["in/a.wav"] == common | {"change_db": change}
+    assert ("is empty" in lines["in/b.wav"]["error"], lines["in/c.wav"]["change_db"]) == (True, -120)
+    assert json.loads(command("in/a.wav", "-o", "in.restored", "--json").stdout) == common | {"skipped": True}
+
+
+def test_the_change_is_measured_before_any_conversion(tmp_path, halving):
+    (outcome,) = restore_files(take(tmp_path / "a.wav", seconds=2), prior=halving, rate=8_000)
+    assert (outcome.seconds, outcome.change_db) == (2, pytest.approx(-6, abs=0.15))
+
+
+def test_a_log_gets_lines_of_progress(monkeypatch):
+    lines, heard = [], threading.Event()
+    monkeypatch.setattr(terminal, "LOG_EVERY_SECONDS", 0.01)
+    monkeypatch.setattr(terminal, "say", lambda line: lines.append(line) or ("25%" in line and heard.set()))
+    with terminal.progress_bar("Restoring") as advance:
+        advance(1, 4)
+        assert heard.wait(60)
+    assert lines[-1].startswith("Restoring: 25% after 0:0")
+
+
+@pytest.mark.parametrize("call", ["restore a.wav -o b.wav", "inspect a.wav"])
+def test_a_file_past_a_limit_is_refused_before_jax_loads(tmp_path, call):
+    sf.write(tmp_path / "a.wav", np.zeros((9, 65)), 48_000)
+    arguments = [sys.executable, "-X", "importtime", "-m", "loudar_jax", *call.split()]
+    done = subprocess.run(arguments, capture_output=True, text=True, cwd=tmp_path)
+    assert (done.returncode, "a.wav: has 65 channels" in done.stderr, " jax\n" in done.stderr) == (1, True, False)
 
 
 def test_m2l_restores_files_too(tmp_path, m2l_prior):
@@ -184,6 +224,8 @@ def test_an_output_that_cannot_be_written_does_not_stop_the_rest(command):
         ["a.wav", "-o", "a.txt"],
         ["a.wav", "b.wav", "-o", "c.wav"],
         ["a.wav", "--strength", "2"],
+        ["a.wav", "--track", "0"],
+        ["a.wav", "-o", "-", "--json"],
         ["a.wav", "--strength", "nan"],
         ["a.wav", "--set", "nonsense=1"],
         ["a.wav", "--set", "segment.context=99"],

@@ -124,7 +124,8 @@ def test_a_pipe_is_read_and_written(prior_folder, mel_prior, tmp_path):
     done = subprocess.run(call, input=streamed, capture_output=True, cwd=tmp_path, check=True)
     assert done.stdout.startswith(b"fLaC")
     assert snr_db(lj.restore(STEREO, RATE, mel_prior), sf.read(io.BytesIO(done.stdout))[0]) > 50
-    assert (done.stderr, listing(tmp_path)) == (b"stdin: found nothing\n", ["a.wav"])
+    said = [line for line in done.stderr.splitlines() if not line.startswith(b"Restoring: ")]
+    assert (said, listing(tmp_path)) == ([b"stdin: found nothing"], ["a.wav"])
 
 
 def test_what_is_piped_in_is_called_stdin(command, monkeypatch):

@@ -1,5 +1,6 @@
 """What `loudar restore` keeps, says and skips, with the files that people bring."""
 
+import json
 import shutil
 import struct
 from pathlib import Path
@@ -32,8 +33,22 @@ def test_videos_in_a_folder_are_restored_and_other_files_counted(command):
     assert outcome.status == 0
     assert sorted(path.name for path in Path("card.out").iterdir()) == ["a.MOV.wav", "a.wav", "b.wav"]
     assert position(noise(0.3), read_audio("card.out/b.wav")[0]) == pytest.approx(0.25 * RATE, abs=48)
-    assert "card/b.mkv: has 2 audio tracks" in outcome.stderr
+    assert "card/b.mkv: has 2 sound tracks" in outcome.stderr
     assert "3 restored, 0 skipped as finished, 0 failed. 4 other files not taken as audio (.txt," in outcome.stderr
+
+
+def test_a_track_is_chosen_for_restoring_and_inspecting(command, loudar, prior_folder):
+    mux(Path("a.mkv"), "pcm_s16le", [(0, noise(0.2))], [(0, noise(0.3, seed=1))])
+    chosen = command("a.mkv", "--track", 2, "--removed", "--report")
+    assert (chosen.status, "sound tracks" in chosen.stderr) == (0, False)
+    parts = [read_audio(name)[0][:, 0] for name in ("a.restored.wav", "a.restored.removed.wav")]
+    np.testing.assert_allclose(sum(parts), noise(0.3, seed=1), atol=1e-4)
+    assert "0.3 s, 48000 Hz" in Path("a.restored.html").read_text(encoding="utf-8")
+    assert "another input, prior or settings" in command("a.mkv", "--track", 1).stderr
+    inspect = ("inspect", "a.mkv", "--prior", prior_folder)
+    assert "Took track 1. Add --track N" in loudar(*inspect).stderr
+    assert loudar(*inspect, "--track", 2)[::2] == (0, "")
+    assert "no sound track 3" in json.loads(loudar(*inspect, "--track", 3, "--json").stdout)["error"]
 
 
 def test_a_damaged_video_in_a_folder_fails_and_so_does_a_mute_one_that_is_named(tmp_path, halving):
@@ -41,7 +56,7 @@ def test_a_damaged_video_in_a_folder_fails_and_so_does_a_mute_one_that_is_named(
     mute = mux(tmp_path / "mute.mov", "aac", picture_at=0)
     (damaged,), (named,) = restore_files(tmp_path, prior=halving), restore_files(mute, prior=halving)
     assert "a.mov: is not audio, or is damaged" in str(damaged.error)
-    assert "mute.mov: has no audio track" in str(named.error)
+    assert "mute.mov: has no sound track" in str(named.error)
 
 
 @pytest.mark.parametrize("inputs", [["in"], ["in/a.wav", "b.wav"]])

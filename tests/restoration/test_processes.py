@@ -132,10 +132,12 @@ def test_the_processes_of_a_cluster_split_the_files_once(start, tmp_path, prior_
         assert snr_db(read_audio(outcome.output)[0], read_audio(tmp_path / "out" / outcome.output.name)[0]) > 40
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_signal_leaves_no_partial_output(start, tmp_path, prior_folder, user_cache, stop):
     write_audio(tmp_path / "a.wav", voice(60, 8_000), 8_000)
-    process = start(tmp_path / "a.wav", "-o", tmp_path / "out/", "--prior", prior_folder, "--steps", 300)
+    (scratch := tmp_path / "tmp").mkdir()
+    call = tmp_path / "a.wav", "-o", tmp_path / "out/", "--prior", prior_folder, "--steps", 300
+    process = start(*call, TMPDIR=str(scratch))
     while not (tmp_path / "out").exists():  # made once the first segment is done
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.05)
@@ -144,4 +146,5 @@ def test_a_signal_leaves_no_partial_output(start, tmp_path, prior_folder, user_c
     assert status == -stop
     assert "Traceback" not in said
     assert not list((tmp_path / "out").iterdir())
+    assert stop == signal.SIGKILL or not list(scratch.iterdir())
     assert list((user_cache / "compiled").iterdir())

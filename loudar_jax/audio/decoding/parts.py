@@ -71,3 +71,4 @@ class Part(NamedTuple):
     info: AudioInfo
     demuxer: str | None = None  # FFmpeg's; none where libsndfile reads it
     edits: tuple[Edit, ...] = ()
+    track: int | None = None

@@ -6,7 +6,7 @@ from pathlib import Path
 from loudar_jax.audio.decoding import sndfile, tracks
 from loudar_jax.audio.decoding.mpeg import find_streams
 from loudar_jax.audio.decoding.parts import Part
-from loudar_jax.audio.formats import AudioInfo, Encoding, changes_part_way
+from loudar_jax.audio.formats import AudioInfo, Encoding, changes_part_way, check_limits
 from loudar_jax.audio.metadata import apple, id3, riff
 from loudar_jax.audio.metadata.chunks import Order
 from loudar_jax.audio.ogg import find_links
@@ -17,34 +17,43 @@ _UNKNOWN_SIZE = 2**62  # or in a field of 64 bits, a huge one
 _PADDING = 8  # bytes. Some writers count it, and leave it out
 
 
-def find_parts(path: Path) -> list[Part]:
+def find_parts(path: Path, track: int | None) -> list[Part]:
     with mapped(path) as data:
         content = Span(id3.content_start(data), len(data))
         if data[content.start : content.start + 4] == b"OggS" and (links := find_links(data, content.start)):
             return [
-                (streams == 1 and sndfile.probe(path, span)) or tracks.probe(path, [span]) for span, streams in links
+                (streams == 1 and _native(path, span, track)) or tracks.probe(path, [span], track)
+                for span, streams in links
             ]
-        if not (part := sndfile.probe(path, content)):
-            is_mpeg = tracks.probe_encoding(path, content).container == "MP3"
+        if not (part := _native(path, content, track)):
+            is_mpeg = tracks.probe_encoding(path, content, track).container == "MP3"
             if is_mpeg and (parts := _mpeg_parts(path, data, content.start)):
                 return parts
-            part = tracks.probe(path, [content])
+            part = tracks.probe(path, [content], track)
         truncated = part.info.truncated or is_cut_off(data, content.start)
         return [part._replace(info=part.info._replace(truncated=truncated))]
 
 
-def find_encoding(path: Path) -> Encoding:
+def find_encoding(path: Path, track: int | None) -> Encoding:
     """Read the encoding from the header, without decoding any audio."""
     with mapped(path) as data:
         content = Span(id3.content_start(data), len(data))
-    part = sndfile.probe(path, content)
-    return part.info.encoding if part else tracks.probe_encoding(path, content)
+    part = _native(path, content, track)
+    return part.info.encoding if part else tracks.probe_encoding(path, content, track)
+
+
+def _native(path: Path, span: Span, track: int | None) -> Part | None:
+    """The part as libsndfile reads it, which knows only a first track."""
+    part = sndfile.probe(path, span) if track in (None, 1) else None
+    if part:
+        check_limits(path, *part.info[:3])
+    return part
 
 
 def _mpeg_parts(path: Path, data: Data, start: int) -> list[Part]:
     parts, comment = [], id3.read(data[: id3.tag_size(data, 0)], 0).comment
     for stream in find_streams(data, start):
-        part = tracks.probe(path, stream.spans, "mp3")
+        part = tracks.probe(path, stream.spans, None, "mp3")
         damage = ("is damaged part way. That was left out, so what follows may come early.",) * stream.interrupted
         # Some encoders count the header's own frame.
         info = part.info._replace(truncated=stream.found < stream.stated - 1, comment=comment, notes=damage)

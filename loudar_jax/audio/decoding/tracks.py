@@ -10,8 +10,8 @@ import numpy as np
 from av.container import InputContainer
 
 from loudar_jax.audio.decoding.parts import TOLERANCE_SECONDS, Edit, Part, apply_edits, edited_length, find_edits
-from loudar_jax.audio.ffmpeg import default_track, fraction, open_input, picture_track
-from loudar_jax.audio.formats import AudioInfo, Encoding, NoAudioError, changes_part_way, check_limits
+from loudar_jax.audio.ffmpeg import choose_track, fraction, open_input, picture_track
+from loudar_jax.audio.formats import AudioInfo, Encoding, NoAudioError, changes_part_way, check_limits, no_such_track
 from loudar_jax.audio.spans import Excerpt, Span
 from loudar_jax.errors import LoudarError
 
@@ -26,13 +26,20 @@ _FFMPEG_WMA = (b"\0\0\1\0", b"\0\0\0\0\1\0\0\0\0\0")  # the only settings that F
 
 
 @contextmanager
-def _opened(path: Path, spans: Sequence[Span], demuxer: str | None) -> Iterator[tuple[InputContainer, av.AudioStream]]:
+def _opened(
+    path: Path, spans: Sequence[Span], number: int | None, demuxer: str | None
+) -> Iterator[tuple[InputContainer, av.AudioStream]]:
     try:
         with Excerpt(path, spans) as file, open_input(file, demuxer) as source:
-            track = default_track(source)
+            if number and 0 < len(source.streams.audio) < number:
+                raise no_such_track(path, number, len(source.streams.audio))
+            track = choose_track(source, number)
             if track is None:
                 kind = NoAudioError if source.streams.video and not source.streams.audio else LoudarError
-                raise kind(f"{path}: has no audio track that can be decoded. Export it as WAV or FLAC.")
+                raise kind(f"{path}: has no sound track that can be decoded. Export it as WAV or FLAC.")
+            rate, channels = track.codec_context.rate, track.codec_context.channels
+            if rate and channels and _demuxer(source) not in _BROADCAST:
+                check_limits(path, rate, channels, _stated_samples(track, rate))
             yield source, track
     except (av.FFmpegError, OSError) as error:
         raise LoudarError(f"{path}: is not audio, or is damaged. Export it again as WAV or FLAC.") from error
@@ -42,26 +49,46 @@ def _demuxer(source: InputContainer) -> str:
     return source.format.name.partition(",")[0]
 
 
-def _frames(source: InputContainer, track: av.AudioStream) -> Iterator[av.AudioFrame]:
+def _stated_samples(timed: av.AudioStream | av.Packet, rate: int) -> int:
+    return round((timed.duration or 0) * fraction(timed.time_base) * rate)
+
+
+def _frames(source: InputContainer, track: av.AudioStream) -> Iterator[tuple[av.AudioFrame, bool]]:
+    """Yield each frame, and whether it is silence in the place of a packet that the decoder skipped."""
     codec, priming = track.codec_context, 0
     # The decoder drops the two frames that Microsoft's encoder puts first. FFmpeg's own puts only one there.
     if codec.name.startswith("wmav") and codec.extradata in _FFMPEG_WMA:
         codec.options, priming = {"flags2": "+skip_manual"}, 1
-    count, failure, packets = 0, None, source.demux(track)
+    # At either end of a bare stream, what cannot be decoded is a tag or half a packet, and takes no time.
+    keeps_ends = _demuxer(source) not in _BARE
+    skipped: list[tuple[int | None, int]] = []
+    last, packets = None, source.demux(track)
     for packet in _without_ac3_tags(packets) if _demuxer(source) == "ac3" else packets:
         try:
             frames = track.decode(packet)
-        except av.FFmpegError as error:
-            if _demuxer(source) not in _BARE:
-                raise
-            failure = error if count else None  # A tag or half a packet at either end is no damage.
+        except av.FFmpegError:
+            if keeps_ends or last:
+                skipped.append((packet.pts, _stated_samples(packet, codec.rate)))
             continue
-        if failure and frames and packet.size:
-            raise failure
-        for frame in frames:
-            count += 1
-            if count > priming:
-                yield frame
+        for last in frames[priming:]:
+            if keeps_ends or packet.size:
+                yield from _silences(skipped, like=last)
+                skipped.clear()
+            yield last, False
+        priming -= len(frames[:priming])
+    if skipped and not last:
+        raise OSError("no packet of the track could be decoded")
+    if last and keeps_ends:
+        yield from _silences(skipped, like=last)
+
+
+def _silences(skipped: list[tuple[int | None, int]], like: av.AudioFrame) -> Iterator[tuple[av.AudioFrame, bool]]:
+    for pts, samples in skipped:
+        frame = av.AudioFrame(like.format, like.layout, samples or like.samples)
+        frame.pts, frame.sample_rate = pts, like.sample_rate
+        for plane in frame.planes:
+            plane.update(bytes(plane.buffer_size))
+        yield frame, True
 
 
 def _without_ac3_tags(packets: Iterator[av.Packet]) -> Iterator[av.Packet]:
@@ -88,19 +115,17 @@ def _encoding(source: InputContainer, track: av.AudioStream) -> Encoding:
     return Encoding(_demuxer(source).upper(), codec.name.upper())
 
 
-def probe_encoding(path: Path, span: Span) -> Encoding:
-    with _opened(path, [span], None) as (source, track):
+def probe_encoding(path: Path, span: Span, number: int | None) -> Encoding:
+    with _opened(path, [span], number, None) as (source, track):
         return _encoding(source, track)
 
 
-def probe(path: Path, spans: Sequence[Span], demuxer: str | None = None) -> Part:
+def probe(path: Path, spans: Sequence[Span], number: int | None, demuxer: str | None = None) -> Part:
     """Measure a part by decoding all of it, since these formats' headers only estimate the length."""
-    with _opened(path, spans, demuxer) as (source, track):
+    with _opened(path, spans, number, demuxer) as (source, track):
         rate, channels, unit = track.codec_context.rate, track.codec_context.channels, fraction(track.time_base)
-        if rate and channels and _demuxer(source) not in _BROADCAST:
-            check_limits(path, rate, channels, round((track.duration or 0) * unit * rate))
-        times, sizes, decoded = [], [], 0
-        for frame in _frames(source, track):
+        times, sizes, decoded, skipped = [], [], 0, 0
+        for frame, is_skipped in _frames(source, track):
             now = frame.sample_rate, frame.layout.nb_channels
             if decoded and now != (rate, channels):
                 raise changes_part_way(path, decoded, (rate, channels), now)
@@ -108,19 +133,21 @@ def probe(path: Path, spans: Sequence[Span], demuxer: str | None = None) -> Part
             check_limits(path, rate, channels, decoded)
             times.append(math.nan if frame.pts is None else frame.pts * float(unit))
             sizes.append(frame.samples)
+            skipped += frame.samples * is_skipped
         encoding = _encoding(source, track)
         lead, gaps = _lead(source, times, rate), _gaps(source, times, sizes, rate)
         frames = edited_length(decoded, gaps)
         # AAC pads its last packet, and only the container knows by how much.
-        stated = round((track.duration or 0) * unit * rate)
+        stated = _stated_samples(track, rate)
         if _demuxer(source) == "mov" and 0 < frames - stated < _LONGEST_PADDING:
             frames = stated
         is_priming = lead >= -_LONGEST_PRIMING and encoding.subtype.startswith(_PRIMED)
         shift = lead if lead > 0 or is_priming else 0
-        notes = (*_track_notes(source, track), *_timing_notes(0 if shift < 0 else lead, gaps, rate))
+        others = () if number else _track_notes(source, track)
+        notes = (*others, *_timing_notes(0 if shift < 0 else lead, gaps, skipped, rate))
         comment = source.metadata.get("comment", "")
         info = AudioInfo(rate, channels, max(0, frames + shift), encoding, comment=comment, notes=notes)
-        return Part(tuple(spans), info, _demuxer(source), (Edit(0, shift), *gaps))
+        return Part(tuple(spans), info, _demuxer(source), (Edit(0, shift), *gaps), number)
 
 
 def _lead(source: InputContainer, times: list[float], rate: int) -> int:
@@ -141,10 +168,12 @@ def _track_notes(source: InputContainer, track: av.AudioStream) -> Iterator[str]
     indices = [each.index for each in source.streams.audio]
     if len(indices) > 1:
         chosen = indices.index(track.index) + 1
-        yield f"has {len(indices)} audio tracks. Took track {chosen}, the default. Export another to use it."
+        yield f"has {len(indices)} sound tracks. Took track {chosen}. Add --track N for another."
 
 
-def _timing_notes(lead: int, gaps: list[Edit], rate: int) -> Iterator[str]:
+def _timing_notes(lead: int, gaps: list[Edit], skipped: int, rate: int) -> Iterator[str]:
+    if skipped:
+        yield f"{skipped / rate:.3f} s of it holds no sound that can be decoded, and became silence."
     if lead < -TOLERANCE_SECONDS * rate:
         yield f"its sound starts {-lead / rate:.3f} s before its picture. That part is kept, so place it that early."
     elif lead > TOLERANCE_SECONDS * rate:
@@ -157,7 +186,7 @@ def _timing_notes(lead: int, gaps: list[Edit], rate: int) -> Iterator[str]:
 
 def decode(path: Path, part: Part) -> Iterator[np.ndarray]:
     """Float32 (samples, channels) pieces, from the start of the part."""
-    with _opened(path, part.spans, part.demuxer) as (source, track):
+    with _opened(path, part.spans, part.track, part.demuxer) as (source, track):
         to_float = av.AudioResampler(format="flt")
-        converted = (each for frame in _frames(source, track) for each in to_float.resample(frame))
+        converted = (each for frame, _ in _frames(source, track) for each in to_float.resample(frame))
         yield from apply_edits((each.to_ndarray().reshape(-1, part.info.channels) for each in converted), part.edits)

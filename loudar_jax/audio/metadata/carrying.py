@@ -33,7 +33,7 @@ _SMALL_HEADERS, _SMALL_HEADER_BYTES = ("W64", "CAF"), 20_000
 _COPIED_AT_ONCE = 1 << 20
 
 
-def read_metadata(path: Path, rate: int) -> Metadata:
+def read_metadata(path: Path, rate: int, track: int | None = None) -> Metadata:
     """Read a file's tags, cue points and pictures. Positions count samples at `rate`."""
     with explaining(path, "read"), mapped(path) as data:
         start = id3.content_start(data)
@@ -43,7 +43,7 @@ def read_metadata(path: Path, rate: int) -> Metadata:
         if not found.family:
             found = mp4.read(data, start, rate) if head[4:8] == b"ftyp" else found
             with Excerpt(path, [Span(start, len(data))]) as content:
-                found = found.completed_by(general.read(content, rate))
+                found = found.completed_by(general.read(content, rate, number=track))
         in_front = id3.read(data[:start], rate)
     # An MP3's other tag, at its end, holds the same texts cut to 30 letters.
     return found.completed_by(in_front) if found.family else in_front.completed_by(found)

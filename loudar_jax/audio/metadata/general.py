@@ -8,7 +8,7 @@ from typing import Any
 import av
 from av.container import InputContainer
 
-from loudar_jax.audio.ffmpeg import default_track, fraction, is_cover, open_input, picture_track
+from loudar_jax.audio.ffmpeg import choose_track, fraction, is_cover, open_input, picture_track
 from loudar_jax.audio.metadata.model import Cue, Metadata, gather, text_of
 
 # These describe the encoding or the container, and would be false of the output.
@@ -24,10 +24,10 @@ _TIMECODE = re.compile(r"(\d\d):(\d\d):(\d\d)([:;.])(\d{2,3})", re.ASCII)
 _SPEAKERS = ("FL", "FR", "FC", "LFE", "BL", "BR", "FLC", "FRC", "BC", "SL", "SR", "TC", "TFL", "TFC", "TFR")
 
 
-def read(file: Any, rate: int, demuxer: str | None = None) -> Metadata:
+def read(file: Any, rate: int, demuxer: str | None = None, number: int | None = None) -> Metadata:
     try:
         with open_input(file, demuxer) as source:
-            track = default_track(source)
+            track = choose_track(source, number)
             # A muxer tags every track with a language, which mostly is none.
             stated = {name: value for name, value in (track.metadata if track else {}).items() if value != "und"}
             pairs = ((_text(name).lower(), _text(value)) for name, value in {**stated, **source.metadata}.items())

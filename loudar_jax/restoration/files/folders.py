@@ -1,6 +1,7 @@
 """Restore files and folders: plan the outputs, take this host's share, and run it."""
 
 import contextlib
+import numbers
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 
 from loudar_jax.audio.formats import AudioInfo
-from loudar_jax.audio.reading import probe
+from loudar_jax.audio.reading import Track, probe
 from loudar_jax.effect_kinds import Kinds
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.restoration.files.delivery import Delivery
@@ -18,7 +19,6 @@ from loudar_jax.restoration.files.index import INDEX, write_index
 from loudar_jax.restoration.files.jobs import Outcome, Run
 from loudar_jax.restoration.files.shares import Shard, check_shard, take_share
 from loudar_jax.restoration.files.targets import Plan, Target, identity, plan_targets
-from loudar_jax.restoration.findings import Found
 from loudar_jax.restoration.options import PriorSource, make_options
 from loudar_jax.restoration.pipeline import restore_recordings
 from loudar_jax.storage.locations import Location, Place, check_writable, scratch_folder
@@ -28,7 +28,7 @@ from loudar_jax.storage.urls import Url
 def restore_files(
     inputs: Place | Sequence[Place],
     out: Place | None = None,
-    prior: PriorSource = "voice",
+    prior: PriorSource = "auto",
     seed: int = 0,
     *,
     strength: float = 1.0,
@@ -46,32 +46,33 @@ def restore_files(
     rate: int | None = None,
     mono: bool = False,
     name: str | None = None,
-    on_found: Callable[[Location, Found], None] | None = None,
+    track: int | None = None,
 ) -> list[Outcome]:
     """What `loudar restore` does. An input that fails raises nothing: look at its outcome's `error`.
 
-    `on_passed_over` gets each file in a folder that is not taken as audio, and `on_found` each input that is
-    restored, with what `inspect` would give for it.
+    `on_passed_over` gets each file in a folder that is not taken as audio. `track` counts sound tracks from 1.
     `shard=(I, N)` takes the I-th of N shares of about equal duration. Under `jax.distributed`, processes with the
     same shard divide it between them, and each returns the outcomes of its own files.
     """
     check_shard(shard)
+    if track is not None and not (isinstance(track, numbers.Integral) and track >= 1):
+        raise UsageError(f"track: expected a whole number from 1, got {track!r}.")
     delivery = Delivery(format=format, rate=rate, mono=mono, name=name, removed=removed)
-    plan = plan_targets([inputs] if isinstance(inputs, str | os.PathLike | Url) else inputs, out, delivery)
+    plan = plan_targets([inputs] if isinstance(inputs, str | os.PathLike | Url) else inputs, out, delivery, track)
     if on_passed_over:
         for path in plan.passed_over:
             on_passed_over(path)
     pages = _report_paths(plan.targets, bool(plan.folders)) if report else {}
     mine = plan.targets
     for share in _shares(shard):
-        mine = take_share(mine, partial(_seconds, plan), share)
+        mine = take_share(mine, partial(_seconds, plan, track), share)
     if bucket := next((t.output for t in mine if isinstance(t.output, Url) and not t.error), None):
         check_writable(bucket.parent)  # or every file would be restored, and then lost
     options, sizes = make_options(prior, seed, strength, batch_size, only, keep), {t: _size(plan, t) for t in mine}
     if removed and not options.prior.codec.keeps_phase:
         raise UsageError("removed: this prior's codec makes the audio anew, so no part of the input is left over.")
     with scratch_folder() as scratch:
-        run = Run(options, delivery, sizes, pages, overwrite, scratch, progress, on_outcome, on_found)
+        run = Run(options, delivery, track, sizes, pages, overwrite, scratch, progress, on_outcome)
         for restoration in restore_recordings(run.recordings(), run.options, run.advance):
             run.save(restoration)
     outcomes = [run.outcomes[target] for target in mine]
@@ -96,10 +97,11 @@ def _shares(shard: Shard) -> list[Shard]:
     return [shard, (peers.index(jax.process_index()), len(peers))]
 
 
-def _seconds(plan: Plan, target: Target) -> float:
+def _seconds(plan: Plan, track: int | None, target: Target) -> float:
     with contextlib.suppress(LoudarError):
         if not target.error:
-            info = plan.headers[target.source].info if isinstance(target.source, Url) else probe(target.source)
+            source = target.source
+            info = plan.headers[source].info if isinstance(source, Url) else probe(Track(source, track))
             return info.seconds if isinstance(info, AudioInfo) else 0
     return 0
 

@@ -1,14 +1,14 @@
 """Run recordings through the restorer for its findings alone."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from loudar_jax.audio.reading import probe, read_blocks
+from loudar_jax.audio.reading import Track, probe, read_blocks
 from loudar_jax.errors import LoudarError
 from loudar_jax.restoration.files.staging import Staging
-from loudar_jax.restoration.files.targets import Target, sources_in
+from loudar_jax.restoration.files.targets import sources_in
 from loudar_jax.restoration.findings import Found
 from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.pipeline import restore_recordings
@@ -19,41 +19,51 @@ from loudar_jax.storage.locations import Location, Place, scratch_folder
 class Inspection(NamedTuple):
     source: Location
     found: Found
-    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
     error: LoudarError | None = None
 
 
-def inspect_files(inputs: Sequence[Place], options: Options) -> Iterator[Inspection]:
+def inspect_files(
+    inputs: Sequence[Place], options: Options, track: int | None, progress: Callable[[float, float], None]
+) -> Iterator[Inspection]:
     """Yield an inspection for each input, and for each recording in a folder, in order."""
-    waiting: deque[tuple[Target, Staging]] = deque()
+    targets = [target for place in inputs for target in sources_in(place, track)]
+    waiting: deque[tuple[Inspection, Staging]] = deque()
+    shares: dict[str, float] = {}
+    done = 0.0
 
     def recordings() -> Iterator[Recording]:
-        for target in (target for place in inputs for target in sources_in(place)):
+        for source, _, refusal in targets:
             staging = Staging(scratch)
             try:
-                if target.error:
-                    raise target.error
-                info = probe(path := staging.fetch(target.source))
-                recording = survey(str(target.source), info.rate, info.frames, partial(read_blocks, path))
+                if refusal:
+                    raise refusal
+                info = probe(sound := Track(staging.fetch(source), track))
+                recording = survey(str(source), info.rate, info.frames, partial(read_blocks, sound))
             except LoudarError as error:
-                waiting.append((target._replace(error=staging.renamed(error)), staging))
+                waiting.append((Inspection(source, [], error=staging.renamed(error)), staging))
             else:
-                waiting.append((target, staging))
+                waiting.append((Inspection(source, [], info.notes_on(source)), staging))
                 yield recording
+
+    def advance(recording: Recording, share: float) -> None:
+        nonlocal done
+        done += share - shares.get(recording.name, 0)
+        shares[recording.name] = share
+        progress(done, len(targets))
 
     def failures() -> Iterator[Inspection]:
         while waiting and waiting[0][0].error:
-            target, _ = waiting.popleft()
-            yield Inspection(target.source, [], error=target.error)
+            yield waiting.popleft()[0]
 
     with scratch_folder() as scratch:
-        for restoration in restore_recordings(recordings(), options, lambda *_: None):
+        for restoration in restore_recordings(recordings(), options, advance):
             yield from failures()
-            target, staging = waiting.popleft()
+            (source, _, notes, _), staging = waiting.popleft()
             try:
                 deque(restoration.blocks, maxlen=0)
-                yield Inspection(target.source, restoration.found, restoration.warnings)
+                yield Inspection(source, restoration.found, [*restoration.warnings, *notes])
             except LoudarError as error:
-                yield Inspection(target.source, [], error=staging.renamed(error))
+                yield Inspection(source, [], error=staging.renamed(error))
             staging.clear()
         yield from failures()

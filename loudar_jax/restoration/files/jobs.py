@@ -12,11 +12,12 @@ import numpy as np
 from loudar_jax.audio.formats import AudioInfo, choose_encoding, fit_encoding
 from loudar_jax.audio.metadata.carrying import not_held, read_metadata
 from loudar_jax.audio.metadata.model import Metadata
-from loudar_jax.audio.reading import probe, read_blocks
+from loudar_jax.audio.reading import Track, probe, read_blocks
 from loudar_jax.audio.samples import gain_drop
 from loudar_jax.audio.writing import safe_gain, write_stream
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import write_text
+from loudar_jax.restoration.files.change import Change
 from loudar_jax.restoration.files.delivery import Delivery, removed_path, write_removed
 from loudar_jax.restoration.files.staging import Staging
 from loudar_jax.restoration.files.stamps import Stamp, make_stamp, read_stamp, why_unfinished
@@ -38,6 +39,9 @@ class Outcome(NamedTuple):
     error: LoudarError | None = None
     notes: tuple[str, ...] = ()  # what the user should be told, such as a lowered gain
     report: Location | None = None
+    seconds: float | None = None  # None if it failed
+    change_db: float | None = None  # the power of the change over the input's. None if it failed or was skipped
+    found: Found | None = None  # what `inspect` would give. None likewise
 
 
 class _Job(NamedTuple):
@@ -50,9 +54,7 @@ class _Job(NamedTuple):
 
 
 def _notes(job: _Job, gain: float) -> Iterator[str]:
-    if job.info.truncated:
-        yield f"{job.target.source}: is shorter than its header says. Restored the {job.info.seconds:.1f} s it holds."
-    yield from (f"{job.target.source}: {note}" for note in job.info.notes)
+    yield from job.heard.notes_on(job.target.source)
     if lost := not_held(job.metadata, job.info.encoding.container):
         yield f"{job.target.output}: this format cannot hold the input's {', '.join(lost)}. Write .wav to keep all."
     if drop := gain_drop(gain):
@@ -63,13 +65,13 @@ def _notes(job: _Job, gain: float) -> Iterator[str]:
 class Run:
     options: Options
     delivery: Delivery
+    track: int | None
     sizes: dict[Target, int]  # in bytes, of each input in turn
     pages: dict[Location, Location]
     overwrite: bool
     scratch: Path
     progress: Callable[[float, float], None] | None
     on_outcome: Callable[[Outcome], None] | None
-    on_found: Callable[[Location, Found], None] | None
     outcomes: dict[Target, Outcome] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -83,10 +85,11 @@ class Run:
             staging = Staging(self.scratch)
             try:
                 job = self._prepare(target, staging)
-                if job is None:
-                    self._settle(target, staging, skipped=True, report=self.pages.get(target.output))
+                if not job.missing:
+                    page, seconds = self.pages.get(target.output), round(job.heard.seconds, 3)
+                    self._settle(target, staging, skipped=True, report=page, seconds=seconds)
                     continue
-                blocks = partial(read_blocks, staging.local(target.source))
+                blocks = partial(read_blocks, self._source(job))
                 recording = survey(str(target.source), job.heard.rate, job.heard.frames, blocks)
             except LoudarError as error:
                 self._settle(target, staging, error=staging.renamed(error))
@@ -102,49 +105,55 @@ class Run:
 
     def save(self, restoration: Restoration) -> None:
         job = self._jobs[restoration.recording]
-        page, staging = self.pages.get(job.target.output), job.staging
+        page, staging, change = self.pages.get(job.target.output), job.staging, Change(restoration.recording)
         try:
-            gain = self._write(job, restoration)
+            gain = self._write(job, change.measuring(restoration.blocks), restoration.recording)
             notes = [*restoration.warnings, *_notes(job, gain), *self._write_removed(job, restoration.recording)]
             if page and page in job.missing:
                 from loudar_jax.restoration.report.page import report_page  # matplotlib is slow to import
 
-                html, source, output = map(staging.local, (page, job.target.source, job.target.output))
-                text = report_page(source, output, restoration, job.info.comment, gain)
+                html, output = staging.local(page), staging.local(job.target.output)
+                text = report_page(self._source(job), output, restoration, job.info.comment, gain)  # type: ignore[arg-type]
                 write_text(html, text, self.overwrite)
                 staging.send(page, self.overwrite)
         except LoudarError as error:
             self._settle(job.target, staging, error=staging.renamed(error))
         else:
-            self._settle(job.target, staging, notes=tuple(notes), report=page)
-            if self.on_found:
-                self.on_found(job.target.source, restoration.found)
+            measured = {
+                "seconds": round(job.heard.seconds, 3),
+                "change_db": change.decibels,
+                "found": restoration.found,
+            }
+            self._settle(job.target, staging, notes=tuple(notes), report=page, **measured)
         del self._jobs[restoration.recording]
         self._under_way.pop(restoration.recording, None)
 
-    def _prepare(self, target: Target, staging: Staging) -> _Job | None:
+    def _source(self, job: _Job) -> Track:
+        return Track(job.staging.local(job.target.source), self.track)
+
+    def _prepare(self, target: Target, staging: Staging) -> _Job:
         if target.error:
             raise target.error
         source, output = staging.fetch(target.source), staging.local(target.output)
-        heard, options = probe(source), self.options
+        heard, options = probe(Track(source, self.track)), self.options
         info, encoding = self.delivery.info(heard), choose_encoding(output, heard.encoding)
         fit_encoding(output, encoding, info.rate, info.channels, info.frames)
         stamp = make_stamp(source, self._fingerprint, options.seed, options.strength)
         paths = target.output, self.delivery.removed and removed_path(target.output), self.pages.get(target.output)
-        if not (missing := [path for path in paths if path and not self._is_finished(path, stamp, staging)]):
-            return None
+        missing = [path for path in paths if path and not self._is_finished(path, stamp, staging)]
         for path in missing:  # The samples wait beside the output, as floats.
             check_output(staging.local(path), 4 * info.frames * info.channels * (path == target.output))
-        metadata = self.delivery.metadata(read_metadata(source, heard.rate), heard)
+        metadata = (
+            self.delivery.metadata(read_metadata(source, heard.rate, self.track), heard) if missing else Metadata()
+        )
         return _Job(target, staging, heard, info._replace(encoding=encoding, comment=str(stamp)), metadata, missing)
 
     @cached_property
     def _fingerprint(self) -> str:
         """A digest of the priors and options. Cached, as it hashes every weight and traces any user's part."""
         priors = self.options.prior, *self.options.alternatives
-        return " ".join(
-            [*(prior.fingerprint for prior in priors), *sorted(self.options.kept), *self.delivery.conversions]
-        )
+        asked = [*sorted(self.options.kept), *self.delivery.conversions, *[f"track {self.track}"] * bool(self.track)]
+        return " ".join([*(prior.fingerprint for prior in priors), *asked])
 
     def _is_finished(self, path: Location, stamp: Stamp, staging: Staging) -> bool:
         """Whether `path` already holds this result. Raises if something else is in the way."""
@@ -158,11 +167,11 @@ class Run:
             raise LoudarError(f"{path}: {cause}. Add --overwrite to replace it, or give -o another name.")
         return True
 
-    def _write(self, job: _Job, restoration: Restoration) -> float:
+    def _write(self, job: _Job, restored: Iterable[np.ndarray], recording: Recording) -> float:
         source, output, _ = job.target
         if earlier := self._written.get(identity(output)):  # names that differ, but not to this file system
             raise LoudarError(f"{source}: it and {earlier} would both be written to {output}. Rename one.")
-        blocks = self.delivery.blocks(restoration.blocks, job.heard, restoration.recording.loudest)
+        blocks = self.delivery.blocks(restored, job.heard, recording.loudest)
         if output not in job.missing:  # computed again for the report's fits, and left as it is
             return safe_gain(max(float(np.abs(block).max(initial=0)) for block in blocks), job.info.encoding.subtype)
         gain = write_stream(job.staging.local(output), blocks, job.info, job.metadata, self.overwrite)

@@ -4,12 +4,13 @@ import shutil
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from loudar_jax.audio.decoding import sndfile
 from loudar_jax.audio.formats import SEEKABLE, AudioInfo, Encoding
-from loudar_jax.audio.reading import probe
+from loudar_jax.audio.reading import Track, probe
 from loudar_jax.audio.spans import Span
 from loudar_jax.errors import LoudarError
 from loudar_jax.files import appeared
@@ -69,13 +70,13 @@ class Header(NamedTuple):
         return self.info.encoding
 
 
-def read_headers(urls: Sequence[Url]) -> dict[Url, Header]:
+def read_headers(urls: Sequence[Url], track: int | None) -> dict[Url, Header]:
     """Read in parallel. A failed request raises, or the shards would disagree on which files are damaged."""
     with ThreadPoolExecutor(TRANSFERS) as pool:
-        return dict(zip(urls, pool.map(_header, urls), strict=True))
+        return dict(zip(urls, pool.map(partial(_header, track=track), urls), strict=True))
 
 
-def _header(url: Url) -> Header:
+def _header(url: Url, track: int | None) -> Header:
     try:
         size = url.size()
     except NoSuchObjectError as error:
@@ -92,6 +93,6 @@ def _header(url: Url) -> Header:
                 return Header(size, part.info)
             url.download(copy)
         try:
-            return Header(size, probe(copy))
+            return Header(size, probe(Track(copy, track)))
         except LoudarError as error:
             return Header(size, staging.renamed(error))

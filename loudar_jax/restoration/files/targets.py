@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from loudar_jax.audio.finding import AUDIO_SUFFIXES, VIDEO_SUFFIXES, find_files
 from loudar_jax.audio.formats import NoAudioError, choose_encoding, output_suffix
-from loudar_jax.audio.reading import probe_encoding
+from loudar_jax.audio.reading import Track, probe_encoding
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.restoration.files.delivery import Delivery, removed_path
 from loudar_jax.restoration.files.staging import Header, Staging, read_headers
@@ -59,21 +59,21 @@ def _sources(inputs: Sequence[Place]) -> list[Location]:
     return list({source.absolute(): source for source in map(locate, inputs)}.values())
 
 
-def plan_targets(inputs: Sequence[Place], out: Place | None, delivery: Delivery) -> Plan:
+def plan_targets(inputs: Sequence[Place], out: Place | None, delivery: Delivery, track: int | None) -> Plan:
     """Give each input its output. The plan is the same in every process of a cluster."""
     if target := check_call(inputs, out, delivery):
         return Plan([target], [], {})
     sources, where = _sources(inputs), None if out is None else locate(out)
-    plans = [_expand(source, where, delivery, alone=len(sources) == 1) for source in sources]
+    plans = [_expand(source, where, delivery, track, alone=len(sources) == 1) for source in sources]
     targets = _without_clashes(_with_videos_apart([target for plan in plans for target in plan.targets]), delivery)
     headers = {url: header for plan in plans for url, header in plan.headers.items()}
     folders = (where,) if where and len(sources) > 1 else tuple(folder for plan in plans for folder in plan.folders)
     return Plan(targets, [path for plan in plans for path in plan.passed_over], headers, folders)
 
 
-def sources_in(place: Place) -> list[Target]:
+def sources_in(place: Place, track: int | None) -> list[Target]:
     """The file, or the recordings in the folder, for a caller that writes no output."""
-    return _expand(locate(place), None, Delivery(), alone=True).targets
+    return _expand(locate(place), None, Delivery(), track, alone=True).targets
 
 
 def identity(path: Location) -> Hashable:
@@ -119,10 +119,10 @@ def _names_in(folder: Location, outputs: str, unreadable: dict[Path, LoudarError
     return [path.relative_to(folder) for path in found]
 
 
-def _expand(source: Location, out: Location | None, delivery: Delivery, alone: bool) -> Plan:
+def _expand(source: Location, out: Location | None, delivery: Delivery, track: int | None, alone: bool) -> Plan:
     if not is_folder(source):
         stem = out / delivery.stem(source) if out else source.parent / delivery.stem(source, MARK)
-        return _plan({source: stem}, delivery)
+        return _plan({source: stem}, delivery, track)
     root = out or beside(source, MARK)
     if out and not alone:
         root /= (source.resolve() if source.name in ("", "..") else source).name
@@ -132,7 +132,7 @@ def _expand(source: Location, out: Location | None, delivery: Delivery, alone: b
     names = _names_in(source, _real(out or root), unreadable)
     media = {source / name.as_posix(): name for name in names if name.suffix.lower() in AUDIO_SUFFIXES | VIDEO_SUFFIXES}
     stems = {path: root / (name.parent / delivery.stem(path)).as_posix() for path, name in media.items()}
-    plan = _plan(stems, delivery)
+    plan = _plan(stems, delivery, track)
     targets = [target for target in plan.targets if not _holds_no_audio(target)]
     targets += [
         Target(folder, root / folder.relative_to(str(source)).as_posix(), error) for folder, error in unreadable.items()
@@ -147,13 +147,13 @@ def _holds_no_audio(target: Target) -> bool:
     return isinstance(target.error, NoAudioError) or bool(target.error and target.source.suffix in _ALSO_TYPESCRIPT)
 
 
-def _plan(stems: dict[Location, Location], delivery: Delivery) -> Plan:
+def _plan(stems: dict[Location, Location], delivery: Delivery, track: int | None) -> Plan:
     """Complete each output's stem with an extension that suits the input's content."""
-    headers = read_headers([source for source in stems if isinstance(source, Url)])
+    headers = read_headers([source for source in stems if isinstance(source, Url)], track)
 
     def target(source: Location, stem: Location) -> Target:
         try:
-            encoding = headers[source].encoding() if isinstance(source, Url) else probe_encoding(source)
+            encoding = headers[source].encoding() if isinstance(source, Url) else probe_encoding(Track(source, track))
         except LoudarError as error:
             return Target(source, stem, error)
         suffix = delivery.suffix or output_suffix(Path(source.name), encoding)
