@@ -1,6 +1,5 @@
 """Running a Python file that the user named: a config, or a plugin. Nothing that is loaded as data comes here."""
 
-import codecs
 import sys
 import types
 from collections.abc import Iterable
@@ -11,12 +10,13 @@ from loudar_jax.errors import UsageError, one_line
 
 def execute(path: Path) -> types.ModuleType:
     code = path.read_bytes()
-    wide = code.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as Windows PowerShell writes text
+    if b"\0" in code:  # Python would speak only of null bytes.
+        raise SyntaxError("it is not in UTF-8, but perhaps in UTF-16; save it as UTF-8")
     # Dataclasses look their module up by name, and this one must hide no other.
     module = types.ModuleType(f"loudar_user_{path.stem}")
     sys.modules[module.__name__] = module
     module.__file__ = str(path.absolute())
-    exec(compile(code.decode("utf-16") if wide else code, str(path), "exec", dont_inherit=True), vars(module))
+    exec(compile(code, str(path), "exec", dont_inherit=True), vars(module))
     return module
 
 

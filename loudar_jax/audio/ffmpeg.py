@@ -1,7 +1,8 @@
-"""FFmpeg, through PyAV: opening a file safely, choosing its track, and writing M4A."""
+"""FFmpeg, through PyAV: opening a file safely, choosing its track, writing M4A, and tagging Ogg."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +28,17 @@ def fraction(ratio: Any) -> Fraction:
     return Fraction(ratio.numerator, ratio.denominator) if ratio and ratio.denominator else Fraction(0)
 
 
-def choose_track(source: InputContainer, number: int | None) -> av.AudioStream | None:
-    """The sound track of this number, from 1, or else the one that a player would choose."""
-    if number is not None:
-        return next((track for track in source.streams.audio[number - 1 : number] if track.codec_context), None)
+def default_track(source: InputContainer) -> av.AudioStream | None:
+    """The audio track that a player would choose."""
     tracks = [track for track in source.streams.audio if track.codec_context is not None]
     return max(tracks, key=lambda track: bool(track.disposition & Disposition.default), default=None)
+
+
+def choose_track(source: InputContainer, number: int | None) -> av.AudioStream | None:
+    """The sound track of this number, from 1, or else the default one."""
+    if number is None:
+        return default_track(source)
+    return next((track for track in source.streams.audio[number - 1 : number] if track.codec_context), None)
 
 
 def is_cover(stream: av.VideoStream) -> bool:
@@ -41,6 +47,25 @@ def is_cover(stream: av.VideoStream) -> bool:
 
 def picture_track(source: InputContainer) -> av.VideoStream | None:
     return next((stream for stream in source.streams.video if not is_cover(stream)), None)
+
+
+def retag_ogg(source: Path, target: Path, tags: Mapping[str, str], info: AudioInfo) -> None:
+    with (
+        source.open("rb") as file,
+        open_input(file, "ogg") as old,
+        av.open(str(target.absolute()), "w", format="ogg", options={"fflags": "+bitexact"}) as new,
+    ):
+        stream = new.add_stream_from_template(old.streams.audio[0])
+        stream.metadata.update(tags)
+        position = None
+        for packet, following in pairwise(old.demux()):  # The last is an empty one.
+            # FFmpeg misplaces a Vorbis stream of one page. Its first packet gives no samples, and its last is cut.
+            if info.encoding.subtype == "VORBIS":
+                position = -(packet.duration or 0) if position is None else position
+                size = (packet.duration or 0) if following.size else info.frames - position
+                packet.pts, packet.dts, packet.duration, position = position, position, size, position + size
+            packet.stream = stream
+            new.mux(packet)
 
 
 def encode_m4a(path: Path, blocks: Iterable[np.ndarray], info: AudioInfo) -> None:

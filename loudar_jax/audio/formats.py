@@ -47,7 +47,7 @@ class AudioInfo(NamedTuple):
     frames: int
     encoding: Encoding
     truncated: bool = False  # the header promises more audio than the file holds
-    comment: str = ""  # the file's comment tag
+    comment: str = ""  # of an output: a line to add to its comment tag
     notes: tuple[str, ...] = ()  # what the user should know of how it was read; each follows the file's name
 
     @property

@@ -2,10 +2,8 @@
 
 import io
 import mmap
-from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,11 +42,10 @@ def little(data: bytes) -> int:
 
 
 class Excerpt(io.RawIOBase):
-    """Spans of a file, which read as a file of their own."""
+    """A span of a file, which reads as a file of its own."""
 
-    def __init__(self, path: Path, spans: Sequence[Span]) -> None:
-        self.name = str(path)
-        self._spans, self._ends, self._position = spans, list(accumulate(span.size for span in spans)), 0
+    def __init__(self, path: Path, span: Span) -> None:
+        self.name, self._span, self._position = str(path), span, 0
         self._file = path.open("rb")
 
     def readable(self) -> bool:
@@ -58,18 +55,14 @@ class Excerpt(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = max(0, offset + (0, self._position, self._ends[-1])[whence])
+        self._position = max(0, offset + (0, self._position, self._span.size)[whence])
         return self._position
 
     def readinto(self, buffer: Any) -> int:
-        view, filled = memoryview(buffer), 0
-        while filled < len(view) and (index := bisect_right(self._ends, self._position)) < len(self._spans):
-            left = self._ends[index] - self._position
-            self._file.seek(self._spans[index].stop - left)
-            if not (count := self._file.readinto(view[filled : filled + left])):
-                break
-            filled, self._position = filled + count, self._position + count
-        return filled
+        self._file.seek(self._span.start + min(self._position, self._span.size))
+        count = self._file.readinto(memoryview(buffer)[: max(0, self._span.size - self._position)])
+        self._position += count
+        return count
 
     def close(self) -> None:
         if hasattr(self, "_file"):

@@ -64,12 +64,13 @@ def write_stream(
         )
         try:
             (ffmpeg.encode_m4a if info.encoding.container == "M4A" else _encode_natively)(temporary, pieces, info)
+            _check_room(temporary)
+            spool.close()  # to make room for the tagged copy
+            if info.comment or metadata != Metadata():
+                add_metadata(temporary, metadata, info)
         except (sf.SoundFileError, av.FFmpegError, AssertionError) as error:  # soundfile asserts on a short write
             _check_room(temporary)
             raise LoudarError(f"{path}: cannot write ({error}). Check the free space, or write .wav.") from error
-        _check_room(temporary)
-        if info.comment or metadata != Metadata():
-            add_metadata(temporary, metadata, info, scratch=spool)
     return gain
 
 

@@ -12,8 +12,9 @@ from matplotlib.image import imsave
 
 from loudar_jax.audio.ffmpeg import open_input
 from loudar_jax.audio.formats import AudioInfo, Encoding, choose_encoding
-from loudar_jax.audio.metadata.carrying import not_held, read_metadata
+from loudar_jax.audio.metadata.carrying import read_metadata
 from loudar_jax.audio.metadata.general import timecode_seconds
+from loudar_jax.audio.metadata.losses import losses
 from loudar_jax.audio.metadata.model import Cue, Metadata
 from loudar_jax.audio.reading import probe, read_audio
 from loudar_jax.audio.writing import write_audio, write_stream
@@ -48,13 +49,25 @@ def copied(source, suffix, stamp="ours"):
     return written(source.with_name(f"copy{suffix}"), read_metadata(source, RATE), stamp, info.channels, info.encoding)
 
 
+def lost(metadata, path):
+    return list(losses(metadata, read_metadata(path, RATE), RATE))
+
+
+def prose(metadata):
+    """An Ogg has one tag for both."""
+    return "\n".join(metadata.tags[name] for name in ("description", "comment") if name in metadata.tags)
+
+
 @pytest.mark.parametrize("first", SUFFIXES)
 @pytest.mark.parametrize("second", SUFFIXES)
 def test_metadata_goes_from_any_format_to_any_other(tmp_path, first, second):
     found = read_metadata(copied(written(tmp_path / f"a{first}", RICH), second), RATE)
-    assert found.tags == {**TAGS, "comment": "mine\nours"}
+    assert prose(found) == "Scene 4\nmine\nours"
+    assert found.tags | {"description": "Scene 4", "comment": "mine"} == TAGS
+    assert found.tags["description"] == "Scene 4" or {".ogg", ".opus"} & {first, second}
     assert found.cues == CUES
     assert found.pictures == (() if {".caf", ".w64"} & {first, second} else RICH.pictures)
+    assert list(losses(RICH, found, RATE)) == ["pictures"] * (not found.pictures)
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
@@ -79,13 +92,12 @@ def test_ffmpeg_reads_what_is_written(tmp_path, suffix):
 @pytest.mark.parametrize("suffix", [suffix for suffix in SUFFIXES if suffix != ".m4a"])
 @pytest.mark.parametrize("size", [4_901, 9_001, 30_001, 300_001])
 def test_libsndfile_opens_a_file_with_much_metadata(tmp_path, suffix, size):
-    cues = tuple(Cue(position, "a cue") for position in range(size // 100))
+    cues = tuple(Cue(position, "a cue") for position in range(0, min(size // 100, 900) * 10, 10))
     metadata = Metadata({"ixml": "x" * size, "comment": "y" * size}, cues)
     path = written(tmp_path / f"a{suffix}", metadata, "ours")
     assert len(sf.read(path)[0]) == 9_599
-    is_whole = read_metadata(path, RATE).tags == {**metadata.tags, "comment": "y" * size + "\nours"}
-    assert is_whole != any("tags" in kind for kind in not_held(metadata, probe(path).encoding.container))
-    assert read_metadata(path, RATE).comment.endswith("ours")
+    assert bool(lost(metadata, path)) == (suffix in (".caf", ".w64") and size > 5_000)
+    assert prose(read_metadata(path, RATE)).endswith("ours")
 
 
 BEXT = b"Take 2".ljust(338, b"\0") + struct.pack("<QH", 172_800_000, 1) + bytes(range(254)) + b"A=PCM,\r\n"
@@ -120,7 +132,11 @@ def test_a_recorders_chunks_are_copied_byte_for_byte(recorded, suffix):
 
 def test_a_recorders_chunks_are_understood(recorded):
     found = read_metadata(recorded, RATE)
-    assert (found.tags["time_reference"], found.tags["description"], found.comment) == ("172800000", "Take 2", "café")
+    assert (found.tags["time_reference"], found.tags["description"], found.comment) == (
+        "172800000",
+        "Take 2",
+        "caf\ufffd",
+    )
     assert found.cues == (Cue(777, "Slate", 50),)
 
 
@@ -155,6 +171,7 @@ def test_an_id3_tags_frames_are_copied(tmp_path, suffix):
     (tmp_path / "a.mp3").write_bytes(tag + (tmp_path / "a.mp3").read_bytes())
     copy = copied(tmp_path / "a.mp3", suffix)
     assert rating in copy.read_bytes()
+    assert lost(read_metadata(copy, RATE), copied(tmp_path / "a.mp3", ".flac")) == ["ID3 frame POPM"]
     assert read_metadata(copy, RATE).tags == {"title": "café", "comment": "mine\nours"}
 
 
@@ -174,7 +191,7 @@ def test_a_tag_that_is_not_utf_8_does_not_stop_the_reading(tmp_path):
     path = mux(tmp_path / "a.m4a", "aac", [(0, noise())], tags={"title": "cafe"})
     path.write_bytes(path.read_bytes().replace(b"cafe", b"caf\xe9"))
     assert probe(path).frames == RATE
-    assert read_metadata(path, RATE).tags["title"] == "café"
+    assert lost(read_metadata(path, RATE), copied(path, ".wav")) == ["letters of the tag title that are not UTF-8"]
 
 
 def test_a_videos_timecode_becomes_the_takes(tmp_path):
@@ -184,10 +201,36 @@ def test_a_videos_timecode_becomes_the_takes(tmp_path):
     assert timecode_seconds("01:00:00:00", Fraction(24_000, 1_001)) == Fraction(36_036, 10)
 
 
-def test_what_a_format_cannot_hold_is_named():
-    assert not_held(RICH, "AU") == ["timecode", "tags", "cue points", "pictures"]
-    assert not_held(RICH._replace(channel_mask=0x107), "OGG") == ["channel mask"]
-    assert not_held(RICH._replace(channel_mask=0x107), "FLAC") == []
+def test_what_an_output_has_not_kept_is_named(tmp_path, recorded):
+    assert {"tag title", "timecode", "cue points", "pictures"} < set(lost(RICH, written(tmp_path / "a.au", RICH)))
+    more = RICH._replace(channel_mask=0x107, pictures=(*RICH.pictures, RICH.pictures[0] + b"\0"))
+    assert lost(more, written(tmp_path / "a.ogg", more, channels=4)) == ["further pictures", "channel mask"]
+    assert lost(more, written(tmp_path / "a.flac", more, channels=4)) == []
+    take, unknown = read_metadata(recorded, RATE), ["chunk smpl", "chunk what", "chunk ISRC"]
+    letters = "letters of the tag comment that are not UTF-8"
+    assert lost(take, copied(recorded, ".wav")) == []
+    assert lost(take, copied(recorded, ".flac")) == [letters, "lengths of regions", *unknown]
+    mixed_down = take.converted(1, is_mixed_down=True)
+    assert lost(mixed_down, written(tmp_path / "b.wav", mixed_down)) == [letters, *unknown, "chunk iXML"]
+
+
+def test_a_flacs_own_comments_and_blocks_are_copied(tmp_path):
+    entries = [b"Artist=Ann", b"Artist=Bob", b"DESCRIPTION=Scene 4", b"COMMENT=mine"]
+    comments = struct.pack("<II", 0, 4) + b"".join(struct.pack("<I", len(each)) + each for each in entries)
+    own = Metadata(family="flac", items=((b"\4", comments), (b"\2", b"whatever")))
+    source = written(tmp_path / "a.flac", own)
+    content, found = copied(source, ".flac").read_bytes(), read_metadata(source, RATE)
+    assert [content.count(each) for each in (*entries, b"whatever")] == [1] * 5
+    assert found.tags == {"artist": "Ann; Bob", "description": "Scene 4", "comment": "mine"}
+    assert lost(found, copied(source, ".wav")) == ["chunk what"]
+
+
+@pytest.mark.parametrize("samples", [1, 100, 20_003, 200_001])
+@pytest.mark.parametrize("suffix", [".ogg", ".opus"])
+def test_tags_leave_an_oggs_length_alone(tmp_path, suffix, samples):
+    path = tmp_path / f"a{suffix}"
+    write_stream(path, [noise(5)[:samples, None]], AudioInfo(RATE, 1, samples, choose_encoding(path), comment="ours"))
+    assert len(sf.read(path)[0]) == samples
 
 
 @pytest.fixture(scope="module")
@@ -221,7 +264,7 @@ def test_damaged_metadata_still_gives_a_whole_output(folder, suffix, data, targe
     (folder / "damaged").write_bytes(content)
     output = written(folder / f"out{target}", read_metadata(folder / "damaged", RATE), "ours")
     assert (len(read_audio(output)[0]), probe(output).encoding[0] in ("WAV", "WAVEX")) == (9_599, target == ".wav")
-    assert read_metadata(output, RATE).comment.endswith("ours")
+    assert prose(read_metadata(output, RATE)).endswith("ours")
 
 
 def test_other_programs_read_the_tags_of_a_w64(tmp_path):

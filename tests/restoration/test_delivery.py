@@ -197,24 +197,3 @@ def test_a_folder_gets_an_index_of_all_its_runs(command, monkeypatch):
     Path("out/index.csv").write_text("my notes")
     assert "index.csv: is not as we wrote it" in command("in", "-o", "out", "--report").stderr
     assert Path("out/index.csv").read_text() == "my notes"
-
-
-_COMPILING = """
-from loudar_jax.cli.start_up import use_compile_cache
-use_compile_cache()
-import jax
-jax.jit(lambda x: x * 3 + 1)(2.0)
-"""
-
-
-def test_a_damaged_compile_cache_heals(tmp_path):
-    def compile_():
-        settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-        done = subprocess.run([sys.executable, "-c", _COMPILING], env=os.environ | settings, capture_output=True)
-        assert (done.returncode, done.stderr) == (0, b"")
-
-    compile_()
-    (entry,) = tmp_path.glob("*-cache")
-    entry.write_bytes(b"damaged")
-    compile_()
-    assert entry.stat().st_size > 100

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import soundfile as sf
 
 from loudar_jax import digests
 from loudar_jax.audio.reading import probe, read_audio
@@ -74,7 +73,7 @@ def test_the_timecode_and_the_users_comment_survive_the_stamp(command):
     assert bext in Path("a.restored.wav").read_bytes()
     assert b"mine " * 1000 + b"\nRestored by loudar-jax" in Path("a.restored.wav").read_bytes()
     assert "finished already" in command("a.wav").stderr
-    assert "cannot hold the input's timecode, tags" in command("a.wav", "-o", "a.au").stderr
+    assert "could not keep the input's tag comment, timecode." in command("a.wav", "-o", "a.au").stderr
 
 
 @pytest.mark.parametrize("suffix", [".wav", ".w64", ".aiff", ".caf", ".flac", ".ogg", ".mp3", ".m4a"])
@@ -93,14 +92,6 @@ def test_an_output_of_other_code_is_neither_skipped_nor_replaced_unasked(command
     assert "another version of loudar-jax" in outcome.stderr
     assert command("a.wav", "--overwrite").status == 0
     assert "finished already" in command("a.wav").stderr
-
-
-@pytest.mark.parametrize("suffix", [".wav", ".aiff", ".caf", ".flac", ".ogg", ".mp3"])
-def test_a_stamp_of_version_1_is_still_known(tmp_path, suffix):
-    with sf.SoundFile(tmp_path / f"a{suffix}", "w", RATE, 1) as sound:
-        sound.comment = "Restored by loudar-jax, stamp v1 " + "a" * 32
-        sound.write(noise(0.3))
-    assert stamps.read_stamp(tmp_path / f"a{suffix}") == ("a" * 32, "")
 
 
 def test_the_digest_follows_the_code_that_restores_and_no_other(tmp_path):

@@ -90,10 +90,13 @@ def test_a_bad_file_gets_one_line(tmp_path, text, cause):
     assert "\n" not in str(refusal.value)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_a_file_loads_as_editors_save_it(tmp_path, encoding):
     (tmp_path / "mine.py").write_bytes("def get_config():\r\n\treturn {'card': {'title': 'Švento'}}".encode(encoding))
     assert load_config(tmp_path / "mine.py").card.title == "Švento"
+    (tmp_path / "mine.py").write_text("def get_config(): return {}", encoding="utf-16")
+    with pytest.raises(UsageError, match="save it as UTF-8"):
+        load_config(tmp_path / "mine.py")
 
 
 def test_a_slice_has_the_memory_that_jax_takes_and_its_hosts():

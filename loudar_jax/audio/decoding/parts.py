@@ -67,7 +67,7 @@ def apply_edits(blocks: Iterable[np.ndarray], edits: Sequence[Edit]) -> Iterator
 
 
 class Part(NamedTuple):
-    spans: tuple[Span, ...]
+    span: Span
     info: AudioInfo
     demuxer: str | None = None  # FFmpeg's; none where libsndfile reads it
     edits: tuple[Edit, ...] = ()

@@ -24,7 +24,7 @@ def _sound_file(path: Path, span: Span) -> Iterator[sf.SoundFile]:
         with path.open("rb") as file, sf.SoundFile(os.dup(file.fileno())) as sound:
             yield sound
     else:
-        with Excerpt(path, [span]) as excerpt:
+        with Excerpt(path, span) as excerpt:
             excerpt.name = ""
             with sf.SoundFile(excerpt) as sound:
                 yield sound
@@ -32,7 +32,7 @@ def _sound_file(path: Path, span: Span) -> Iterator[sf.SoundFile]:
 
 def probe(path: Path, span: Span) -> Part | None:
     """Read the header. None where libsndfile cannot read the file, or would misjudge its length."""
-    with Excerpt(path, [span]) as excerpt:
+    with Excerpt(path, span) as excerpt:
         if excerpt.read(1) == b"\xff":  # its MP3 decoder would complain on stderr
             return None
     try:
@@ -40,15 +40,15 @@ def probe(path: Path, span: Span) -> Part | None:
             if not 0 < sound.frames < _UNKNOWN_LENGTH or sound.subtype.startswith("MPEG") or not sound.seekable():
                 return None
             encoding = Encoding(sound.format, sound.subtype)
-            info = AudioInfo(sound.samplerate, sound.channels, sound.frames, encoding, comment=sound.comment)
-            return Part((span,), info)
+            info = AudioInfo(sound.samplerate, sound.channels, sound.frames, encoding)
+            return Part(span, info)
     except sf.SoundFileError:
         return None
 
 
 def decode(path: Path, part: Part, start: int, stop: int) -> Iterator[np.ndarray]:
     try:
-        with _sound_file(path, *part.spans) as sound:
+        with _sound_file(path, part.span) as sound:
             sound.seek(start)
             for position in range(start, stop, _BLOCK):
                 yield sound.read(min(_BLOCK, stop - position), dtype="float32", always_2d=True)

@@ -4,32 +4,32 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from loudar_jax.audio.decoding import sndfile, tracks
-from loudar_jax.audio.decoding.mpeg import find_streams
+from loudar_jax.audio.decoding.joins import Mp3, mp3_files, ogg_links
 from loudar_jax.audio.decoding.parts import Part
 from loudar_jax.audio.formats import AudioInfo, Encoding, changes_part_way, check_limits
 from loudar_jax.audio.metadata import apple, id3, riff
 from loudar_jax.audio.metadata.chunks import Order
-from loudar_jax.audio.ogg import find_links
 from loudar_jax.audio.spans import Data, Span, mapped
+from loudar_jax.errors import LoudarError
 
 _STREAMED_SIZES = range(0x7F00_0000, 2**32)  # writers that cannot seek back state a size near 2 or 4 GiB
 _UNKNOWN_SIZE = 2**62  # or in a field of 64 bits, a huge one
 _PADDING = 8  # bytes. Some writers count it, and leave it out
+_MP3_TRIMMED = 4 * 1152  # samples: the most that a header's count can exceed the audio by
 
 
 def find_parts(path: Path, track: int | None) -> list[Part]:
     with mapped(path) as data:
         content = Span(id3.content_start(data), len(data))
-        if data[content.start : content.start + 4] == b"OggS" and (links := find_links(data, content.start)):
+        if data[content.start : content.start + 4] == b"OggS":
             return [
-                (streams == 1 and _native(path, span, track)) or tracks.probe(path, [span], track)
-                for span, streams in links
+                (streams == 1 and _native(path, span, track)) or tracks.probe(path, span, track)
+                for span, streams in ogg_links(data, content.start)
             ]
         if not (part := _native(path, content, track)):
-            is_mpeg = tracks.probe_encoding(path, content, track).container == "MP3"
-            if is_mpeg and (parts := _mpeg_parts(path, data, content.start)):
-                return parts
-            part = tracks.probe(path, [content], track)
+            if tracks.probe_encoding(path, content, track).container == "MP3":
+                return _mp3_parts(path, mp3_files(data, content.start))
+            part = tracks.probe(path, content, track)
         truncated = part.info.truncated or is_cut_off(data, content.start)
         return [part._replace(info=part.info._replace(truncated=truncated))]
 
@@ -50,14 +50,19 @@ def _native(path: Path, span: Span, track: int | None) -> Part | None:
     return part
 
 
-def _mpeg_parts(path: Path, data: Data, start: int) -> list[Part]:
-    parts, comment = [], id3.read(data[: id3.tag_size(data, 0)], 0).comment
-    for stream in find_streams(data, start):
-        part = tracks.probe(path, stream.spans, None, "mp3")
-        damage = ("is damaged part way. That was left out, so what follows may come early.",) * stream.interrupted
-        # Some encoders count the header's own frame.
-        info = part.info._replace(truncated=stream.found < stream.stated - 1, comment=comment, notes=damage)
-        parts.append(part._replace(info=info))
+def _mp3_parts(path: Path, files: Sequence[Mp3]) -> list[Part]:
+    parts = []
+    for span, stated_samples, stated_bytes in files:
+        try:
+            part = tracks.probe(path, span, None, "mp3")
+        except LoudarError:
+            if stated_samples or len(files) == 1:
+                raise
+            continue  # junk ahead of the first header
+        # If much follows the stated end, FFmpeg doubts the header, and leaves the padding in.
+        if 0 < stated_bytes < span.size * 15 / 16 and part.info.frames <= stated_samples:
+            part = tracks.probe(path, Span(span.start, span.start + stated_bytes), None, "mp3")
+        parts.append(part._replace(info=part.info._replace(truncated=part.info.frames < stated_samples - _MP3_TRIMMED)))
     return parts
 
 

@@ -1,7 +1,7 @@
 """Decode with FFmpeg what libsndfile cannot read (M4A, WMA, video) or measures wrongly (MP3)."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -27,10 +27,10 @@ _FFMPEG_WMA = (b"\0\0\1\0", b"\0\0\0\0\1\0\0\0\0\0")  # the only settings that F
 
 @contextmanager
 def _opened(
-    path: Path, spans: Sequence[Span], number: int | None, demuxer: str | None
+    path: Path, span: Span, number: int | None, demuxer: str | None
 ) -> Iterator[tuple[InputContainer, av.AudioStream]]:
     try:
-        with Excerpt(path, spans) as file, open_input(file, demuxer) as source:
+        with Excerpt(path, span) as file, open_input(file, demuxer) as source:
             if number and 0 < len(source.streams.audio) < number:
                 raise no_such_track(path, number, len(source.streams.audio))
             track = choose_track(source, number)
@@ -116,13 +116,13 @@ def _encoding(source: InputContainer, track: av.AudioStream) -> Encoding:
 
 
 def probe_encoding(path: Path, span: Span, number: int | None) -> Encoding:
-    with _opened(path, [span], number, None) as (source, track):
+    with _opened(path, span, number, None) as (source, track):
         return _encoding(source, track)
 
 
-def probe(path: Path, spans: Sequence[Span], number: int | None, demuxer: str | None = None) -> Part:
+def probe(path: Path, span: Span, number: int | None, demuxer: str | None = None) -> Part:
     """Measure a part by decoding all of it, since these formats' headers only estimate the length."""
-    with _opened(path, spans, number, demuxer) as (source, track):
+    with _opened(path, span, number, demuxer) as (source, track):
         rate, channels, unit = track.codec_context.rate, track.codec_context.channels, fraction(track.time_base)
         times, sizes, decoded, skipped = [], [], 0, 0
         for frame, is_skipped in _frames(source, track):
@@ -145,9 +145,8 @@ def probe(path: Path, spans: Sequence[Span], number: int | None, demuxer: str | 
         shift = lead if lead > 0 or is_priming else 0
         others = () if number else _track_notes(source, track)
         notes = (*others, *_timing_notes(0 if shift < 0 else lead, gaps, skipped, rate))
-        comment = source.metadata.get("comment", "")
-        info = AudioInfo(rate, channels, max(0, frames + shift), encoding, comment=comment, notes=notes)
-        return Part(tuple(spans), info, _demuxer(source), (Edit(0, shift), *gaps), number)
+        info = AudioInfo(rate, channels, max(0, frames + shift), encoding, notes=notes)
+        return Part(span, info, _demuxer(source), (Edit(0, shift), *gaps), number)
 
 
 def _lead(source: InputContainer, times: list[float], rate: int) -> int:
@@ -186,7 +185,7 @@ def _timing_notes(lead: int, gaps: list[Edit], skipped: int, rate: int) -> Itera
 
 def decode(path: Path, part: Part) -> Iterator[np.ndarray]:
     """Float32 (samples, channels) pieces, from the start of the part."""
-    with _opened(path, part.spans, part.track, part.demuxer) as (source, track):
+    with _opened(path, part.span, part.track, part.demuxer) as (source, track):
         to_float = av.AudioResampler(format="flt")
         converted = (each for frame, _ in _frames(source, track) for each in to_float.resample(frame))
         yield from apply_edits((each.to_ndarray().reshape(-1, part.info.channels) for each in converted), part.edits)

@@ -2,4 +2,5 @@
 
 Each family of formats has `read`, and `embed`, which plans a copy of a freshly encoded file with the metadata in it.
 Within a family, items are copied byte for byte. Between families they go by their meaning, as `model` holds it.
+What did not arrive is found by reading the output back, in `losses`.
 """

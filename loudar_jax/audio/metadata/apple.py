@@ -6,7 +6,18 @@ from collections.abc import Iterator, Sequence
 from loudar_jax.audio.formats import AudioInfo
 from loudar_jax.audio.metadata import id3
 from loudar_jax.audio.metadata.chunks import Layout
-from loudar_jax.audio.metadata.model import Cue, Item, Metadata, Pieces, gather, shortened, size_of, stamped, text_of
+from loudar_jax.audio.metadata.model import (
+    Cue,
+    Item,
+    Metadata,
+    Pieces,
+    gather,
+    names_of,
+    shortened,
+    size_of,
+    stamped,
+    text_of,
+)
 from loudar_jax.audio.spans import Data, Span, big
 
 AIFF, CAF = Layout("big"), Layout("big", 8, 1)
@@ -26,7 +37,8 @@ def read_aiff(data: Data, start: int, rate: int) -> Metadata:
     chunks = dict(items)
     tags = gather((_AIFF_TEXTS[name], text_of(content)) for name, content in items if name in _AIFF_TEXTS)
     cues, mask = tuple(_aiff_cues(chunks.get(b"MARK", b""))), _mask(chunks.get(b"CHAN", b""))
-    found = Metadata(tags, cues, channel_mask=mask, family="aiff", items=tuple(items))
+    unknown = names_of(items, {*_AIFF_TEXTS, b"MARK", b"CHAN", b"ID3 ", b"id3 "})
+    found = Metadata(tags, cues, channel_mask=mask, family="aiff", items=tuple(items), unknown=unknown)
     return found.completed_by(id3.read(chunks.get(b"ID3 ") or chunks.get(b"id3 ", b""), rate))
 
 
@@ -39,7 +51,7 @@ def embed_aiff(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
     items = stamped(own + [item for item in new if item[0] not in dict(own)], b"ANNO", info.comment)
     too_long = {name for name, text in items if name in _AIFF_TEXTS and len(text) > _LONGEST_AIFF_TEXT}
     items = [item for item in items if item[0] not in too_long]
-    if too_long or metadata.id3 or metadata.pictures or tags.keys() - _AIFF_TEXTS.values():
+    if too_long or metadata.id3_frames or metadata.pictures or tags.keys() - _AIFF_TEXTS.values():
         items.append((b"ID3 ", id3.build(metadata, info, info.comment)))
     head = [(name, data[a:b]) for name, (a, b) in fresh.items() if name in (b"FVER", b"COMM")]
     head += [item for item in items if item[0] == b"CHAN"]
@@ -72,7 +84,8 @@ def read_caf(data: Data, start: int, rate: int) -> Metadata:
     pairs = ((text_of(name).lower(), text_of(value)) for name, value in _caf_entries(items))
     tags = gather((_CAF_NAMES.get(name, name), value) for name, value in pairs if name != "encoder")
     cues = tuple(_caf_cues(chunks.get(b"mark", b""), chunks.get(b"strg", b"")))
-    return Metadata(tags, cues, channel_mask=_mask(chunks.get(b"chan", b"")), family="caf", items=tuple(items))
+    mask, unknown = _mask(chunks.get(b"chan", b"")), names_of(items, {b"info", b"mark", b"strg", b"chan"})
+    return Metadata(tags, cues, channel_mask=mask, family="caf", items=tuple(items), unknown=unknown)
 
 
 def embed_caf(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:

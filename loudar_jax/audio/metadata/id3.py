@@ -3,34 +3,18 @@
 import io
 import re
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import av
 
 from loudar_jax.audio.formats import AudioInfo
 from loudar_jax.audio.metadata import general
-from loudar_jax.audio.metadata.model import Cue, Item, Metadata, Pieces, media_type, shortened
+from loudar_jax.audio.metadata.model import Cue, Item, Metadata, Pieces, media_type, shortened, with_stamp
 from loudar_jax.audio.spans import Data, Span, big
 
-_FRAMES = {
-    "title": b"TIT2",
-    "artist": b"TPE1",
-    "album_artist": b"TPE2",
-    "performer": b"TPE3",
-    "album": b"TALB",
-    "date": b"TDRC",
-    "track": b"TRCK",
-    "disc": b"TPOS",
-    "genre": b"TCON",
-    "composer": b"TCOM",
-    "copyright": b"TCOP",
-    "publisher": b"TPUB",
-    "encoded_by": b"TENC",
-    "language": b"TLAN",
-    "grouping": b"TIT1",
-    "isrc": b"TSRC",
-    "bpm": b"TBPM",
-}
-_PROSE = {"comment": b"COMM", "lyrics": b"USLT"}
-_NAMES = {frame.decode().lower(): name for name, frame in _FRAMES.items()}
+_FRAMES = {"isrc": "TSRC", "bpm": "TBPM"}  # FFmpeg has no names for these
+_PROSE = {"comment": b"COMM", "lyrics": b"USLT"}  # and would write these where players do not look
+_UNDERSTOOD = re.compile(rb"T...|COMM|USLT|APIC|CHAP|CTOC")
 _HEADER = re.compile(rb"ID3[\x02-\x04][^\xff].[\0-\x7f]{4}", re.DOTALL)
 _PADDED = re.compile(rb"\0{1,1048576}(?=ID3|RIFF|RF64|FORM|caff|fLaC|OggS|\0\0..ftyp|\xff)", re.DOTALL)
 _SILENT_MP3 = (b"\xff\xfb\x14\xc0" + bytes(92)) * 4  # FFmpeg reads a tag only in front of audio
@@ -58,7 +42,10 @@ def read(tag: bytes, rate: int) -> Metadata:
     if not tag or len(tag) < tag_size(tag, 0):
         return Metadata()
     found = general.read(io.BytesIO(tag + _SILENT_MP3), rate, "mp3")
-    return found._replace(tags={_NAMES.get(name, name): value for name, value in found.tags.items()}, id3=tag)
+    names = {frame.lower(): name for name, frame in _FRAMES.items()}
+    frames = tuple(frame for frame in _frames(tag) if not _UNDERSTOOD.fullmatch(frame[0]))
+    tags = {names.get(name, name): value for name, value in found.tags.items()}
+    return found._replace(tags=tags, id3_frames=frames)
 
 
 def embed(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
@@ -66,75 +53,50 @@ def embed(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
 
 
 def build(metadata: Metadata, info: AudioInfo, stamp: str = "") -> bytes:
-    """Build a tag from the source's own frames where they can be copied, and from new ones for the rest."""
-    stored = list(_stored_frames(metadata.id3))  # A frame's content starts with its two bytes of flags here.
-    version, held = (metadata.id3[3], read(metadata.id3, info.rate)) if stored else (4, Metadata())
-    tags = {name: value for name, value in metadata.tags.items() if name not in held.tags}
-    tags["comment"] = "\n".join(filter(None, [metadata.comment, stamp]))
-    frames = [frame for frame in stored if not _is_replaced(*frame)]
-    frames += _texts(tags, version)
-    frames += () if held.pictures else _pictures(metadata.pictures)
-    frames += () if held.cues else _chapters(metadata.cues, info, version)
-    body = b"".join(_pack(name, content, version) for name, content in frames)
-    return b"ID3" + bytes([version, 0, 0]) + _to_syncsafe(len(body)) + body
-
-
-def _stored_frames(tag: bytes) -> Iterator[Item]:
-    if tag[3:6] not in (b"\3\0\0", b"\4\0\0"):  # an old version, or one that is scrambled or extended
-        return
-    at = 10
-    while re.fullmatch(rb"[A-Z0-9]{4}", name := tag[at : at + 4]):
-        stop = at + 10 + (_from_syncsafe if tag[3] == 4 else big)(tag[at + 4 : at + 8])
-        if stop > len(tag):
-            return
-        yield name, tag[at + 8 : stop]
-        at = stop
-
-
-def _is_replaced(name: bytes, content: bytes) -> bool:
-    """Whether a frame is the plain comment, which is rewritten, or iTunes' stale encoder delay."""
-    description = content[6:].removeprefix(b"\xff\xfe").removeprefix(b"\xfe\xff")
-    is_plain = description.startswith(b"\0\0" if content[2:3] in (b"\1", b"\2") else b"\0")
-    if name == b"TXXX":  # as FFmpeg writes a comment
-        return content[3:].lower().startswith(b"comment\0")
-    return name == b"COMM" and (is_plain or description.replace(b"\0", b"").startswith(b"iTunSMPB"))
-
-
-def _text(version: int, *texts: str, language: bytes = b"") -> bytes:
-    encoding, codec, end = (b"\3", "utf-8", b"\0") if version == 4 else (b"\1", "utf-16", b"\0\0")
-    return bytes(2) + encoding + language + end.join(text.encode(codec) for text in texts)
-
-
-def _texts(tags: Mapping[str, str], version: int) -> Iterator[Item]:
-    for name, value in tags.items():
-        if name in _FRAMES:
-            yield _FRAMES[name], _text(version, value)
-        elif name not in _PROSE:
-            yield b"TXXX", _text(version, name, value)
-        elif value:
-            yield _PROSE[name], _text(version, "", value, language=b"eng")
-
-
-def _pictures(pictures: Sequence[bytes]) -> Iterator[Item]:
-    for number, picture in enumerate(pictures):
+    tags = {**metadata.tags, "comment": with_stamp(metadata.comment.encode(), stamp).decode()}
+    plain = {_FRAMES.get(name, name): value for name, value in tags.items() if name not in _PROSE}
+    frames = [*_texts(plain), *_chapters(metadata.cues, info), *metadata.id3_frames]
+    frames += [(frame, b"\3eng\0" + tags[name].encode()) for name, frame in _PROSE.items() if tags.get(name)]
+    for number, picture in enumerate(metadata.pictures):
         kind = f"\0\0{number}\0".encode() if number else b"\0\3\0"  # The first is the front cover.
-        yield b"APIC", bytes(3) + media_type(picture) + kind + picture
+        frames.append((b"APIC", b"\0" + media_type(picture) + kind + picture))
+    body = _pack(frames)
+    return b"ID3\4\0\0" + _to_syncsafe(len(body)) + body
 
 
-def _chapters(cues: Sequence[Cue], info: AudioInfo, version: int) -> Iterator[Item]:
+def _texts(tags: Mapping[str, str]) -> Iterator[Item]:
+    """The frames that FFmpeg writes for these tags, in an MP3 with no audio."""
+    with av.open(file := io.BytesIO(), "w", "mp3", {"write_xing": "0", "fflags": "+bitexact"}) as target:
+        target.metadata.update(tags)
+        target.add_mux_stream("mp3", rate=48_000)
+        target.start_encoding()
+    return _frames(file.getvalue())
+
+
+def _chapters(cues: Sequence[Cue], info: AudioInfo) -> Iterator[Item]:
+    """Yield the cue points as chapters. FFmpeg writes a wrong size for a table of more than about 25."""
     cues = sorted(cue for cue in cues if cue.position <= info.frames)
     names = [f"cue{number}\0".encode() for number in range(len(cues))]
     if listed := names[:_MOST_CHAPTERS]:
-        yield b"CTOC", bytes(2) + b"toc\0\3" + bytes([len(listed)]) + b"".join(listed)
+        yield b"CTOC", b"toc\0\3" + bytes([len(listed)]) + b"".join(listed)
     for name, cue, end in zip(names, cues, [*(cue.position for cue in cues[1:]), info.frames], strict=False):
         times = (round(1000 * position / info.rate) for position in (cue.position, end))
-        title = _pack(b"TIT2", _text(version, shortened(cue.label, _LONGEST_LABEL).decode()), version)
-        yield b"CHAP", bytes(2) + name + struct.pack(">IIii", *times, -1, -1) + title
+        title = _pack([(b"TIT2", b"\3" + shortened(cue.label, _LONGEST_LABEL))])
+        yield b"CHAP", name + struct.pack(">IIii", *times, -1, -1) + title
 
 
-def _pack(name: bytes, content: bytes, version: int) -> bytes:
-    size = len(content) - 2
-    return name + (_to_syncsafe(size) if version == 4 else size.to_bytes(4, "big")) + content
+def _pack(frames: Iterable[Item]) -> bytes:
+    return b"".join(name + _to_syncsafe(len(content)) + bytes(2) + content for name, content in frames)
+
+
+def _frames(tag: bytes) -> Iterator[Item]:
+    """Yield the frames that are stored plainly, in a tag of version 3 or 4."""
+    at = 10
+    while tag[3:6] in (b"\3\0\0", b"\4\0\0") and re.fullmatch(rb"[A-Z0-9]{4}", name := tag[at : at + 4]):
+        stop = at + 10 + (_from_syncsafe if tag[3] == 4 else big)(tag[at + 4 : at + 8])
+        if stop <= len(tag) and not tag[at + 9]:
+            yield name, tag[at + 10 : stop]
+        at = stop
 
 
 def _from_syncsafe(raw: bytes) -> int:

@@ -1,6 +1,6 @@
 """What a file says besides its samples, in a form that belongs to no format."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import NamedTuple
 
 from loudar_jax.audio.spans import Span
@@ -21,9 +21,10 @@ class Metadata(NamedTuple):
     cues: tuple[Cue, ...] = ()
     pictures: tuple[bytes, ...] = ()
     channel_mask: int | None = None  # the speakers, as WAV numbers them
-    id3: bytes = b""  # a whole ID3v2 tag, which several families can hold
+    id3_frames: tuple[Item, ...] = ()  # the unknown ones, such as a rating. Several families can hold them.
     family: str = ""
     items: tuple[Item, ...] = ()  # as that family stores them
+    unknown: tuple[str, ...] = ()  # the names of the items that no other family can hold
 
     @property
     def comment(self) -> str:
@@ -32,7 +33,7 @@ class Metadata(NamedTuple):
     @property
     def room(self) -> int:
         """An upper bound on the bytes that this takes in a file, which may store some of it twice."""
-        stored = [self.id3, *self.pictures, *(content for _, content in self.items), *self.tags.values()]
+        stored = [*self.pictures, *(content for _, content in self.items + self.id3_frames), *self.tags.values()]
         return 4 * sum(map(len, stored)) + sum(256 + 4 * len(cue.label) for cue in self.cues)
 
     def items_of(self, family: str) -> list[Item]:
@@ -44,7 +45,8 @@ class Metadata(NamedTuple):
         if (start := whole_number(tags.get("time_reference", ""))) is not None:
             tags["time_reference"] = str(round(start * rate_ratio))
         cues = tuple(Cue(round(at * rate_ratio), label, round(length * rate_ratio)) for at, label, length in self.cues)
-        return Metadata(tags, cues, self.pictures, None if is_mixed_down else self.channel_mask, self.id3)
+        mask, dropped = None if is_mixed_down else self.channel_mask, self.unknown + ("iXML",) * ("ixml" in self.tags)
+        return Metadata(tags, cues, self.pictures, mask, self.id3_frames, self.family, unknown=dropped)
 
     def completed_by(self, other: "Metadata") -> "Metadata":
         mask = other.channel_mask if self.channel_mask is None else self.channel_mask
@@ -53,17 +55,18 @@ class Metadata(NamedTuple):
             cues=self.cues or other.cues,
             pictures=self.pictures or other.pictures,
             channel_mask=mask,
-            id3=self.id3 or other.id3,
+            id3_frames=self.id3_frames or other.id3_frames,
         )
 
 
 def text_of(raw: bytes) -> str:
-    """Decode text up to the first NUL, as UTF-8 or else as Windows-1252. Few formats state an encoding."""
-    raw = raw.partition(b"\0")[0]
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    """Decode UTF-8 up to the first NUL."""
+    return raw.partition(b"\0")[0].decode(errors="replace")
+
+
+def names_of(items: Iterable[Item], known: Container[bytes]) -> tuple[str, ...]:
+    """The names of the items that are not known."""
+    return tuple(text_of(name[:4]) for name, _ in items if name not in known)
 
 
 def shortened(text: str, size: int) -> bytes:

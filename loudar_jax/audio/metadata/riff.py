@@ -12,6 +12,7 @@ from loudar_jax.audio.metadata.model import (
     Metadata,
     Pieces,
     gather,
+    names_of,
     shortened,
     size_of,
     stamped,
@@ -26,6 +27,7 @@ _SUMMARY_LIST, _SUMMARY = bytes.fromhex("bc945f925a52d21186dc00c04f8edb8a"), Lay
 # The encoder writes the first kind. The rest are padding, or peaks, checksums and signatures of the old samples.
 _NOT_COPIED = {b"fmt ", b"data", b"fact", b"ds64", b"JUNK", b"junk", b"PAD ", b"FLLR", b"filr", b"Fake"}
 _NOT_COPIED |= {b"PEAK", b"levl", b"ovwf", b"DGDA", b"LGWV", b"MD5 ", b"C2PA"}
+_KNOWN = {b"fmt ", b"bext", b"iXML", b"cue ", b"LIST", b"id3 ", b"ID3 "}
 _INFO = {
     b"INAM": "title",
     b"IART": "artist",
@@ -54,7 +56,7 @@ _TEXTS = {
     "origination_time": slice(330, 338),
 }
 _TIME, _HISTORY = slice(338, 346), 602
-BEXT_TAGS = {*_TEXTS, "time_reference", "coding_history"}
+_BEXT_TAGS = {*_TEXTS, "time_reference", "coding_history"}
 
 
 def structure(data: Data, start: int) -> tuple[Layout, int, int | None]:
@@ -85,14 +87,14 @@ def _as_summary(entries: Sequence[Item]) -> bytes:
 
 def interpret(items: Sequence[Item], rate: int) -> Metadata:
     chunks = dict(items)
-    tags = gather(
-        (_INFO[name], text_of(content)) for name, content in dict(_list(items, b"INFO")).items() if name in _INFO
-    )
+    entries = dict(_list(items, b"INFO"))
+    tags = gather((_INFO[name], text_of(content)) for name, content in entries.items() if name in _INFO)
+    unknown = names_of(items, _KNOWN) + names_of(entries.items(), {*_INFO, b"ISFT"})  # that is the encoder's name
     tags |= read_bext(chunks.get(b"bext", b"")) | gather([("ixml", text_of(chunks.get(b"iXML", b"")))])
     form = chunks.get(b"fmt ", b"")
     mask = little(form[20:24]) if form.startswith(_EXTENSIBLE) and len(form) >= 40 else None
     cues = read_cues(chunks.get(b"cue ", b""), _list(items, b"adtl"))
-    found = Metadata(tags, cues, channel_mask=mask, family="riff", items=tuple(items))
+    found = Metadata(tags, cues, channel_mask=mask, family="riff", items=tuple(items), unknown=unknown)
     return found.completed_by(id3.read(chunks.get(b"id3 ") or chunks.get(b"ID3 ", b""), rate))
 
 
@@ -152,8 +154,8 @@ def _chunks(metadata: Metadata, info: AudioInfo) -> Iterator[Item]:
         yield b"iXML", metadata.tags["ixml"].encode()
     if b"cue " not in names:
         yield from build_cues(metadata.cues)
-    placed = {*_INFO.values(), "ixml", *(BEXT_TAGS if own or "time_reference" in metadata.tags else ())}
-    if b"id3 " not in names and (metadata.id3 or metadata.pictures or metadata.tags.keys() - placed):
+    placed = {*_INFO.values(), "ixml", *(_BEXT_TAGS if own or "time_reference" in metadata.tags else ())}
+    if b"id3 " not in names and (metadata.id3_frames or metadata.pictures or metadata.tags.keys() - placed):
         yield b"id3 ", id3.build(metadata._replace(cues=()), info)
 
 

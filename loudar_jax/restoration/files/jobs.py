@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loudar_jax.audio.formats import AudioInfo, choose_encoding, fit_encoding
-from loudar_jax.audio.metadata.carrying import not_held, read_metadata
+from loudar_jax.audio.metadata.carrying import read_metadata
+from loudar_jax.audio.metadata.losses import losses
 from loudar_jax.audio.metadata.model import Metadata
 from loudar_jax.audio.reading import Track, probe, read_blocks
 from loudar_jax.audio.samples import gain_drop
@@ -55,8 +56,9 @@ class _Job(NamedTuple):
 
 def _notes(job: _Job, gain: float) -> Iterator[str]:
     yield from job.heard.notes_on(job.target.source)
-    if lost := not_held(job.metadata, job.info.encoding.container):
-        yield f"{job.target.output}: this format cannot hold the input's {', '.join(lost)}. Write .wav to keep all."
+    written = read_metadata(job.staging.local(job.target.output), job.info.rate)
+    if lost := ", ".join(losses(job.metadata, written, job.info.rate)):
+        yield f"{job.target.output}: could not keep the input's {lost}."
     if drop := gain_drop(gain):
         yield f"{job.target.output}: lowered the gain by {drop}, or it would have clipped."
 

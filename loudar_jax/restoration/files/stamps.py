@@ -13,16 +13,16 @@ from loudar_jax.audio.reading import probe
 from loudar_jax.digests import code_digest
 from loudar_jax.errors import LoudarError, explaining
 
-_PREFIX = "Restored by loudar-jax, stamp v"
-_STAMP = re.compile(re.escape(_PREFIX) + r"\d+ ([0-9a-f]{32})(?: code ([0-9a-f]{12}))?")
+_PREFIX = "Restored by loudar-jax, stamp v2"
+_STAMP = re.compile(re.escape(_PREFIX) + r" ([0-9a-f]{32}) code ([0-9a-f]{12})")
 
 
 class Stamp(NamedTuple):
     made_from: str  # the input, the prior and the settings
-    code: str  # empty in a stamp of version 1
+    code: str
 
     def __str__(self) -> str:
-        return f"{_PREFIX}2 {self.made_from} code {self.code}"
+        return f"{_PREFIX} {self.made_from} code {self.code}"
 
 
 def make_stamp(source: Path, fingerprint: str, seed: int, strength: float) -> Stamp:
@@ -40,7 +40,8 @@ def read_stamp(path: Path) -> Stamp | None:
                 text = page.read(1024).decode(errors="replace")
         else:
             info = probe(path)
-            text = "" if info.truncated else read_metadata(path, info.rate).comment
+            tags = {} if info.truncated else read_metadata(path, info.rate).tags
+            text = tags.get("description", "") + tags.get("comment", "")  # The first is an Ogg's comment.
     except (LoudarError, OSError):
         return None
     found = _STAMP.findall(text)  # The input may have had one of its own.
