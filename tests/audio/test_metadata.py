@@ -201,6 +201,14 @@ def test_a_videos_timecode_becomes_the_takes(tmp_path):
     assert timecode_seconds("01:00:00:00", Fraction(24_000, 1_001)) == Fraction(36_036, 10)
 
 
+@pytest.mark.parametrize("suffix", [".m4a", ".wav"])
+def test_a_phones_time_and_place_are_kept(tmp_path, suffix):
+    tags = {"title": "Take", "creation_time": "2021-01-02T03:04:05Z", "location": "+01.0000+002.0000/"}
+    source = mux(tmp_path / "a.m4a", "aac", [(0, noise(0.2))], tags=tags)
+    assert read_metadata(source, RATE).tags.keys() >= tags.keys()
+    assert lost(read_metadata(source, RATE), copied(source, suffix)) == []
+
+
 def test_what_an_output_has_not_kept_is_named(tmp_path, recorded):
     assert {"tag title", "timecode", "cue points", "pictures"} < set(lost(RICH, written(tmp_path / "a.au", RICH)))
     more = RICH._replace(channel_mask=0x107, pictures=(*RICH.pictures, RICH.pictures[0] + b"\0"))

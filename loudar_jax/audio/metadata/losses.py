@@ -11,6 +11,8 @@ _PLAIN_MASKS = (None, 0, 3, 4)  # none, stereo and mono, which need no saying
 def losses(wanted: Metadata, written: Metadata, rate: int) -> Iterator[str]:
     prose = "\n".join(written.tags.get(name, "") for name in _PROSE)
     for name, value in wanted.tags.items():
+        if name == "creation_time" and name in written.tags:  # FFmpeg spells it in its own way
+            continue
         if value not in (prose if name in _PROSE else written.tags.get(name, "")):
             yield "timecode" if name == "time_reference" else f"tag {name}"
         elif "\ufffd" in value and not wanted.items_of(written.family):

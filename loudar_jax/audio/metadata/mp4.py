@@ -20,6 +20,7 @@ _ATOMS = {
     "copyright": b"cprt",
     "description": b"desc",
 }
+_OUTSIDE_THE_LIST = ("creation_time", "location", "time_reference")  # FFmpeg finds these elsewhere in a movie
 _COUNTS = {"track": b"trkn", "disc": b"disk"}
 _COMMENT, _ENCODER = b"\xa9cmt", b"\xa9too"
 _BINARY, _TEXT, _JPEG, _PNG = 0, 1, 13, 14
@@ -39,7 +40,10 @@ def read(data: Data, start: int, rate: int) -> Metadata:
 
 
 def embed(data: Data, metadata: Metadata, info: AudioInfo) -> Pieces:
-    items = [item for item in metadata.items_of("mp4") or _new_items(metadata) if item[0] != _COMMENT]
+    own = metadata.items_of("mp4")
+    stored = b"".join(content for name, content in own if name == b"----")
+    apart = {k: v for k, v in metadata.tags.items() if k.startswith(_OUTSIDE_THE_LIST) and k.encode() not in stored}
+    items = [item for item in (*own, *_new_items(Metadata(apart) if own else metadata)) if item[0] != _COMMENT]
     if comment := with_stamp(metadata.comment.encode(), info.comment):
         items.append((_COMMENT, _value(_TEXT, comment)))
     tags = bytes(4) + _pack([(b"hdlr", bytes(8) + b"mdirappl" + bytes(9)), (b"ilst", _pack(items))])
