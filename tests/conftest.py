@@ -37,9 +37,11 @@ def private_cache(tmp_path_factory):
 
 
 @pytest.fixture
-def loudar(capsys):
+def loudar(capsys, monkeypatch):
     """Run the command in this process: `loudar("restore", path).status`."""
-    from loudar_jax.cli import main
+    from loudar_jax.cli import main, terminal
+
+    monkeypatch.setattr(terminal, "LOG_EVERY_SECONDS", 86_400)  # or what it prints would depend on the machine's speed
 
     def run(*arguments):
         capsys.readouterr()
