@@ -44,7 +44,7 @@ def read(tmp_path_factory):
 @given(
     st.sampled_from(",;\t"),
     st.sampled_from(["\n", "\r\n", "\r"]),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"]),
+    st.sampled_from(["utf-8", "utf-8-sig"]),
     st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     st.sampled_from(".,"),
     st.sampled_from([[], [["sep=;"]], [["Results, final"], []]]),
@@ -81,21 +81,18 @@ def test_a_damaged_file_is_read_or_explained(read, position, removed, inserted):
         (TEXT.replace("59.5,1234,", '59.5,1234,"so'), "line 9: is not valid CSV"),
         (TEXT.replace("59.5,1234,", "59,5,1234,x"), "line 9: has more cells"),
         (TEXT.replace("id1", "id0"), "line 8: this session has already rated"),
-        (TEXT.encode("cp1252"), "line 3: .* not in UTF-8"),
+        (TEXT.encode("cp1252"), "line 3: is not UTF-8"),
+        (TEXT.encode("utf-16"), "line 1: is not UTF-8"),
+        (f"```csv\n{TEXT}```\n", "line 27: trial_id is empty"),
         (HEADER, "no ratings"),
         ("", "no header"),
-        (b"PK\x03\x04", "workbook"),
+        (b"PK\x03\x04\x14\x00\xa8", "Save the file as CSV"),
     ],
     ids=lambda value: value if len(value) < 50 else "",
 )
 def test_what_cannot_be_read_names_its_line(read, content, cause):
     with pytest.raises(LoudarError, match=cause):
         read(content)
-
-
-def test_a_legacy_code_page_matters_only_in_names(read):
-    plain = TEXT.replace("café", "cafe")
-    assert read(plain.replace("same", "Zoë").encode("cp1252")) == read(plain)
 
 
 @pytest.mark.parametrize(
@@ -122,8 +119,8 @@ def test_names_that_are_rated_side_by_side_stay_apart(read):
     }
 
 
-def test_a_capital_reference_and_a_markdown_fence_change_nothing(read):
-    assert read(f"```csv\n{TEXT.replace('reference', 'Reference')}```\n") == SESSIONS
+def test_a_capital_reference_changes_nothing(read):
+    assert read(TEXT.replace("reference", "Reference")) == SESSIONS
 
 
 def test_sending_twice_counts_once(read):

@@ -1,10 +1,9 @@
-"""Read the mushra.csv that webMUSHRA's service/write.php appends to, however a spreadsheet has saved it since.
+"""Read the mushra.csv that webMUSHRA's service/write.php appends to, or that a spreadsheet has saved as CSV UTF-8.
 
 Its columns are session_test_id, the questionnaire's answers, session_uuid (not in older releases), trial_id,
 rating_stimulus, rating_score, rating_time and rating_comment.
 """
 
-import codecs
 import csv
 import io
 import re
@@ -24,13 +23,6 @@ _SCORE = re.compile(r"\+?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 
 MOST_BYTES = 50_000_000
 _TITLE_LINES = 50
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read_ratings(path: Path, notify: Callable[[str], None] = lambda message: None) -> dict[str, Session]:
@@ -78,8 +70,6 @@ def _rating(row: dict[str, str], place: str) -> tuple[tuple[str, str], float]:
     if empty := [column for column in (*_REQUIRED, "session_uuid") if row.get(column) == ""]:
         raise LoudarError(f"{place}: {empty[0]} is empty. Fill it in, or delete the row.")
     trial, condition, text = (unicodedata.normalize("NFC", row[column]) for column in _REQUIRED)
-    if re.search("[\udc80-\udcff]", condition):  # saved in a legacy code page, which cannot be told from another
-        raise LoudarError(f"{place}: the name {condition} is not in UTF-8. Save the file as CSV UTF-8.")
     score = float(text.replace(",", ".")) if _SCORE.fullmatch(text) else -1
     if not 0 <= score <= 100:
         raise LoudarError(f"{place}: the score {text[:40]!r} is not a number from 0 to 100. Correct it.")
@@ -116,10 +106,7 @@ def _listener(row: dict[str, str]) -> str:
 
 
 def read_rows(path: Path, required: Collection[str]) -> Iterator[tuple[int, dict[str, str]]]:
-    """The line number and trimmed cells of each row, by column name in lower case with underscores.
-
-    Bytes that are not UTF-8 come through as surrogates.
-    """
+    """The line number and trimmed cells of each row, by column name in lower case with underscores."""
     lines = io.StringIO(_read_text(path), newline=None).readlines()
     first, delimiter, header = _find_header(path, lines, required)
     # Strict, since an unclosed quote would otherwise swallow the rows after it.
@@ -130,8 +117,7 @@ def read_rows(path: Path, required: Collection[str]) -> Iterator[tuple[int, dict
             cells = [cell.strip() for cell in row]
             if any(cells[len(header) :]):
                 raise LoudarError(f"{path}, line {line}: has more cells than the header. Line it up with the columns.")
-            fence = any(cells) and cells[0].startswith("```") and not any(cells[1:])  # pasted from Markdown
-            if any(cells) and not fence and not set(required) <= set(map(_column_name, cells)):
+            if any(cells) and not set(required) <= set(map(_column_name, cells)):
                 cells += [""] * (len(header) - len(cells))
                 yield line, {name: cell for name, cell in zip(header, cells, strict=False) if name}
             line = first + 2 + reader.line_num
@@ -144,14 +130,11 @@ def _read_text(path: Path) -> str:
         data = file.read(MOST_BYTES + 1)
     if len(data) > MOST_BYTES:
         raise LoudarError(f"{path}: is over {MOST_BYTES // 10**6} MB, too large for ratings. Check the path.")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise LoudarError(f"{path}: is a workbook. Save it as CSV.")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
-    # Joining files leaves marks in the middle; old Windows tools end a file with Ctrl-Z.
-    return text.replace("\ufeff", "").rstrip("\x1a")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise LoudarError(f"{path}, line {line}: is not UTF-8 text. Save the file as CSV UTF-8.") from error
 
 
 def _find_header(path: Path, lines: list[str], required: Collection[str]) -> tuple[int, str, list[str]]:
@@ -163,7 +146,7 @@ def _find_header(path: Path, lines: list[str], required: Collection[str]) -> tup
                 if twice := [name for name in required if header.count(name) > 1]:
                     raise LoudarError(f"{path}, line {number + 1}: has two {twice[0]} columns. Rename one.")
                 return number, delimiter, header
-    raise LoudarError(f"{path}: has no header row with {', '.join(required)}. Give webMUSHRA's mushra.csv.")
+    raise LoudarError(f"{path}: has no header row with {', '.join(required)}. Give mushra.csv, as CSV UTF-8.")
 
 
 def _column_name(cell: str) -> str:
