@@ -1,4 +1,4 @@
-"""The paper's operator: residual causal convolutions through a few channels."""
+"""The paper's operator, g_φ of eq. (2): residual causal convolutions through a few channels."""
 
 import jax
 import jax.numpy as jnp

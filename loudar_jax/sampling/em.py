@@ -74,7 +74,7 @@ def level_at(scheme: Scheme, key: Array, count: Array, denoise: Denoiser) -> Lev
 
 
 def _m_step(level: Level, z_y: Array, state: State, z0: Array, z: Array, sigma: Array) -> tuple[State, Estimate]:
-    """Fit φ and r to the recording, with ẑ0 fixed. The optimiser's moments carry over from step to step."""
+    """Fit φ and r to the recording, with ẑ0 fixed: eq. (12). The optimiser's moments carry over from step to step."""
     scheme = level.scheme
     optimizer = optax.with_extra_args_support(scheme.optimizer)
     valid = jnp.ones(len(z_y)) if scheme.valid is None else jnp.asarray(scheme.valid, jnp.float32)

@@ -31,6 +31,7 @@ Readout = Callable[[Estimate], Array]
 
 
 def absolute_error(prediction: Array, z_y: Array) -> Array:
+    """The paper's M-step loss: the first term of eq. (12). AdamW's weight decay stands for the other two."""
     return jnp.abs(prediction - z_y).sum()
 
 
@@ -43,7 +44,7 @@ def unit_rms(x: Array, valid: Array | None = None) -> Array:
 
 
 def normalised_guidance(estimate: Estimate, pullback: Pullback) -> Array:
-    """The paper's: the gradient of the squared mismatch, at unit RMS."""
+    """The paper's, eq. (9): the gradient of the squared mismatch, at unit RMS."""
     gradient = jax.grad(lambda z0: jnp.sum((estimate.z_y - estimate.predict(z0)) ** 2))(estimate.z0)
     return unit_rms(pullback(gradient), estimate.valid)
 

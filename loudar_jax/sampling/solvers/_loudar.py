@@ -10,21 +10,24 @@ from loudar_jax.sampling.state import Level, MStep, Solver, State, unchanged
 
 
 def loudar_step(state: State, level: Level, m_step: MStep) -> tuple[State, Estimate]:
-    """The paper's algorithm, from the noise level σ_i to σ_i+1. `restore_latent` scans it over the levels."""
+    """The paper's algorithm, from the noise level σ_i to σ_i+1. `restore_latent` scans it over the levels.
+
+    Equations are numbered as in arXiv 2608.01972, where σ is τ.
+    """
     # Churn: σ' = σ_i·(1 + γ), and z' = z + √(σ'² − σ_i²)·ε
     z, sigma = churn(state.z, level)
 
-    # E-step: ẑ0 = D(z', σ')
+    # E-step, eqs. (6) and (11): ẑ0 = D(z', σ')
     z0, pullback = jax.vjp(lambda z: level.denoise(z, sigma), z)
     chex.assert_equal_shape([z0, z], custom_message="denoise(z, sigma) must give the shape of z")
 
-    # M-step: with ẑ0 fixed, AdamW moves φ and r down ‖z_y − g_φ(ẑ0) − r‖₁
+    # M-step, eq. (12): with ẑ0 fixed, AdamW moves φ and r down ‖z_y − g_φ(ẑ0) − r‖₁
     state, estimate = m_step(state, z0, z, sigma)
 
-    # Guidance: G = ∇_z' ‖z_y − g_φ(ẑ0(z')) − r‖², at unit RMS
+    # Guidance, eq. (9): G = ∇_z' ‖z_y − g_φ(ẑ0(z')) − r‖², at unit RMS
     guidance = level.scheme.guidance(estimate, lambda gradient: pullback(gradient)[0])
 
-    # Euler: z ← z' + (σ_i+1 − σ')·((z' − ẑ0)/σ' + ζ·G)
+    # Euler, eq. (13) with the score of eq. (5): z ← z' + (σ_i+1 − σ')·((z' − ẑ0)/σ' + ζ·G)
     slope = (z - z0) / sigma + level.scheme.zeta_at(sigma) * guidance
     return state._replace(z=z + (level.next_sigma - sigma) * slope), estimate
 
