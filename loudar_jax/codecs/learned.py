@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from loudar_jax.backend.operations import project
 from loudar_jax.codecs import mel
-from loudar_jax.codecs.codec import Codec
+from loudar_jax.codecs.codec import Codec, change_from
 from loudar_jax.errors import UsageError
 
 # Decoding through this much noise keeps near latents near in sound, and gives the weightier channels more variance.
@@ -106,8 +106,10 @@ class LearnedCodec(Codec):
         return self._run("encode", _mel.encode(audio, min_level))
 
     def decode(self, z: Array, key: Array, reference: ArrayLike | None = None) -> Array:
-        frames = None if reference is None else _mel_frames(reference)
-        return _mel.decode(self._run("decode", z)[:frames], key, reference)
+        if reference is None:
+            return _mel.decode(self._run("decode", z), key)
+        z_y = self.encode(reference)
+        return self.decode_segment(jnp.asarray(reference), z_y, change_from(z_y, z), key)
 
     def encode_excerpt(self, mono: Array, level: float) -> Array:
         return self._run("encode", _mel.to_latent(_mel.band_power(mono) / level**2))[self.margin : -self.margin]

@@ -12,8 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from loudar_jax.backend.operations import einsum
-from loudar_jax.codecs.codec import Codec
+from loudar_jax.codecs.codec import Codec, change_from
 from loudar_jax.codecs.stft import istft, stft
+from loudar_jax.errors import UsageError
 
 RATE, WINDOW, HOP, BANDS = 48_000, 2048, 768, 128
 FLOOR = 2e-7  # 67 dB under the clip's level; a filter built from latents cannot push anything below it
@@ -24,6 +25,7 @@ NOMINAL_LEVEL = 10 ** (-18 / 10)  # mean square of audio decoded without a refer
 LEVEL_FRAMES = 25  # 400 ms
 MAX_BOOST_DB = 18  # past this, a band that the recording lacks holds only noise to amplify
 _LOWEST_NOTE_HERTZ = 75
+_MOST_CHANNELS = 64  # an array with more, and with fewer samples than that, is a batch or lies on its side
 SHORTFALL = 4  # a band is regenerated only where the filter leaves it this many times too weak
 GRIFFIN_LIM_STEPS, GRIFFIN_LIM_MOMENTUM = 48, 0.9
 
@@ -52,6 +54,11 @@ def bands_to_bins() -> np.ndarray:
 def _channels_first(audio: ArrayLike) -> Array:
     audio = jnp.asarray(audio, jnp.float32)
     return audio[None] if audio.ndim == 1 else audio.T
+
+
+def _refuse_batch(shape: tuple[int, ...]) -> None:
+    if len(shape) not in (1, 2) or (len(shape) == 2 and shape[1] > max(shape[0], _MOST_CHANNELS)):
+        raise UsageError(f"encode: expected (samples,) or (samples, channels), got {shape}. Use jax.vmap for a batch.")
 
 
 def _spectra(signals: Array) -> Array:
@@ -93,13 +100,14 @@ class MelCodec(Codec):
 
     def encode(self, audio: ArrayLike, min_level: ArrayLike = 0.0) -> Array:
         """(samples,) or (samples, channels) to (frames, 128), relative to the clip's level or else `min_level`."""
+        _refuse_batch(jnp.shape(audio))
         power = self.band_power(audio)
         return self.to_latent(power / jnp.maximum(self.level(power), min_level))
 
     def decode(self, z: Array, key: Array, reference: ArrayLike | None = None) -> Array:
         if reference is None:
             return _griffin_lim(self.to_power(z) * NOMINAL_LEVEL, key)
-        return self.filter(reference, z - self.encode(reference))
+        return self.filter(reference, change_from(self.encode(reference), z))
 
     def encode_excerpt(self, mono: Array, level: float) -> Array:
         # `encode` would level each crop by itself, and so make every quiet passage loud.

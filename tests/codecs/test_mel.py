@@ -4,6 +4,7 @@ import pytest
 
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.codecs.mel import BAND_HERTZ, LOG_SCALE, RATE, MelCodec
+from loudar_jax.errors import UsageError
 
 pytestmark = pytest.mark.usefixtures("no_rank_promotion")
 CODEC, KEY = MelCodec(), jax.random.key(0)
@@ -76,3 +77,14 @@ def test_regenerating_the_bass_adds_no_rumble():
     change[:, :4] = 4
     power = np.abs(np.fft.rfft(codec.filter(note, change))) ** 2
     assert power[np.fft.rfftfreq(len(note), 1 / 48_000) < 30].sum() < 1e-3 * power.sum()
+
+
+@pytest.mark.parametrize("shape", [(4, 144_000), (2, 4800), (4, 4800, 1), ()])
+def test_a_batch_is_not_taken_for_one_frame_of_many_channels(shape):
+    with pytest.raises(UsageError, match="vmap"):
+        CODEC.encode(np.zeros(shape, np.float32))
+
+
+def test_a_latent_of_other_audio_is_refused():
+    with pytest.raises(UsageError, match="own audio"):
+        decode(np.zeros((5, 128)), KEY, PHRASE)
