@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from benchmarks.codec_alone import codec_alone
 from benchmarks.excerpts import RATE, draw_excerpts, read_pieces
 
 from loudar_jax.audio.finding import find_audio
@@ -23,13 +22,15 @@ from loudar_jax.audio.reading import read_audio
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.cli.terminal import complain, progress_bar, say
 from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.evaluation.baselines.codec_alone import codec_alone
+from loudar_jax.evaluation.columns import NAMES, columns_for
 from loudar_jax.evaluation.datasets.degrade import degrade_files
 from loudar_jax.evaluation.embeddings.embedding import Embedding
 from loudar_jax.evaluation.embeddings.loading import load_embedding
 from loudar_jax.evaluation.pairing import name_systems, pair_folders
 from loudar_jax.evaluation.reporting.report import summary_table, write_report
 from loudar_jax.evaluation.reporting.tables import as_markdown
-from loudar_jax.evaluation.scoring import MEL, Results, cosine_metric, evaluate, kad_metric
+from loudar_jax.evaluation.scoring import CODEC_ALONE, Results, evaluate
 from loudar_jax.files import atomic_folder, write_text
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.prior import Prior
@@ -176,7 +177,7 @@ def run_systems(root: Path, priors: dict[str, Prior], options: argparse.Namespac
     for codec, prior in {prior.codec.name: prior for prior in priors.values()}.items():
         folder = root / "outputs" / f"codec-{codec}"
         fill(folder, root, partial(codec_alone, prior, rate=RATE, seed=options.seed))
-        yield f"Codec alone ({codec})", folder
+        yield f"{CODEC_ALONE} ({codec})", folder
     if options.wpe:
         fill(root / "outputs" / "wpe", root, lambda clean, wet: wpe(wet))
         yield WPE, root / "outputs" / "wpe"
@@ -219,13 +220,14 @@ def score(root: Path, systems: dict[str, Path], embeddings: list[Embedding], see
     pairing = pair_folders(root / "clean", systems)
     for line in pairing.unpaired:
         say(line)
+    columns = columns_for(NAMES, [embedding.name for embedding in embeddings])
     with progress_bar("Scoring") as advance:
-        results = evaluate(pairing, embeddings, seed, say, advance)
+        results = evaluate(pairing, columns, embeddings, seed, say, advance)
     write_report(results, root / "results")
     groups = {clip.partition("/")[0] for clip in results.clips}
     for group in groups if len(groups) > 1 else ():
         part = pairing._replace(clips=[clip for clip in pairing.clips if clip.name.startswith(f"{group}/")])
-        write_report(evaluate(part, embeddings, seed), root / "results" / group)
+        write_report(evaluate(part, columns, embeddings, seed), root / "results" / group)
     return results
 
 
@@ -242,7 +244,7 @@ def run(options: argparse.Namespace) -> bool:
     sources = {b.instrument: getattr(options, f"{b.instrument}_prior") or [(BUNDLED, b.instrument)] for b in benchmarks}
     priors = {instrument: {name: load_prior(source) for name, source in rows} for instrument, rows in sources.items()}
     embeddings = [load_embedding(name, say) for name in dict.fromkeys(options.embedding or ["mel-stats"])]
-    columns = [MEL, *(metric(embedding.name) for metric in (cosine_metric, kad_metric) for embedding in embeddings)]
+    columns = columns_for(["mel", "cosine", "kad"], [embedding.name for embedding in embeddings])
     sections, complete = [], True
     for benchmark in benchmarks:
         root = options.out / benchmark.name

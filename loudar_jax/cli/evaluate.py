@@ -30,13 +30,24 @@ def evaluate(
             "clap, afx-rep, fxencoder and singer; the last three can run code from their weights. May be repeated.",
         ),
     ] = None,
+    metrics: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAMES", help="Some of mel,stft,si-sdr,estoi,cosine,kad, in your order. By default, all."),
+    ] = None,
+    codec_alone: Annotated[
+        str | None,
+        typer.Option(metavar="PRIOR", help="Add a row for this prior's codec, given each clean clip's latent."),
+    ] = None,
     output: ResultsFolder = None,
     json_file: JsonFile = None,
     keep_delay: KeepDelay = False,
     seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
-    """Measure how far each system's outputs are from the clean clips."""
+    """Measure how far each system's outputs are from the clean clips.
+
+    List the distorted clips first. Give one NAME to several folders to pool them as seeds of one system.
+    """
     from loudar_jax.evaluation.comparing import compare_folders
     from loudar_jax.evaluation.reporting.report import summary_table
     from loudar_jax.evaluation.reporting.tables import as_text
@@ -46,6 +57,8 @@ def evaluate(
             clean,
             systems,
             embedding or (),
+            metrics=metrics or (),
+            codec_alone=codec_alone,
             folder=output,
             json_file=json_file,
             seed=seed,
@@ -54,7 +67,7 @@ def evaluate(
             notify=say,
             advance=advance,
         )
-    show(as_text(summary_table(results), shutil.get_terminal_size().columns))
+    show(as_text(summary_table(results), shutil.get_terminal_size().columns, sys.stdout.isatty()))
     raise typer.Exit(1 if results.failed else 0)
 
 

@@ -1,5 +1,6 @@
 """Percentile bootstrap intervals, at 95%."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +19,19 @@ class Bounded(NamedTuple):
         return self.low is not None and self.high is not None and (self.low > 0 or self.high < 0)
 
 
-def draw_counts(items: int, seed: int) -> np.ndarray:
+def draw_counts(items: int, seed: int | Sequence[int]) -> np.ndarray:
     """(1 + RESAMPLES, items): how often each item is drawn. Row 0 is the sample itself.
 
     Sharing these between systems makes their differences paired.
     """
     draws = np.random.default_rng(seed).multinomial(items, np.full(items, 1 / items), RESAMPLES if items > 1 else 0)
     return np.vstack([np.ones(items), draws])
+
+
+def resampled_mean(counts: np.ndarray, values: Sequence[float]) -> np.ndarray:
+    """The mean under each row of `draw_counts`, over the values that are not NaN."""
+    with np.errstate(invalid="ignore"):
+        return counts @ np.nan_to_num(values) / (counts @ np.isfinite(values))
 
 
 def estimate(statistics: np.ndarray) -> Bounded:

@@ -4,9 +4,11 @@ All but `mel_distance`, which is public, take only mono at `RATE`.
 """
 
 import functools
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
+import pystoi
 import scipy.fft
 import scipy.signal
 from numpy.typing import ArrayLike
@@ -24,6 +26,7 @@ _RESOLUTIONS = ((1024, 600, 120), (2048, 1200, 240), (512, 240, 50))
 _STFT_RMS, _STFT_FLOOR = 0.1, 1e-8
 _FRAMES_AT_ONCE = 256
 _MOST_CHANNELS = 64
+_NO_STOI = 1e-5  # pystoi's answer for too short a clip
 
 
 def _power_blocks(padded: np.ndarray, window: np.ndarray, hop: int) -> Iterator[np.ndarray]:
@@ -111,6 +114,19 @@ def si_sdr(clean: np.ndarray, estimate: np.ndarray) -> float:
     with np.errstate(divide="ignore"):
         ratio_db = 10 * (np.log10(1 - unexplained) - np.log10(unexplained))
     return float(np.clip(ratio_db, -SI_SDR_LIMIT_DB, SI_SDR_LIMIT_DB))
+
+
+def estoi(clean: np.ndarray, estimate: np.ndarray) -> float:
+    """Extended short-time objective intelligibility, up to 1. NaN where `clean` sounds for less than about 0.4 s."""
+    # pystoi dithers from NumPy's global generator, and that decides the score wherever an output is silent.
+    state = np.random.get_state()
+    np.random.seed(0)
+    try:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            score = float(pystoi.stoi(clean, estimate, RATE, extended=True))
+    finally:
+        np.random.set_state(state)
+    return np.nan if score == _NO_STOI else score
 
 
 def cosine_distance(a: np.ndarray, b: np.ndarray) -> float:

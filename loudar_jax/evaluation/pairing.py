@@ -24,17 +24,34 @@ class Pairing(NamedTuple):
     unpaired: list[str]  # one line for each file that is left out, with the reason
 
 
-def name_systems(arguments: Sequence[str]) -> dict[str, Path]:
-    """Read `FOLDER` or `NAME=FOLDER`. A folder goes by its own name, with as many parents as tell it apart."""
+def name_runs(arguments: Sequence[str]) -> dict[str, list[Path]]:
+    """Read `FOLDER` or `NAME=FOLDER`. A folder goes by its own name, with as many parents as tell it apart.
+
+    Folders that are given one `NAME` are runs of one system.
+    """
     given = [split_name(argument) for argument in arguments]
     routes = [_route(folder) for name, folder in given if not name]
-    systems = {}
-    for name, folder in given:
-        name = name or _shortest_unique(_route(folder), routes)
-        if name in systems:
-            raise UsageError(f"{name}: two systems have this name. Name them as NAME=FOLDER.")
-        systems[name] = folder
+    systems: dict[str, list[Path]] = {}
+    chosen = set()
+    for own, folder in given:
+        name = own or _shortest_unique(_route(folder), routes)
+        if name in systems and not (own and name in chosen):
+            raise _same_name(name)
+        systems.setdefault(name, []).append(folder)
+        chosen.add(own)
     return systems
+
+
+def name_systems(arguments: Sequence[str]) -> dict[str, Path]:
+    """As `name_runs`, where a system has only one folder."""
+    systems = name_runs(arguments)
+    if repeated := [name for name, folders in systems.items() if len(folders) > 1]:
+        raise _same_name(repeated[0])
+    return {name: folder for name, (folder,) in systems.items()}
+
+
+def _same_name(name: str) -> UsageError:
+    return UsageError(f"{name}: two systems have this name. Name them apart, as NAME=FOLDER.")
 
 
 def split_name(argument: str) -> tuple[str, Path]:
@@ -51,6 +68,19 @@ def _shortest_unique(route: tuple[str, ...], routes: list[tuple[str, ...]]) -> s
     depths = range(1, len(route) + 1)
     depth = next((d for d in depths if sum(other[-d:] == route[-d:] for other in routes) == 1), 1)
     return "/".join(route[-depth:])
+
+
+def pair_runs(clean: Path, systems: Mapping[str, Sequence[Path]]) -> tuple[Pairing, dict[str, list[str]]]:
+    """Pair every folder of every system. Also gives each system's keys among a clip's `outputs`."""
+    for system, folders in systems.items():
+        if not folders or len({os.path.realpath(folder) for folder in folders}) < len(folders):
+            raise UsageError(f"{system}: has no folder, or one folder twice. Give it one for each seed.")
+    runs = {
+        system: {system if len(folders) == 1 else f"{system} ({folder})": folder for folder in folders}
+        for system, folders in systems.items()
+    }
+    pairing = pair_folders(clean, {run: folder for own in runs.values() for run, folder in own.items()})
+    return pairing, {system: list(own) for system, own in runs.items()}
 
 
 def pair_folders(clean: Path, systems: Mapping[str, Path]) -> Pairing:

@@ -10,34 +10,17 @@ from loudar_jax.audio.samples import fit_length
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.evaluation import metrics
 from loudar_jax.evaluation.alignment import Take, align, read_take
-from loudar_jax.evaluation.embeddings.embedding import MEL_STATS, Embedding, cached_vector
-from loudar_jax.evaluation.intervals import Bounded, draw_counts, estimate
+from loudar_jax.evaluation.columns import OF_SIGNALS, Metric, cosine_metric, kad_metric
+from loudar_jax.evaluation.embeddings.embedding import Embedding, cached_vector
+from loudar_jax.evaluation.intervals import Bounded, draw_counts, estimate, resampled_mean
 from loudar_jax.evaluation.kad import median_distance, resampled_kad
 from loudar_jax.evaluation.pairing import Clip, Pairing
 
+CODEC_ALONE = "Codec alone"  # a row whose name starts so was given the clean clip, and does not compete
 _SHORTEST_SECONDS = 0.05
 
-
-class Metric(NamedTuple):
-    key: str
-    label: str
-    decimals: int
-
-
-MEL = Metric("mel_db", "Mel dB ↓", 2)
-_SIGNAL_METRICS = {
-    MEL: metrics.mel_distance,
-    Metric("stft", "STFT ↓", 2): metrics.stft_distance,
-    Metric("si_sdr_db", "SI-SDR dB ↑", 1): metrics.si_sdr,
-}
-
-
-def cosine_metric(embedding: str) -> Metric:
-    return Metric(f"cosine/{embedding}", f"Cosine {embedding} ↓", 4)
-
-
-def kad_metric(embedding: str) -> Metric:
-    return Metric(f"kad/{embedding}", f"KAD {embedding} ↓", 1)
+Figures = dict[Metric, np.ndarray]
+Oracle = Callable[[np.ndarray, np.ndarray, int], np.ndarray]  # (clean, distorted, rate) ↦ mono
 
 
 @dataclass(frozen=True)
@@ -45,9 +28,11 @@ class Results:
     """An evaluation's figures. Each mapping is by system, then by metric."""
 
     clips: list[str]
-    per_clip: dict[str, dict[Metric, list[float]]]
+    per_clip: dict[str, dict[Metric, list[float | None]]]  # None where a clip has no such figure
     summary: dict[str, dict[Metric, Bounded]]
     difference: dict[str, dict[Metric, Bounded]]  # from the first system, on the same resamples
+    runs: dict[str, int]
+    spread: dict[str, dict[Metric, float | None]]  # the standard deviation of the summary over a system's runs
     embeddings: dict[str, str]  # name: fingerprint
     seed: int
     unpaired: list[str]
@@ -62,7 +47,7 @@ class Results:
 class _Scored(NamedTuple):
     name: str
     clean_vectors: dict[str, np.ndarray]
-    references: dict[str, dict[str, np.ndarray]]  # of the part of the clean clip that each system has
+    references: dict[str, dict[str, np.ndarray]]  # of the part of the clean clip that each run has
     vectors: dict[str, dict[str, np.ndarray]]
     figures: dict[str, dict[Metric, float]]
     notes: list[str]
@@ -70,20 +55,31 @@ class _Scored(NamedTuple):
 
 def evaluate(
     pairing: Pairing,
-    embeddings: Sequence[Embedding] = (MEL_STATS,),
+    columns: Sequence[Metric],
+    embeddings: Sequence[Embedding] = (),
     seed: int = 0,
     notify: Callable[[str], None] = lambda message: None,
     advance: Callable[[float, float], None] = lambda done, total: None,
+    *,
     remove_delay: bool = True,
+    runs: Mapping[str, Sequence[str]] | None = None,
+    codec_alone: Oracle | None = None,
 ) -> Results:
-    """Score every system. A clip with an unreadable or ill-fitting output is left out for all, under `failed`."""
+    """Score every system. A clip with an unreadable or ill-fitting output is left out for all, under `failed`.
+
+    `runs` pools the pairing's folders into systems. `codec_alone` adds a row, with the first folder as its input.
+    """
     fingerprints = {embedding.name: embedding.fingerprint for embedding in embeddings}
     if len(fingerprints) < len(embeddings):
         raise UsageError(f"{', '.join(e.name for e in embeddings)}: two embeddings have one name. Give each once.")
+    runs = dict(runs or {name: [name] for name in pairing.clips[0].outputs})
+    if codec_alone and CODEC_ALONE in runs:
+        raise UsageError(f"{CODEC_ALONE}: is the name of the row that --codec-alone adds. Rename your system.")
+    runs |= {CODEC_ALONE: [CODEC_ALONE]} if codec_alone else {}
     scored, failed = [], []
     for done, clip in enumerate(pairing.clips, 1):
         try:
-            scored.append(_score(clip, embeddings, remove_delay))
+            scored.append(_score(clip, columns, embeddings, remove_delay, codec_alone))
             for note in scored[-1].notes:
                 notify(note)
         except LoudarError as error:
@@ -92,30 +88,51 @@ def evaluate(
         advance(done, len(pairing.clips))
     if not scored:
         raise LoudarError(f"no clip could be scored. The first: {failed[0]}")
-    per_clip = {
-        system: {metric: [clip.figures[system][metric] for clip in scored] for metric in figures}
-        for system, figures in scored[0].figures.items()
+
+    of_runs = _resample(scored, columns, seed)
+    draws = {
+        system: _pooled([of_runs[run] for run in own], (seed, number))
+        for number, (system, own) in enumerate(runs.items(), 1)
     }
-    summary, difference = _summarise(_resample(scored, per_clip, seed))
-    names, notes = [clip.name for clip in scored], [note for clip in scored for note in clip.notes]
-    return Results(names, per_clip, summary, difference, fingerprints, seed, pairing.unpaired, failed, notes)
+    first = next(iter(draws.values()))
+    return Results(
+        clips=[clip.name for clip in scored],
+        per_clip={system: _per_clip(scored, own) for system, own in runs.items()},
+        summary={system: {m: estimate(own[m]) for m in columns} for system, own in draws.items()},
+        difference={system: {m: estimate(own[m] - first[m]) for m in columns} for system, own in draws.items()},
+        runs={system: len(own) for system, own in runs.items()},
+        spread={
+            system: {m: _spread([of_runs[run][m][0] for run in own]) for m in columns} for system, own in runs.items()
+        },
+        embeddings=fingerprints,
+        seed=seed,
+        unpaired=pairing.unpaired,
+        failed=failed,
+        notes=[note for clip in scored for note in clip.notes],
+    )
 
 
-def _score(clip: Clip, embeddings: Sequence[Embedding], remove_delay: bool) -> _Scored:
+def _score(
+    clip: Clip, columns: Sequence[Metric], embeddings: Sequence[Embedding], remove_delay: bool, oracle: Oracle | None
+) -> _Scored:
     whole = read_take(clip.clean)
     if whole.seconds < _SHORTEST_SECONDS or not whole.mono().any():
         raise LoudarError(f"{clip.clean}: is silent or under 50 ms, so nothing can be compared with it. Remove it.")
     scored = _Scored(clip.name, _vectors(embeddings, whole), {}, {}, {}, [])
-    for system, path in clip.outputs.items():
-        clean, output, note = align(whole, read_take(path), remove_delay)
+    pairs = {run: align(whole, read_take(path), remove_delay) for run, path in clip.outputs.items()}
+    if oracle:
+        distorted = next(iter(pairs.values()))
+        decoded = oracle(distorted.clean.mono(), distorted.output.mono(), metrics.RATE)
+        pairs[CODEC_ALONE] = distorted._replace(output=Take(clip.clean, decoded[:, None], metrics.RATE), note="")
+    for run, (clean, output, note) in pairs.items():
         scored.notes.extend([note] if note else [])
-        scored.references[system] = references = scored.clean_vectors if clean is whole else _vectors(embeddings, clean)
-        scored.vectors[system] = vectors = _vectors(embeddings, output)
+        scored.references[run] = references = scored.clean_vectors if clean is whole else _vectors(embeddings, clean)
+        scored.vectors[run] = vectors = _vectors(embeddings, output)
         target = clean.mono()
         actual = fit_length(output.mono(), len(target))
-        scored.figures[system] = {metric: measure(target, actual) for metric, measure in _SIGNAL_METRICS.items()} | {
-            cosine_metric(name): metrics.cosine_distance(references[name], vector) for name, vector in vectors.items()
-        }
+        figures = {metric: measure(target, actual) for metric, measure in OF_SIGNALS.items() if metric in columns}
+        figures |= {cosine_metric(name): metrics.cosine_distance(references[name], vectors[name]) for name in vectors}
+        scored.figures[run] = {metric: figures[metric] for metric in columns if metric in figures}
     return scored
 
 
@@ -128,31 +145,46 @@ def _vectors(embeddings: Sequence[Embedding], take: Take) -> dict[str, np.ndarra
     return vectors
 
 
-def _resample(
-    scored: list[_Scored], per_clip: Mapping[str, Mapping[Metric, list[float]]], seed: int
-) -> dict[str, dict[Metric, np.ndarray]]:
-    """Every figure on the clips as they are, and then on each bootstrap draw."""
+def _per_clip(scored: list[_Scored], runs: Sequence[str]) -> dict[Metric, list[float | None]]:
+    return {
+        metric: [_finite(np.mean([clip.figures[run][metric] for run in runs])) for clip in scored]
+        for metric in scored[0].figures[runs[0]]
+    }
+
+
+def _spread(values: Sequence[float]) -> float | None:
+    return _finite(np.std(values, ddof=1)) if len(values) > 1 else None
+
+
+def _finite(value: np.floating) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _resample(scored: list[_Scored], columns: Sequence[Metric], seed: int) -> dict[str, Figures]:
+    """Every figure of each run, on the clips as they are, and then on each bootstrap draw."""
     counts = draw_counts(len(scored), seed)
     draws = {
-        system: {metric: counts @ values / len(scored) for metric, values in figures.items()}
-        for system, figures in per_clip.items()
+        run: {metric: resampled_mean(counts, [clip.figures[run][metric] for clip in scored]) for metric in figures}
+        for run, figures in scored[0].figures.items()
     }
     # Two clips make one pair, which no draw can vary: KAD then has no interval.
     counts = counts if len(scored) > 2 else counts[:1]
-    for name in scored[0].clean_vectors:
+    for name in (name for name in scored[0].clean_vectors if kad_metric(name) in columns):
         whole = np.stack([clip.clean_vectors[name] for clip in scored])
         bandwidth = median_distance(whole) if len(scored) > 1 else None
-        for system in draws:
-            reference = np.stack([clip.references[system][name] for clip in scored])
-            outputs = np.stack([clip.vectors[system][name] for clip in scored])
-            draws[system][kad_metric(name)] = (
+        for run in draws:
+            reference = np.stack([clip.references[run][name] for clip in scored])
+            outputs = np.stack([clip.vectors[run][name] for clip in scored])
+            draws[run][kad_metric(name)] = (
                 np.array([np.nan]) if bandwidth is None else resampled_kad(reference, outputs, counts, bandwidth)
             )
     return draws
 
 
-def _summarise(draws: dict[str, dict[Metric, np.ndarray]]) -> tuple[dict, dict]:
-    first = next(iter(draws.values()))
-    summary = {system: {m: estimate(values) for m, values in own.items()} for system, own in draws.items()}
-    difference = {system: {m: estimate(own[m] - first[m]) for m in own} for system, own in draws.items()}
-    return summary, difference
+def _pooled(runs: Sequence[Figures], seed: Sequence[int]) -> Figures:
+    """The mean over runs. Each draw resamples them too, so that an interval covers the luck of the seeds."""
+    if len(runs) == 1:
+        return runs[0]
+    shares = draw_counts(len(runs), seed).T / len(runs)
+    stacked = {metric: np.stack([run[metric] for run in runs]) for metric in runs[0]}
+    return {metric: np.sum(values * shares[:, : values.shape[1]], axis=0) for metric, values in stacked.items()}

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import soundfile
-from codec_alone import codec_alone
 
 import loudar_jax as lj
 from loudar_jax.audio.samples import fit_length, resample
+from loudar_jax.evaluation.baselines.codec_alone import codec_alone
 from loudar_jax.evaluation.embeddings.embedding import MEL_STATS
 from loudar_jax.evaluation.kad import kad
 from loudar_jax.priors.recipes import RECIPES

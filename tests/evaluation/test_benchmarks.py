@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
-from benchmarks.codec_alone import codec_alone
 from benchmarks.excerpts import RATE, Stretch, cut, draw_excerpts, read_pieces
 from hypothesis import given
 from hypothesis import strategies as st
 
 from loudar_jax.audio.synth import sung_phrase
+from loudar_jax.evaluation.baselines.codec_alone import codec_alone
 from loudar_jax.evaluation.metrics import mel_distance, si_sdr
 from loudar_jax.priors.folder import write_folder
 from tests.tiny_priors import tiny_prior, voice
@@ -103,7 +103,7 @@ def test_the_script_makes_tables_and_resumes(script, tmp_path):
     tables = (out / "tables.md").read_text()
     rows = [line.split(" | ")[0][2:] for line in tables.splitlines() if line.startswith("|")][2:]
     assert rows == ["Distorted", "Codec alone (mel)", "WPE", "Oracle", "Regressor"]
-    assert "| Oracle | 0.00 [0.00, 0.00] |" in tables
+    assert "| Oracle | **0.00** [0.00, 0.00] |" in tables
     assert json.loads((out / "hard/results/gsm/results.json").read_text())["clip_count"] == 1
 
     written = {path: path.stat().st_mtime_ns for path in out.rglob("*.wav")}

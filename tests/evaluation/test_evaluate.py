@@ -34,7 +34,7 @@ def test_every_output_tells_the_same_story(run, folders, tmp_path):
     worse, best = results["systems"].values()
     for metric, figure in best["summary"].items():
         assert figure["low"] <= figure["value"] <= figure["high"]
-        assert (figure["value"] < worse["summary"][metric]["value"]) == (metric != "si_sdr_db")
+        assert (figure["value"] < worse["summary"][metric]["value"]) == (metric not in ("si_sdr_db", "estoi"))
     mel = best["summary"]["mel_db"]
     assert mel["value"] == pytest.approx(np.mean([clip["mel_db"] for clip in best["clips"].values()]))
     assert best["difference"]["mel_db"]["high"] < 0
@@ -43,8 +43,11 @@ def test_every_output_tells_the_same_story(run, folders, tmp_path):
 
     files = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
     assert set(files) == set(FILES)
-    cell = f"{mel['value']:.2f} [{mel['low']:.2f}, {mel['high']:.2f}] †"
-    assert all(cell in text for text in (outcome.stdout, files["summary.md"].decode(), files["summary.tex"].decode()))
+    value, rest = f"{mel['value']:.2f}", f" [{mel['low']:.2f}, {mel['high']:.2f}] †"
+    assert f" {value}{rest}" in outcome.stdout
+    assert f"**{value}**{rest}" in results["table"] == files["summary.md"].decode()
+    assert rf"\textbf{{{value}}}{rest}" in files["summary.tex"].decode()
+    assert [line.count("**") for line in results["table"].splitlines()[2:4]] == [0, 12]
     assert ["'@$x^$", "mel_db", "6", str(mel["value"])] in [
         row[:4] for row in csv.reader(files["summary.csv"].decode().splitlines())
     ]
@@ -64,6 +67,7 @@ def test_whatever_is_left_out_is_named(run, folders):
         assert name in " ".join(results["unpaired"] + results["failed"])
     assert [list(system["clips"]) for system in results["systems"].values()] == [["take3", "take4", "take5"]] * 2
     assert "Left out: 2 unpaired, 2 failed." in outcome.stdout
+    assert "Too few clips to mark a difference" in outcome.stdout
 
 
 def test_a_silent_output_is_scored_and_not_excused(run, folders, phrases):
@@ -164,3 +168,53 @@ def test_python_scores_with_an_embedding_of_ones_own(folders):
     scores = {name: system["summary"] for name, system in results["systems"].items()}
     for metric in ("mel_db", "cosine/treble", "cosine/mel-stats"):
         assert scores["better"][metric]["value"] < scores["noisy"][metric]["value"]
+
+
+def test_seeds_are_pooled_and_their_spread_widens_the_interval(run, folders, tmp_path):
+    clean, noisy, better = folders
+    apart = run(*folders, "--metrics", "mel,kad")[1]["systems"]
+    outcome, results = run(clean, f"Input={noisy}", f"Ours={noisy}", f"Ours={better}", "--metrics", "mel,kad")
+    pooled = results["systems"]["Ours"]
+    assert (list(results["systems"]), pooled["runs"]) == (["Input", "Ours"], 2)
+    for metric in ("mel_db", "kad/mel-stats"):
+        values = [system["summary"][metric]["value"] for system in apart.values()]
+        assert pooled["summary"][metric]["value"] == pytest.approx(np.mean(values))
+        assert pooled["spread"][metric] == pytest.approx(np.std(values, ddof=1))
+    # It wins on every clip, but by one lucky seed of two.
+    inputs = results["systems"]["Input"]["clips"]
+    assert all(pooled["clips"][clip]["mel_db"] < inputs[clip]["mel_db"] for clip in inputs)
+    assert pooled["difference"]["mel_db"]["high"] == 0
+    assert f" ±{pooled['spread']['mel_db']:.2f} [" in outcome.stdout and "2 of Ours" in outcome.stdout
+    assert lj.evaluate_folders(clean, {"Input": noisy, "Ours": [noisy, better]}, metrics=["mel", "kad"]) == results
+
+
+def test_the_chosen_metrics_come_in_their_order_and_estoi_passes_over_a_short_clip(run, folders, phrases, tmp_path):
+    for folder in folders:
+        sf.write(folder / "take0.wav", phrases[0][:4000], 16_000)
+    outcome, results = run(*folders, "--metrics", "estoi", "--metrics", "mel", "-o", tmp_path / "out")
+    noisy = results["systems"]["noisy"]
+    short, *others = (clip["estoi"] for clip in noisy["clips"].values())
+    assert (list(noisy["summary"]), results["embeddings"], short) == (["estoi", "mel_db"], {}, None)
+    assert noisy["summary"]["estoi"]["value"] == pytest.approx(np.mean([each for each in others if each]))
+    assert outcome.status == 0 and "too little sound for ESTOI" in outcome.stdout
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [("--metrics pesq", "Choose from mel, stft"), ("--metrics mel --embedding clap", "uses an embedding")],
+)
+def test_a_wrong_choice_of_metrics_is_a_wrong_call(loudar, folders, flags, cause):
+    outcome = loudar("evaluate", *folders, *flags.split())
+    assert outcome.status == 2 and cause in outcome.stderr
+
+
+def test_the_codec_alone_is_a_row_that_does_not_compete(run, folders, tmp_path):
+    clean, noisy, _ = folders
+    (tmp_path / "worse").mkdir()
+    for path in noisy.iterdir():
+        sf.write(tmp_path / "worse" / path.name, 2 * sf.read(path)[0] - sf.read(clean / path.name)[0], 16_000, "FLOAT")
+    results = run(clean, noisy, tmp_path / "worse", "--codec-alone", "voice-latent", "--metrics", "mel")[1]
+    distorted, _, ceiling = (system["summary"]["mel_db"]["value"] for system in results["systems"].values())
+    assert 0.1 < ceiling < 0.5 * distorted
+    rows = results["table"].splitlines()[2:5]
+    assert ["**" in row for row in rows] == [True, False, False] and rows[2].startswith("| Codec alone |")

@@ -1,15 +1,16 @@
 import runpy
 
 import numpy as np
+import pystoi
 import pytest
 import soxr
 
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.errors import UsageError
 from loudar_jax.evaluation import metrics
+from loudar_jax.evaluation.columns import MEL
 from loudar_jax.evaluation.comparing import compare_folders
 from loudar_jax.evaluation.intervals import draw_counts, estimate
-from loudar_jax.evaluation.scoring import MEL
 
 CLEAN = sung_phrase(1, metrics.RATE, 0)
 NOISE = np.random.default_rng(0).standard_normal(len(CLEAN)).astype(np.float32)
@@ -65,7 +66,7 @@ def test_files_score_as_the_yardstick_defines(shared, tmp_path, condition):
     wet = sorted((shared / "yardstick" / condition).iterdir())[1]
     dry = wet.parent.parent / "dry" / wet.name
     (tmp_path / wet.name).symlink_to(wet)
-    mel, _, si_sdr, _ = compare_folders(dry.parent, [f"wet={tmp_path}"]).per_clip["wet"].items()
+    mel, si_sdr = compare_folders(dry.parent, [f"wet={tmp_path}"], metrics=["mel,si-sdr"]).per_clip["wet"].items()
     pair = oracle["read"](dry), oracle["read"](wet)
     assert mel == (MEL, [pytest.approx(oracle["distance"](*pair), abs=1e-4)])
     assert si_sdr[1] == [pytest.approx(oracle["si_sdr"](*pair), abs=1e-4)]
@@ -92,3 +93,15 @@ def test_one_item_has_no_interval():
 
 def test_a_channel_that_is_wired_backwards_does_not_cancel_the_other():
     assert metrics.mel_distance(CLEAN, np.stack([CLEAN, -CLEAN], axis=1)) == pytest.approx(0, abs=1e-4)
+
+
+def test_estoi_is_pystois_and_repeats_on_a_gated_output():
+    phrase = sung_phrase(2.0)
+    noisy = phrase + np.float32(0.03 * np.random.default_rng(0).standard_normal(len(phrase)))
+    assert metrics.estoi(phrase, 0.01 * noisy) == pytest.approx(pystoi.stoi(phrase, noisy, 48_000, True), abs=1e-4)
+    gated, before = phrase * (np.arange(len(phrase)) < 40_000), np.random.get_state()[1].copy()
+    score = metrics.estoi(phrase, gated)
+    np.testing.assert_array_equal(np.random.get_state()[1], before)
+    np.random.random()
+    assert metrics.estoi(phrase, gated) == score < 0.6
+    assert np.isnan(metrics.estoi(phrase[9600:12_000], phrase[9600:12_000]))

@@ -37,3 +37,8 @@ def test_a_wide_table_continues_below():
 def test_estimates():
     assert format_estimate(Bounded(-0.01, -1.26, 2), 1) == "0.0 [−1.3, 2.0]"
     assert format_estimate(Bounded(None), 1) == "n/a"
+
+
+def test_bold_keeps_a_terminals_columns_aligned():
+    table = Table(["name", "score"], [["a", "1 †"], ["b", "22"]], bold=[(0, 1)])
+    assert as_text(table, 80, terminal=True) == as_text(table, 80).replace("1", "\x1b[1m1\x1b[0m")

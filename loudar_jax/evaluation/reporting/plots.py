@@ -26,7 +26,7 @@ def plot_results(results: Results) -> bytes:
     for panel, metric in zip(panels, results.metrics, strict=False):
         for row, system in enumerate(systems):
             if values := results.per_clip[system].get(metric):
-                panel.scatter(values, row + jitter, s=9, color=_FAINT, linewidths=0)
+                panel.scatter(np.array(values, float), row + jitter, s=9, color=_FAINT, linewidths=0)
             value, low, high = np.array(results.summary[system][metric], float)
             panel.plot([low, high], [row, row], color=_INK, linewidth=2)
             panel.plot(value, row, "o", color=_INK)
