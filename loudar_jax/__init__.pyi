@@ -13,6 +13,7 @@ from .hybrid.mel_rules import unexplained as unexplained
 from .inverses.fitting import Inverse as Inverse
 from .models.dit import DiT as DiT
 from .models.estimators import FlowDenoiser as FlowDenoiser
+from .operators.known import known as known
 from .operators.low_rank import low_rank as low_rank
 from .operators.operator import Operator as Operator
 from .operators.spectral import spectral as spectral
