@@ -1,7 +1,6 @@
 """The bundled `voice` prior: a supervised network beside the diffusion prior of voice.py.
 
-Run it from the folder that holds voice/, ir/, noise/ and esc10/:
-loudar train voice/train -o HYBRID --from PRIOR --config configs/voice_hybrid.py
+It goes on from the weights of commit 97440af. docs/effects.md has the commands.
 """
 
 from pathlib import Path
@@ -10,26 +9,36 @@ from ml_collections import ConfigDict
 
 from loudar_jax import load_config
 
+DEVICES = Path(__file__).parents[1] / "scripts" / "devices"
+
 
 def get_config() -> ConfigDict:
     config = load_config(Path(__file__).with_name("voice.py"))
-    config.update(kind="hybrid", storage="float16", steps=900, batch=6)  # the last part alone
+    config.update(kind="hybrid", storage="float16", steps=20_000, batch=6)
     config.network.update(architecture="two_stage", width=128, depth=4, heads=2, frames=384)
     config.network.selective = True
-    config.pairs.update(exclude=["echo", "double"], untouched=0.2, declipped=0.85, answered=0.02, finished=0.25)
-    config.pairs.noises = ["noise", "esc10"]
-    config.pairs.rooms = [f"ir/train/{name}" for name in ("conner", "conner_plate_spring", "kajahdus", "fisher_spring")]
-    config.pairs.held_out = ["KONSA_*", "Ancient_*", "Conner_Plate_I_*"]
-    config.data.update(reuse=4, stride=32, balance=0.75)  # 3 GB of examples
+    config.pairs.update(exclude=["echo", "double"], untouched=0.2, declipped=0.85, answered=0.005, finished=0.17)
+    config.pairs.update(noises=["noise", "esc10", "ambiences"], devices=[str(DEVICES)])
+    rooms = "conner", "conner_plate_spring", "kajahdus", "fisher_spring", "aachen"
+    config.pairs.rooms = [f"ir/train/{name}" for name in rooms]
+    config.pairs.held_out = [
+        *("KONSA_*", "Ancient_*", "Conner_Plate_I_*", "*_lecture*"),  # rooms
+        *("*_5_*.ogg", "*_city.ogg", "*_wind.ogg"),  # noises
+        *("mda_*", "swh_plate", "mp3"),  # devices
+    ]
+    config.data.update(reuse=3, stride=8, balance=0.75)
     # The scenes add noise floors of their own, and a network must hear bright voices to leave them alone.
     config.augment.update(noise_share=0.0, lowpass_share=0.1, tilt_db=3.0, treble_under_db=12.0)
-    config.optimizer.update(learning_rate=3e-4, weight_decay=0.05, schedule="linear")
+    # At a constant rate, the EMA at any step is what a run of that many steps gives, and the run can go on from it.
+    config.optimizer.update(learning_rate=4e-4, weight_decay=0.05, schedule="constant", warmup=20)
+    config.ema.update(decay=0.996, ramp_examples=6)
+    config.checkpoint.update(every=50, keep=4)
     config.compute.accumulate = 6  # one at a time, so that most examples skip writing the audio
     config.repair.update(curve=True, knots=48)
     config.repair.inverses = ["dropouts", "clicks", "hum", "tremolo", "comb", "delay", "thumps", "reverb", "ambience"]
     config.hybrid.sampler = False  # after the inverses it adds nothing
     config.sampler.update(steps=12, inner_steps=6, readout_steps=5, churn=4.8)
-    config.log.update(validate_every=500, validation_examples=48)
+    config.log.update(validate_every=1000, validation_examples=24)
     config.card.update(
         summary="The bundled restorer of singing and speech.",
         credits=[

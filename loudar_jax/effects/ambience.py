@@ -40,6 +40,30 @@ def swell(rng: np.random.Generator, samples: int, rate: int) -> Audio:
     return _shaped_noise(rng, np.asarray(envelope, np.float32), samples)
 
 
+def wind(rng: np.random.Generator, samples: int, rate: int) -> Audio:
+    """Wind on a microphone: a rumble that comes in gusts, and reaches higher when it is stronger."""
+    frames = samples // _HOP + 3
+    gusts = wander(rng, frames, int(rng.integers(3, 20))) + rng.uniform(0, 0.6) * wander(rng, frames, frames // 12 + 1)
+    force = np.exp(rng.uniform(0.3, 1.1) * gusts)[:, None]
+    corner = 2 ** rng.uniform(5.5, 9) * force ** rng.uniform(0, 0.5)
+    envelope = force / np.sqrt(1 + (fft.rfftfreq(2 * _HOP, 1 / rate) / corner) ** rng.uniform(2.5, 6))
+    return _shaped_noise(rng, envelope.astype(np.float32), samples)
+
+
+def taps(rng: np.random.Generator, samples: int, rate: int) -> Audio:
+    """Taps on a desk, a keyboard or the stand: a short knock, and a few modes that ring on."""
+    time, audio = np.arange(rate // 4, dtype=np.float32) / rate, np.zeros(samples + rate // 4, np.float32)
+    modes, decay = 2 ** (rng.uniform(6, 9.5) + rng.uniform(0, 3, (rng.integers(1, 7), 1))), 2 ** rng.uniform(-8, -4.5)
+    dull, knock = butterworth(rate, "low_pass", 2 ** rng.uniform(8.5, 13.5)), 2 ** rng.uniform(-3, 2)
+    length = decay * 2 ** rng.uniform(-3, 0)
+    for start in rng.integers(samples, size=1 + round(2 ** rng.uniform(-1.5, 2.5) * samples / rate)):
+        ring = rng.normal(size=len(modes)) @ np.sin(2 * np.pi * modes * rng.uniform(0.9, 1.1) * time[None])
+        noise = unit_rms(run_sections(rng.standard_normal(len(time), np.float32), dull))
+        tap = unit_rms(ring) * np.exp(-time / decay) + knock * noise * np.exp(-time / length)
+        audio[start : start + len(time)] += tap * rng.uniform(0.3, 1)
+    return unit_rms(audio[:samples])
+
+
 def clatter(rng: np.random.Generator, samples: int, rate: int) -> Audio:
     """Knocks and clinks, at random or to a beat."""
     frames = samples // _HOP + 3

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -16,15 +16,19 @@ from loudar_jax.effects.filters import Audio, amplitude
 from loudar_jax.hybrid.losses import Pair
 from loudar_jax.hybrid.pairs.naturals import as_recorded
 from loudar_jax.hybrid.pairs.path import Material, Path
-from loudar_jax.hybrid.pairs.scenes import SCENES, distorted, overloaded
+from loudar_jax.hybrid.pairs.scenes import ALONE, SCENES, distorted, overloaded
 from loudar_jax.inverses.repairs.peaks import restore_peaks
 from loudar_jax.restorers import Restorer
 
 LEAD_IN = mel.RATE  # degraded and then dropped, so that an example can begin inside the tail of earlier sound
 _RATES = {48_000: 62, 44_100: 14, 32_000: 3, 24_000: 2, 22_050: 3, 16_000: 14, 11_025: 1, 8_000: 1}
 WIDEBAND_RATE = 16_000  # hertz. Under it, a missing top is a fault: a file at a higher rate may hold the same audio.
-SELECTIVE_SHARE = 0.25  # of the examples for a network that can be told what to keep
-_ASKED_ALONE = {"reverb": 8, "noise": 3, "distortion": 3, "tone": 1, "dynamics": 1, "hum": 1, "clicks": 1}  # how often
+DEVICE_SHARE = 0.5  # of the examples, those whose effects are real devices wherever there is one
+
+# For a network that can be told what to keep.
+_REQUESTS = {"all": 0.7, "one kind": 0.17, "finished": 0.07, "some": 0.06}  # what a user asks to have removed
+_LISTENED_SHARE = 0.8  # of the examples, those in which kinds that the recording does not hold are kept too
+_MISHEARD = {"reverb": 4, "noise": 3, "distortion": 3, "clicks": 1, "hum": 0.5, "dynamics": 0.4, "tone": 0.4}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,14 +83,18 @@ class PairMaker:
         recording, blind_change = example(fixed), np.zeros((self.frames, mel.BANDS), np.float32)
         if self.blind and rng.random() < self.sampled:
             blind_change = np.asarray(_blind_change(self.blind, recording, np.uint32(rng.integers(2**32))))
-        kept = np.isin(EFFECT_KINDS, list(path.kept)).astype(np.float32)
+        told = set(path.kept)
+        if self.selective and not self.draw_recorded and rng.random() < _LISTENED_SHARE:
+            told = _as_heard(rng, told, path.held | ({"tone"} if target_rate != rate else set()))
+        kept = np.isin(EFFECT_KINDS, list(told)).astype(np.float32)
         return Pair(example(target, target_rate), recording, example(fixed - wet), blind_change, kept)
 
     def _excerpt(self, rng: np.random.Generator) -> Audio:
         return self.draw_dry(rng, self.samples + LEAD_IN)
 
     def _path(self, audio: Audio, rng: np.random.Generator) -> Path:
-        return Path(audio, mel.RATE, rng, self.material, self.exclude, lambda: self._excerpt(rng), rng.random())
+        material = self.material if rng.random() < DEVICE_SHARE else replace(self.material, devices=())
+        return Path(audio, mel.RATE, rng, material, self.exclude, lambda: self._excerpt(rng), rng.random())
 
     def _from_recorded(self, rng: np.random.Generator, dry: Audio, wet: Audio) -> tuple[Audio, Path]:
         path = self._path(wet, rng)
@@ -96,23 +104,31 @@ class PairMaker:
     def _from_a_scene(self, rng: np.random.Generator, rate: int) -> tuple[Audio, Path]:
         dry = as_recorded(self._excerpt(rng), mel.RATE, rng, self.material, self.instrument == "voice")
         path = self._path(dry, rng)
-        if self.selective and rng.random() < SELECTIVE_SHARE:
-            path.kept = _kinds_to_keep(rng)
-        if rng.random() >= self.untouched * (not path.kept):  # keeping all that a scene has is as good as untouched
+        request = weighted(rng, _REQUESTS) if self.selective else "all"
+        alone = weighted(rng, {kind: share for kind, (share, _) in ALONE.items()})
+        path.kept = {
+            "all": set(),
+            "one kind": set(EFFECT_KINDS) - {alone},
+            "finished": {"tone", "dynamics"},
+            "some": {kind for kind in EFFECT_KINDS if rng.random() < 0.45},
+        }[request]
+        if rng.random() >= {"all": self.untouched, "one kind": 0.55}.get(request, 0):
             scene = weighted(rng, {scene: share for share, scene in SCENES[self.instrument]})
             # Half of the recordings at a low rate were also overloaded at it, and so hold its aliases.
             if scene in (overloaded, distorted) and not path.kept and rng.random() < 0.5:
                 path.audio, path.rate = resample(dry, mel.RATE, rate), rate
             scene(path)
+        # Whoever asks for one kind has mostly heard it. A network that doubts this leaves tone and dynamics alone.
+        if request == "one kind" and alone not in path.held and rng.random() < 0.9:
+            ALONE[alone][1](path)
         return dry, path
 
 
-def _kinds_to_keep(rng: np.random.Generator) -> set[str]:
-    """Draw a request as users make them: remove one kind, keep tone and dynamics, or keep a random set."""
-    choice = rng.random()
-    if choice < 0.45:
-        return set(EFFECT_KINDS) - {weighted(rng, _ASKED_ALONE)}
-    return {"tone", "dynamics"} if choice < 0.6 else {kind for kind in EFFECT_KINDS if rng.random() < 0.45}
+def _as_heard(rng: np.random.Generator, kept: set[str], held: set[str]) -> set[str]:
+    """Add to `kept` the kinds that a listener would not hear. It errs at times, and only then is a dry take restored."""
+    misheard = {weighted(rng, _MISHEARD) for _ in range(rng.poisson(0.6) + (not held))}
+    told = kept | (set(EFFECT_KINDS) - held - misheard)
+    return told if len(told) < len(EFFECT_KINDS) else kept
 
 
 @jax.jit

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import ndimage, signal
 
-from loudar_jax.codecs.sine_frames import overlap_add, short_spectra
 from loudar_jax.effects import ambience, space
 from loudar_jax.effects.draws import log_uniform
 from loudar_jax.effects.dynamics import compress, loud_level
-from loudar_jax.effects.filters import Audio, amplitude, biquad, butterworth, random_spectra, run_sections
+from loudar_jax.effects.filters import Audio, amplitude, biquad, butterworth, run_sections
+from loudar_jax.hybrid.pairs.dry_music import hard_guitar, hard_voice
 from loudar_jax.hybrid.pairs.path import Material, background, coloured
 from loudar_jax.settings import Settings
 
@@ -23,9 +23,9 @@ _BOOTH = {
 
 
 def as_recorded(dry: Audio, rate: int, rng: np.random.Generator, material: Material, voice: bool) -> Audio:
+    if rng.random() < (0.1 if voice else 0.2):
+        dry = (hard_voice if voice else hard_guitar)(dry, rate, rng)
     level = loud_level(dry, rate)
-    if voice and rng.random() < 0.04:
-        dry = _whispered(dry, rng)
     if voice and rng.random() < 0.4:  # a singer who keeps an even level, or is tracked through a compressor
         dry = compress(dry, rate, rng.uniform(-22, -6), log_uniform(rng, 1.3, 3), log_uniform(rng, 5, 60), 200.0, 1.0)
     if voice and rng.random() < 0.65:
@@ -35,6 +35,8 @@ def as_recorded(dry: Audio, rate: int, rng: np.random.Generator, material: Mater
     if voice and rng.random() < 0.45:  # a studio's condenser microphone is brighter than most of a corpus
         air = biquad(rate, "high_shelf", log_uniform(rng, 3500, 10_000), 0.6, rng.uniform(0, 11))
         dry = ambience.unit_rms(run_sections(dry, [air])) * dry.std()
+    if not voice and rng.random() < 0.5:
+        dry = _picked_up(dry, rate, rng)
     if not voice and rng.random() < 0.4:
         dry = _choked(dry, rate, rng)
     if rng.random() < 0.3:  # phrasing, and moving about the microphone
@@ -94,6 +96,20 @@ def _articulated(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
     return dry
 
 
+def _picked_up(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
+    """Play a guitar through a brighter pickup, so that treble alone is no sign of an amplifier.
+
+    One near the bridge hears the string less its reflection, and a coil resonates with its cable.
+    """
+    reflection = np.pad(dry, (round(log_uniform(rng, 1e-4, 9e-4) * rate), 0))[: len(dry)]
+    resonance = log_uniform(rng, 2000, 7000)
+    coil = [
+        biquad(rate, "high_shelf", log_uniform(rng, 700, 3000), 0.6, rng.uniform(0, 16)),
+        biquad(rate, "low_pass", resonance, log_uniform(rng, 0.8, 4)),
+    ]
+    return ambience.unit_rms(run_sections(dry - reflection * max(0, rng.uniform(-0.6, 0.9)), coil)) * dry.std()
+
+
 def _choked(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
     """Damp some guitar notes early and mute others, as players do. An amplifier makes such notes loud again."""
     hop = rate // 200
@@ -108,13 +124,3 @@ def _choked(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
     dull = run_sections(dry, butterworth(rate, "low_pass", log_uniform(rng, 400, 8000)))
     choked = (dry + (dull - dry) * np.minimum(3 * depth, 1)) * 10 ** (-2.4 * depth)
     return (choked * min(np.abs(dry).max() / (np.abs(choked).max() + 1e-9), 4)).astype(np.float32)
-
-
-def _whispered(dry: Audio, rng: np.random.Generator) -> Audio:
-    """Turn a voice into a whisper: noise under its spectral envelope, with the bass rolled off."""
-    hop = 256
-    spectra = short_spectra(dry, hop)
-    envelope = np.sqrt(np.abs(ndimage.uniform_filter1d(np.abs(spectra) ** 2, 5, axis=1)))
-    lean = np.minimum(np.arange(hop + 1, dtype=np.float32) / rng.uniform(2, 25), 1) ** 1.5
-    breath = overlap_add(random_spectra(rng, *spectra.shape) * envelope * lean)[: len(dry)]
-    return ambience.unit_rms(breath) * dry.std() + dry * float(rng.choice([0, 0, 0.5]))

@@ -10,9 +10,9 @@ import numpy as np
 from loudar_jax.audio.samples import fit_length, resample
 from loudar_jax.effects import ambience, damage
 from loudar_jax.effects.capture import play
-from loudar_jax.effects.chains import apply_steps, draw_step
+from loudar_jax.effects.chains import FAMILIES, apply_steps, draw_step
 from loudar_jax.effects.distortion import CURVES, coupling
-from loudar_jax.effects.draws import any_of, log_uniform
+from loudar_jax.effects.draws import Dice, any_of, log_uniform
 from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import Audio, amplitude, biquad, butterworth, convolve, peak, run_sections
 from loudar_jax.effects.nam_file import Capture
@@ -27,7 +27,7 @@ _SHAPES: list[Callable[[Audio], Audio]] = [
 ]
 
 KIND_OF_FAMILY = {
-    **dict.fromkeys(("eq", "lowpass"), "tone"),
+    **dict.fromkeys(("eq", "exciter", "lowpass"), "tone"),
     **dict.fromkeys(("compress", "multiband", "deess", "gate"), "dynamics"),
     **dict.fromkeys(("saturate", "amp", "clip", "crush", "codec"), "distortion"),
     **{"double": "modulation", "echo": "echo", "room": "reverb", "noise": "noise"},
@@ -41,12 +41,20 @@ class Room(NamedTuple):
     tail: np.ndarray  # zero where the direct sound is
 
 
+class Device(NamedTuple):
+    """A real plug-in or codec, which takes the place of the synthetic effect of its family."""
+
+    family: str  # a key of KIND_OF_FAMILY. A room gives its reverb alone.
+    play: Callable[[Audio, int, Dice], Audio]  # mono and its rate, to as many samples and in time with them
+
+
 @dataclass(frozen=True)
 class Material:
     rooms: Sequence[Room] = ()
     cabinets: Sequence[np.ndarray] = ()
     noises: Sequence[np.ndarray] = ()
     captures: Sequence[Capture] = ()
+    devices: Sequence[Device] = ()
 
 
 def _colour(rate: int, rng: np.random.Generator, spread_db: float) -> Sequence[Sequence[float]]:
@@ -70,7 +78,7 @@ def background(rng: np.random.Generator, samples: int, rate: int, material: Mate
         settings = {"snr_db": 0.0, "tilt_db": rng.uniform(-7, 1), "hum": 0.8 * (rng.random() < 0.15), "mains_hz": 50.0}
         ones = np.ones(samples, np.float32)
         return damage.noise(ones, rate, **settings, seed=int(rng.integers(2**31))) - ones
-    return (ambience.swell if choice < 0.82 else ambience.clatter)(rng, samples, rate)
+    return any_of(rng, (ambience.swell, ambience.clatter, ambience.wind))(rng, samples, rate)
 
 
 @dataclass
@@ -85,6 +93,7 @@ class Path:
     others: Callable[[], Audio]  # another excerpt of the corpus
     strength: float
     kept: Collection[str] = ()  # the kinds of effect that the restorer is told to leave
+    held: set[str] = field(default_factory=set)  # the kinds that the audio has been through
     wanted: Audio = field(init=False)  # the dry excerpt with those effects alone
     overloaded: bool = False  # a waveshaper was used, so that the repair of peaks has work to do
     voiced_share: float = 1.0  # the performer's amplitude, over that of the whole
@@ -94,6 +103,7 @@ class Path:
 
     def through(self, kind: str, effect: Callable[[Audio], Audio]) -> None:
         before, self.audio = self.audio, effect(self.audio)
+        self.held.add(kind)
         if kind in self.kept and self.wanted is before:
             self.wanted = self.audio
         elif kind in self.kept:  # at the same level, as that drives some effects
@@ -117,9 +127,22 @@ class Path:
         return self.rng.random() < probability and family not in self.exclude
 
     def effect(self, family: str, probability: float, most: float = 1.0) -> None:
-        if self.chance(probability, family):
-            own = most * (1 - abs(1 - abs(self.strength + self.rng.uniform(-0.3, 0.3))))
+        """Switch in a device of this family, or else its synthetic effect. An exciter has only devices."""
+        if not self.chance(probability, family):
+            return
+        own = most * (1 - abs(1 - abs(self.strength + self.rng.uniform(-0.3, 0.3))))
+        if family != "room" and (device := self._device(family, own)):
+            self.through(KIND_OF_FAMILY[family], device)
+            self.overloaded |= family == "saturate"
+        elif family in FAMILIES:
             self.step(draw_step(family, self.audio, self.rng, own))
+
+    def _device(self, family: str, strength: float) -> Callable[[Audio], Audio] | None:
+        """One of this family's devices, with the same settings whenever it is called."""
+        if not (devices := [device for device in self.material.devices if device.family == family]):
+            return None
+        device, seed = any_of(self.rng, devices), self.rng.integers(2**31)
+        return lambda audio: device.play(audio, self.rate, Dice(np.random.default_rng(seed), strength))
 
     def colour(self, probability: float, most_db: float) -> None:
         if self.chance(probability, "eq"):
@@ -151,20 +174,30 @@ class Path:
 
     def send(self, probability: float) -> None:
         """Reverb as an engineer adds it: late, filtered, and well under the voice."""
-        if not self.material.rooms or self.rng.random() < 0.4:
-            self.effect("room", probability, 0.75)
-        elif self.chance(probability, "room"):
-            tail = np.pad(self._tail()[1], (round(log_uniform(self.rng, 0.002, 0.08) * self.rate), 0))
-            tail = run_sections(tail, butterworth(self.rate, "high_pass", log_uniform(self.rng, 40, 500)))
-            tail = tail * amplitude(self.rng.uniform(-24, -2))
-            self.through("reverb", lambda audio: audio + convolve(audio, tail))
+        if not self.chance(probability, "room"):
+            return
+        rng, samples, reverb = self.rng, len(self.audio), self._device("room", self.strength)
+        if not reverb and (not self.material.rooms or rng.random() < 0.4):
+            self.effect("room", 1, 0.75)
+            return
+        unit = reverb or partial(convolve, response=self._tail()[1])
+        low_cut, level = butterworth(self.rate, "high_pass", log_uniform(rng, 40, 500)), amplitude(rng.uniform(-22, 0))
+        # Many reverbs modulate their tails, which a delay that wanders by a fraction of a millisecond imitates.
+        wobble = ambience.wander(rng, samples, int(rng.integers(8, 40))) * max(0, rng.uniform(-1e-3, 6e-4))
+        places = np.arange(samples) - (log_uniform(rng, 0.002, 0.08) + wobble) * self.rate
+
+        def sent(audio: Audio) -> Audio:
+            tail = run_sections(np.interp(places, np.arange(samples), unit(audio), left=0), low_cut)
+            return audio + ambience.unit_rms(tail) * (audio.std() * level)
+
+        self.through("reverb", sent)
 
     def room(self, probability: float) -> None:
         if not self.material.rooms or self.rng.random() < 0.2:
             self.effect("room", probability)
         elif self.chance(probability, "room"):
             direct, tail = self._tail()
-            response = tail * amplitude(self.rng.uniform(-12, 12))
+            response = tail * amplitude(self.rng.uniform(-12, 14))
             direct = direct[: len(response)] if self.rng.random() < 0.5 else np.ones(1, np.float32)
             response[: len(direct)] += direct / (np.linalg.norm(direct) + 1e-9)
             self.through("reverb", lambda audio: convolve(audio, response))
@@ -183,12 +216,13 @@ class Path:
 
     def _company(self) -> Audio:
         rng, samples = self.rng, len(self.audio)
-        if rng.random() < 0.35:
-            voices = [ambience.unit_rms(self.others()) for _ in range(2)]
-            sound = np.sum([np.roll(voices[k % 2][:: rng.choice([1, -1])], rng.integers(samples)) for k in range(8)], 0)
+        if rng.random() < 0.55:  # chatter, from a few talkers to a crowd
+            voices = [ambience.unit_rms(self.others()) for _ in range(3)]
+            talkers = (voices[k % 3][:: 1 if k < 6 else -1] for k in range(rng.integers(4, 13)))
+            sound = np.sum([np.roll(talker, rng.integers(samples)) for talker in talkers], 0)
         else:
             sound = ambience.band(rng, samples, self.rate)
-        if self.material.rooms:
+        if self.material.rooms and rng.random() < 0.7:
             sound = convolve(sound, self._tail()[1]) + sound * max(0, rng.uniform(-1, 2))
         return ambience.unit_rms(coloured(sound, self.rate, rng, 4))
 
@@ -217,6 +251,7 @@ class Path:
         self.overloaded = True
         if not self.material.captures or self.rng.random() < 0.35:
             self.effect("amp", 1)
+            self.cabinet(0.5 * bool(self.material.devices))  # the synthetic one has its own
         elif self.chance(1, "amp"):
             # A DI's loudest 400 ms are at one here. Interfaces are set for about −20 dBFS.
             drive, capture = amplitude(self.rng.uniform(-42, -10)), any_of(self.rng, self.material.captures)

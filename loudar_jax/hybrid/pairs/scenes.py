@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from loudar_jax.effects.ambience import unit_rms
+from loudar_jax.effects.ambience import taps, unit_rms, wind
 from loudar_jax.effects.chains import random_chain
 from loudar_jax.effects.distortion import coupling
 from loudar_jax.effects.draws import log_uniform
 from loudar_jax.effects.filters import Audio, butterworth, peak, run_sections
-from loudar_jax.hybrid.pairs.path import Path
+from loudar_jax.hybrid.pairs.path import KIND_OF_FAMILY, Path
 
 
 def studio(path: Path) -> None:
@@ -24,6 +24,7 @@ def studio(path: Path) -> None:
     path.effect("multiband", 0.15)
     path.effect("deess", 0.3)
     path.effect("saturate", 0.18, 0.6)
+    path.effect("exciter", 0.35)
     path.effect("eq", 0.3, 0.5)
     path.brighten(0.75, 10)
     path.effect("double", 0.1)
@@ -52,8 +53,17 @@ def place(path: Path) -> None:
     path.effect("codec", 0.08, 0.5)
 
 
+def reverberant(path: Path) -> None:
+    path.room(1)
+    path.noise(0.15, 20, 45)
+
+
 def noisy(path: Path) -> None:
-    path.noise(1, 0, 34, company=0.3)
+    if path.chance(0.25, "noise"):
+        sound = (wind if path.rng.random() < 0.7 else taps)(path.rng, len(path.audio), path.rate)
+        path.add("noise", sound, path.rng.uniform(-25, 0))
+    else:
+        path.noise(1, 0, 36, company=0.35)
     path.effect("clip", 0.1, 0.6)
     path.effect("lowpass", 0.08)
     path.lose_top(0.08)
@@ -62,9 +72,11 @@ def noisy(path: Path) -> None:
 def faulty(path: Path) -> None:
     rng, size = path.rng, (len(path.audio), path.rate)
     path.send(0.15)
-    fault = rng.choice(["thumps", "clicks", "mains", "top"], p=[0.38, 0.12, 0.12, 0.38])
+    fault = rng.choice(["thumps", "taps", "clicks", "mains", "top"], p=[0.22, 0.33, 0.1, 0.08, 0.27])
     if fault == "thumps":
         path.add("clicks", thumps(rng, *size), rng.uniform(-10, 20))
+    elif fault == "taps":
+        path.add("clicks", taps(rng, *size), rng.uniform(-28, -2))
     elif fault == "clicks":
         path.add("clicks", clicks(rng, *size), rng.uniform(-20, 12))
     elif fault == "mains":
@@ -80,7 +92,7 @@ def overloaded(path: Path) -> None:
 
 def damaged(path: Path) -> None:
     path.strength = 1 - 0.8 * path.strength**1.5  # mild damage comes up in the other scenes
-    path.effect("crush" if path.rng.random() < 0.45 else "codec", 1)
+    path.effect("crush" if path.rng.random() < 0.35 else "codec", 1)
 
 
 def distorted(path: Path) -> None:
@@ -121,6 +133,7 @@ def chain(instrument: str) -> Callable[[Path], None]:
             for step in steps[:-1]:  # the last one only makes up the gain
                 path.step(step)
         path.audio = wet
+        path.held |= {KIND_OF_FAMILY[step["effect"]] for step in steps[:-1]}
         path.overloaded = any(step["effect"] in ("clip", "saturate") for step in steps)
 
     return scene
@@ -128,13 +141,14 @@ def chain(instrument: str) -> Callable[[Path], None]:
 
 SCENES: dict[str, list[tuple[float, Callable[[Path], None]]]] = {
     "voice": [
-        (0.24, studio),
-        (0.25, place),
-        (0.1, noisy),
-        (0.09, faulty),
-        (0.06, overloaded),
+        (0.25, studio),
+        (0.2, place),
+        (0.09, reverberant),
+        (0.14, noisy),
+        (0.08, faulty),
+        (0.05, overloaded),
         (0.1, damaged),
-        (0.16, chain("voice")),
+        (0.09, chain("voice")),
     ],
     "guitar": [
         (0.4, rig),
@@ -144,6 +158,38 @@ SCENES: dict[str, list[tuple[float, Callable[[Path], None]]]] = {
         (0.08, chain("guitar")),
         (0.02, faulty),
     ],
+}
+
+
+def _squashed(path: Path) -> None:
+    path.strength = 1 - 0.6 * path.strength
+    path.effect("compress", 1)
+    path.effect("compress", 0.4)
+
+
+def _equalised(path: Path) -> None:
+    path.strength = 1 - 0.6 * path.strength
+    path.effect("eq", 1)
+    path.brighten(0.6, 14)
+
+
+def _hummed(path: Path) -> None:
+    path.add("hum", mains(path.rng, len(path.audio), path.rate), path.rng.uniform(-50, -14))
+
+
+def _clicked(path: Path) -> None:
+    path.add("clicks", clicks(path.rng, len(path.audio), path.rate), path.rng.uniform(-20, 12))
+
+
+# How often each kind is the only one to be removed, and a scene that holds it.
+ALONE: dict[str, tuple[float, Callable[[Path], None]]] = {
+    "reverb": (4, lambda path: (path.send if path.rng.random() < 0.7 else path.room)(1)),
+    "noise": (3, lambda path: path.noise(1, 5, 40, company=0.15)),
+    "distortion": (1.5, overloaded),
+    "dynamics": (3, _squashed),
+    "tone": (3, _equalised),
+    "hum": (0.3, _hummed),
+    "clicks": (0.3, _clicked),
 }
 
 

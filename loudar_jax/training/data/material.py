@@ -1,4 +1,4 @@
-"""Measured rooms, cabinets, noises and amplifiers for the scenes, held in memory."""
+"""Measured rooms, cabinets, noises, amplifiers and devices for the scenes, held in memory."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,7 +11,9 @@ from scipy import fft, ndimage
 from loudar_jax.audio.reading import probe
 from loudar_jax.audio.samples import resample
 from loudar_jax.effects.nam_file import find_captures
-from loudar_jax.hybrid.pairs.path import Material, Room
+from loudar_jax.errors import UsageError
+from loudar_jax.hybrid.pairs.path import Device, Material, Room
+from loudar_jax.plugins import execute
 from loudar_jax.training.data.corpus import list_audio, matches
 from loudar_jax.training.data.scanning import mono_blocks
 
@@ -32,6 +34,7 @@ def load_material(
         sounds(pairs.cabinets, _LONGEST_CABINET, _from_onset),
         sounds(pairs.noises, _LONGEST_NOISE, np.asarray),
         {each.path: each for folder in _folders(pairs.captures) for each in find_captures(folder, notify)},
+        {folder / name: device for folder in _folders(pairs.devices) for name, device in _devices(folder).items()},
     )
 
     def side(kind: dict[Path, Any], held: bool) -> list[Any]:
@@ -43,6 +46,13 @@ def load_material(
 
 def _folders(names: Sequence[str]) -> list[Path]:
     return [Path(name).expanduser() for name in names]
+
+
+def _devices(folder: Path) -> dict[str, Device]:
+    modules = [vars(execute(path)) for path in sorted(folder.glob("*.py"))]
+    if not (devices := {name: each for module in modules for name, each in module.get("DEVICES", {}).items()}):
+        raise UsageError(f"{folder}: no Python file in it defines DEVICES. Check pairs.devices.")
+    return devices
 
 
 def _start_of(path: Path, seconds: float, rate: int) -> np.ndarray:
