@@ -82,10 +82,8 @@ def _band_error_db(estimate: Array, dry: Array, wet: Array) -> Array:
     The first counts all that is audible alike, such as tails and hiss. The second mostly counts the performance.
     """
     peak = jnp.maximum(dry.max(), LEAST_PEAK)
-    floor, loud = (
-        peak * np.exp(-mel.LOG_SCALE * mel.AUDIBLE_RANGE),
-        dry > peak * np.exp(-mel.LOG_SCALE * mel.LOUD_RANGE),
-    )
+    floor = peak * np.exp(-mel.LOG_SCALE * mel.AUDIBLE_RANGE)
+    loud = dry > peak * np.exp(-mel.LOG_SCALE * mel.LOUD_RANGE)
     log_gain = jnp.sum(jnp.log((estimate + floor) / (dry + floor)) * loud) / (loud.sum() + mel.BANDS)
     actual, wanted = estimate * jnp.exp(-log_gain) + floor, dry + floor
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from loudar_jax.codecs import mel
-from loudar_jax.hybrid.losses import _either, _mel_error_db
+from loudar_jax.hybrid.losses import Pair, _band_error_db, _complex_error_db, _either
 from loudar_jax.hybrid.networks.unet import likely_comb, ripple
 
 TIME = np.arange(24_000) / mel.RATE
@@ -44,9 +44,22 @@ def test_either_has_the_value_and_gradient_of_a_cond(first):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), ours, plain)
 
 
-def test_a_hole_costs_more_than_as_much_left_over_and_a_gain_almost_nothing():
-    dry = jnp.full((40, mel.BANDS), 2.0)
-    patch = jnp.zeros_like(dry).at[10:14].set(20 / mel.DB_PER_UNIT)
-    hole, left, louder = (_mel_error_db(dry + error, dry) for error in (-patch, patch, 3 / mel.DB_PER_UNIT))
-    assert hole > 1.1 * left
-    assert louder < 0.25
+def test_a_cut_into_the_performer_costs_more_than_as_much_left_over_and_a_gain_almost_nothing():
+    dry = jnp.full((400, mel.BANDS), 0.1)
+    patch = jnp.ones_like(dry).at[10:14].set(2.0)
+    cut, left, louder = (_band_error_db(estimate, dry, dry * patch) for estimate in (dry / patch, dry * patch, 2 * dry))
+    assert cut > 1.3 * left
+    assert louder < 0.2
+
+
+def test_an_error_of_a_decibel_in_every_band_reads_as_one():
+    dry = jnp.full((400, mel.BANDS), 0.1)
+    rippled = dry * 10 ** (0.1 * (-1.0) ** jnp.arange(mel.BANDS))[None]
+    assert _band_error_db(rippled, dry, dry / 2) == pytest.approx(1, abs=0.05)
+
+
+def test_phase_counts_only_where_the_recording_has_kept_it():
+    dry, other = np.random.default_rng(0).standard_normal((2, 24_000), np.float32)
+    kept, turned = (_complex_error_db(-dry, Pair(dry, wet, None, None)) for wet in (dry + 0.1 * other, -dry))
+    assert kept > 20
+    assert turned < 0.1

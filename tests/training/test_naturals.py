@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from loudar_jax.hybrid.pairs.naturals import _articulated, _choked
+from loudar_jax.hybrid.pairs.naturals import _articulated, _choked, _picked_up
 
 RATE = 48_000
 
@@ -29,3 +29,12 @@ def test_breaths_and_consonants_come_before_notes_and_leave_them_alone():
     added = _articulated(dry, rate, np.random.default_rng(0)) - dry
     assert not added[time % 1 > 0.72].any()
     assert 0.005 < added[(time % 1 > 0.5) & (time % 1 < 0.7)].std() < 0.3
+
+
+def test_pickups_brighten_a_guitar_by_anything_up_to_20_db():
+    time = np.arange(RATE // 4) / RATE
+    dry = np.float32(np.sin(2 * np.pi * 200 * time) + 0.01 * np.sin(2 * np.pi * 3200 * time))
+    spectra = np.abs([np.fft.rfft(_picked_up(dry, RATE, np.random.default_rng(seed))) for seed in range(40)])
+    gain_db = 20 * np.log10(100 * spectra[:, 800] / spectra[:, 50])
+    assert gain_db.min() < 3
+    assert gain_db.max() > 20

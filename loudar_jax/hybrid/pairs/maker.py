@@ -125,7 +125,7 @@ class PairMaker:
 
 
 def _as_heard(rng: np.random.Generator, kept: set[str], held: set[str]) -> set[str]:
-    """Add to `kept` the kinds that a listener would not hear. It errs at times, and only then is a dry take restored."""
+    """Add to `kept` the kinds that a listener would not hear. A dry take gets here only when it errs."""
     misheard = {weighted(rng, _MISHEARD) for _ in range(rng.poisson(0.6) + (not held))}
     told = kept | (set(EFFECT_KINDS) - held - misheard)
     return told if len(told) < len(EFFECT_KINDS) else kept
