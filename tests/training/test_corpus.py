@@ -6,7 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loudar_jax.audio.samples import loudest_rms
+from loudar_jax.audio.reading import read_audio
+from loudar_jax.audio.samples import loudest_rms, mix_down
+from loudar_jax.audio.writing import write_audio
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.training.config import load_config
 from loudar_jax.training.data.corpus import (
@@ -18,6 +20,7 @@ from loudar_jax.training.data.corpus import (
     performers_of,
     with_degraded,
 )
+from loudar_jax.training.data.crops import read_crop
 from loudar_jax.training.data.excerpts import Placement, render
 from loudar_jax.training.data.scanning import Scan, runs, scan
 from loudar_jax.training.data.split import split_corpus
@@ -96,16 +99,16 @@ def test_unusable_files_are_reported_and_the_rest_kept(tmp_path):
     assert [name in note for name, note in zip(("gone", "text", "silent"), notes, strict=True)] == [True] * 3
 
 
-def test_a_compressed_file_is_decoded_once_and_reads_like_the_original(tmp_path):
-    write(tmp_path / "take.mp3", tone(2) * np.linspace(0, 1, 32_000))
-    (recording,) = read(tmp_path)
-    assert recording.path.suffix == ".wav"
-    assert list_audio(tmp_path) == ["take.mp3"]
-    copied, direct = (
-        render([Placement(source, 1.0, 0.5, 0.0)], 8000, 16_000)
-        for source in (recording, recording._replace(path=tmp_path / "take.mp3"))
-    )
-    np.testing.assert_allclose(copied, direct, atol=1e-6)
+@pytest.mark.parametrize("suffix", ["mp3", "ogg", "opus", "m4a"])
+def test_a_compressed_file_is_cropped_to_the_sample_and_never_copied(tmp_path, suffix):
+    sweep = 0.3 * np.sin(2 * np.pi * 300 * np.linspace(1, 3, 48_000) ** 2)
+    write_audio(tmp_path / f"take.{suffix}", np.stack([sweep, -sweep], axis=1), 16_000)
+    (take,), whole = read(tmp_path), read_audio(tmp_path / f"take.{suffix}")[0]
+    assert {path.name for path in tmp_path.rglob("*.*") if path.is_file()} == {f"take.{suffix}", "clean.json"}
+    for start in (0, 101, 20_001, 44_000):
+        crop = read_crop(take.path, take.scan, start, 4000)
+        wanted = mix_down(whole[start : start + 4000], take.scan.inverted)
+        assert np.std(crop - wanted) < 0.02 * np.std(wanted)  # one sample late would be 0.08 or more
 
 
 @pytest.mark.parametrize(("gains", "mixed"), [((1, -1), 1), ((-0.5, 1), 0.75), ((1, 1), 1), ((1, -1, 0), 2 / 3)])

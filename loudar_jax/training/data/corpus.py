@@ -23,12 +23,13 @@ _SHORTFALL_SECONDS = 0.25
 
 
 class Take(NamedTuple):
-    path: Path  # where its samples are read from
+    path: Path  # on this host
     name: str  # the path within the corpus, with forward slashes
     performer: str
     scan: Scan
     degraded: "Take | None" = None
     fetch: Callable[[], None] | None = None  # for one in a bucket, which is at `path` only after this
+    size: int = 0  # of the file, in bytes
 
     @property
     def seconds(self) -> float:
@@ -100,7 +101,7 @@ def read_corpus(
         elif not entry.scan.spans:
             problems.append(f"{folder / name}: silent.")
         else:
-            recordings.append(Take(entry.path, name, performer, entry.scan, fetch=entry.fetch))
+            recordings.append(Take(entry.path, name, performer, entry.scan, fetch=entry.fetch, size=entry.size))
     if not recordings:
         raise LoudarError(f"{folder}: none of its {len(names)} audio files is usable. The first: {problems[0]}")
     for problem in problems:

@@ -9,7 +9,7 @@ import numpy as np
 
 from loudar_jax.audio.samples import resample
 from loudar_jax.training.data.corpus import Take, by_performer, matches
-from loudar_jax.training.data.scanning import mono_blocks
+from loudar_jax.training.data.crops import read_crop
 
 _GAP_SECONDS = (0.05, 0.4)
 _TILED_GAP_SECONDS = 0.2
@@ -134,7 +134,7 @@ def render(plan: Plan, samples: int, rate: int, speed: float = 1.0, degraded: bo
         wanted = min(int(np.ceil(count * played_rate / rate)) + 1, source.scan.samples - start)
         if count <= 0 or wanted <= 0:
             continue
-        audio = resample(np.concatenate(list(mono_blocks(source.path, start, wanted))), played_rate, rate)[:count]
+        audio = resample(read_crop(source.path, source.scan, start, wanted), played_rate, rate)[:count]
         audio = audio * np.float32(piece.gain / source.scan.level)
         # A cut inside the excerpt would click; one at its edge is only a crop.
         if first > 0:

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import soundfile as sf
 from ml_collections import ConfigDict
 from scipy.ndimage import maximum_filter1d
 
@@ -22,7 +21,6 @@ from loudar_jax.audio.reading import probe, read_blocks
 from loudar_jax.audio.samples import HOP_SECONDS, loudest_window, mix_down, opposed
 from loudar_jax.digests import digest_of, sha256_of
 from loudar_jax.errors import LoudarError
-from loudar_jax.files import atomic_file
 from loudar_jax.priors.finding import bucket_copies
 from loudar_jax.settings import T
 from loudar_jax.storage.locations import Location, read_if_there, write_text
@@ -32,9 +30,8 @@ from loudar_jax.training.events import Events
 
 _SILENT_RMS = 10 ** (-70 / 20)
 
-_VERSION = 2
+_VERSION = 3
 _SCAN_THREADS = 8
-_DECODED = ".decoded"  # hidden, so that no later scan takes these copies for recordings
 
 
 class Scan(NamedTuple):
@@ -43,7 +40,7 @@ class Scan(NamedTuple):
     samples: int
     level: float  # RMS of the loudest 400 ms
     spans: list[tuple[int, int]]  # (start, stop) in samples; none if the file is silent
-    seekable: bool
+    seekable: bool  # by libsndfile, to the sample
     inverted: Sequence[int] = ()  # channels in opposite phase to the loudest, which would cancel it
 
 
@@ -88,7 +85,7 @@ def scan(path: Path, silence_db: float, longest_pause: float) -> Scan:
     level = float(np.sqrt(loudest_window(power[: max(1, info.frames // hop)])))
     sounding = (power > level**2 * 10 ** (silence_db / 10)) & (level > _SILENT_RMS)
     spans = [(a * hop, min(b * hop, info.frames)) for a, b in runs(sounding, round(longest_pause / HOP_SECONDS / 2))]
-    seekable = info.encoding.container in SEEKABLE
+    seekable = info.encoding.container in {*SEEKABLE, "OGG"}
     return Scan(sha256_of(path)[:16], info.rate, info.frames, level, spans, seekable, inverted)
 
 
@@ -99,26 +96,12 @@ def runs(flags: np.ndarray, margin: int) -> list[tuple[int, int]]:
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 
-def seekable_path(path: Path, found: Scan, folder: Path) -> Path:
-    """The file itself, or a mono copy in `folder` if its channels cancel, or a crop would decode it from the start."""
-    if (found.seekable and not found.inverted) or not found.spans:
-        return path
-    # The same bytes have not always been read the same way, so the name says how this copy was.
-    return folder / ("-".join(map(str, [found.digest, found.samples, *found.inverted])) + ".wav")
-
-
-def make_seekable(path: Path, found: Scan, folder: Path) -> None:
-    if not (copy := seekable_path(path, found, folder)).exists():
-        with atomic_file(copy) as temporary, sf.SoundFile(temporary, "w", found.rate, 1, "FLOAT", format="RF64") as out:
-            for block in mono_blocks(path, inverted=found.inverted):
-                out.write(block)
-
-
 class Entry(NamedTuple):
     key: str  # in the index
     scan: Scan
-    path: Path  # where its samples are read from
-    fetch: Callable[[], None] | None = None  # puts them there, if they may not be yet
+    path: Path  # on this host
+    size: int  # in bytes
+    fetch: Callable[[], None] | None = None  # puts it there, if it may not be yet
 
 
 def scan_files(
@@ -126,24 +109,21 @@ def scan_files(
 ) -> list[Entry | str]:
     """For each name, its entry, or why it cannot be read. Every process must call this."""
     known, silence = _read_index(index), (data.silence_db, data.longest_pause)
-    decoded = (index.parent if isinstance(index, Path) else bucket_copies()) / _DECODED
     if isinstance(folder, Url):
-        results = _scan_bucket(folder, names, silence, known, decoded, events)
+        results = _scan_bucket(folder, names, silence, known, events)
     else:
-        results = _in_parallel(lambda name: _scan_local(folder / name, silence, known, decoded), names, events)
+        results = _in_parallel(lambda name: _scan_local(folder / name, silence, known), names, events)
     scans = {result.key: result.scan for result in results if isinstance(result, Entry) and result.scan.spans}
     if scans and scans.keys() != known.keys() and (isinstance(index, Path) or jax.process_index() == 0):
         write_text(index, json.dumps({"version": _VERSION, "scans": scans}))
     return results
 
 
-def _scan_local(path: Path, silence: tuple[float, float], known: dict[str, Scan], decoded: Path) -> Entry | str:
+def _scan_local(path: Path, silence: tuple[float, float], known: dict[str, Scan]) -> Entry | str:
     try:
         stat = path.stat()
         key = digest_of([path.resolve(), stat.st_size, stat.st_mtime_ns, *silence])
-        found = known.get(key) or scan(path, *silence)
-        make_seekable(path, found, decoded)
-        return Entry(key, found, seekable_path(path, found, decoded))
+        return Entry(key, known.get(key) or scan(path, *silence), path, stat.st_size)
     except LoudarError as error:
         return str(error)
     except OSError as error:
@@ -151,12 +131,7 @@ def _scan_local(path: Path, silence: tuple[float, float], known: dict[str, Scan]
 
 
 def _scan_bucket(
-    folder: Url,
-    names: Sequence[str],
-    silence: tuple[float, float],
-    known: dict[str, Scan],
-    decoded: Path,
-    events: Events,
+    folder: Url, names: Sequence[str], silence: tuple[float, float], known: dict[str, Scan], events: Events
 ) -> list[Entry | str]:
     versions = folder.versions()
     copies = {name: bucket_copies() / "audio" / digest_of([folder / name, versions.get(name)]) for name in names}
@@ -174,8 +149,8 @@ def _scan_bucket(
             return str(error).replace(str(copies[name]), str(folder / name))
 
     def entry(name: str, found: Scan) -> Entry:
-        fetch = functools.partial(_fetch, folder / name, copies[name], found, decoded)
-        return Entry(keys[name], found, seekable_path(copies[name], found, decoded), fetch)
+        fetch = functools.partial(_fetch, folder / name, copies[name], found)
+        return Entry(keys[name], found, copies[name], int(versions[name].split()[0]), fetch)
 
     mine = names[jax.process_index() :: jax.process_count()]
     parts = share(dict(zip(mine, _in_parallel(look, mine, events), strict=True)))
@@ -183,13 +158,12 @@ def _scan_bucket(
     return [found[name] if isinstance(found[name], str) else entry(name, Scan(*found[name])) for name in names]
 
 
-def _fetch(url: Url, copy: Path, found: Scan, decoded: Path) -> None:
+def _fetch(url: Url, copy: Path, found: Scan) -> None:
     if not copy.exists():
         url.download(copy)
         if not sha256_of(copy).startswith(found.digest):
             copy.unlink()
             raise BucketError(f"{url}: has changed since it was read. Run the command again.")
-    make_seekable(copy, found, decoded)
 
 
 def _in_parallel(work: Callable[[str], T], names: Sequence[str], events: Events) -> list[T]:
