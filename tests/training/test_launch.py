@@ -20,6 +20,14 @@ STAND_INS = {
     "waiting": 'echo "$LOUDAR_CLUSTER|$SECRET|$2|$(ls configs/paper_singing.py)"; cat "$WORKER/go"',
     "slow": "trap 'sleep 0.2; echo saved; exit 143' TERM; echo ready; while true; do sleep 0.05; done",
 }
+COMPUTE_ENGINE = """#!/usr/bin/env bash
+case $2 in
+    instance-groups) echo "${@:5}" >"$ZONES/listed"; printf 'projects/p/zones/us-central1-c/instances/w-%s\\n' 0 1 ;;
+    scp) cp "$3" "$ZONES/${5#--zone=}/${4/:/\\/}" ;;
+    ssh) cd "$ZONES/${4#--zone=}/$3" && bash -c "${5#--command=}" ;;
+    *) exit 9 ;;
+esac
+"""
 
 pytestmark = pytest.mark.skipif(not shutil.which("bash"), reason="needs bash")
 
@@ -69,6 +77,28 @@ def test_a_pod_gets_the_checkout_and_chosen_variables_and_runs_on_after_the_laun
         assert (worker / "loudar-run/log").read_text("utf-8") == f"auto|a 'key'|{AWKWARD}|configs/paper_singing.py\n"
         assert os.getsid(int((worker / "loudar-run/pid").read_text())) != os.getsid(0)
         assert launch(*call, **variables).wait(60) == 1
+
+
+@pytest.mark.skipif(not (shutil.which("flock") and shutil.which("setsid")), reason="a worker runs Linux")
+@pytest.mark.parametrize(("place", "scope"), [("us-central1-c", "--zone"), ("us-central1", "--region")])
+def test_an_instance_group_starts_on_every_worker_or_on_none(launch, tmp_path, place, scope):
+    (tmp_path / "gcloud").write_text(COMPUTE_ENGINE)
+    workers = [tmp_path / "us-central1-c" / name for name in ("w-0", "w-1")]
+    for worker in workers:
+        worker.mkdir(parents=True)
+    call, variables = ("mig", "pod", place, "data"), {"LOUDAR": "waiting", "ZONES": str(tmp_path), "WORKER": ".."}
+    (workers[0] / "loudar-run").touch()  # so that it cannot install
+    assert launch(*call, **variables).wait(60) == 1
+    assert not (workers[1] / "loudar-run/log").exists()
+    assert (tmp_path / "listed").read_text() == f"pod {scope}={place} --uri\n"
+
+    (workers[0] / "loudar-run").unlink()
+    for worker in workers:
+        os.mkfifo(worker / "go")
+    assert launch(*call, **variables).wait(60) == 0
+    for worker in workers:
+        with (worker / "go").open("w"):
+            assert (worker / "loudar-run/log").read_text().startswith("auto||data|")
 
 
 def test_a_local_cluster_is_stopped_and_waited_for(launch):
