@@ -42,7 +42,7 @@ _RANGES: dict[str, tuple[float, float | None]] = {
     "split.validation": (-1, None),
     "data.silence_db": (-200, -1),
 }
-MATERIAL = ("rooms", "cabinets", "noises", "captures")  # the folders under `pairs`, which may move
+MATERIAL = ("rooms", "cabinets", "noises", "captures", "devices")  # the folders under `pairs`, which may move
 _MATERIAL = tuple(f"pairs.{name}" for name in MATERIAL)
 # These say where and how long a run goes, and what it reports. Its batches and updates do not depend on them.
 _FREE = (

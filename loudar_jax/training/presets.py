@@ -53,7 +53,8 @@ def personal() -> ConfigDict:
                 "cabinets": [],
                 "noises": [],
                 "captures": [],  # folders of .nam files; one that cannot run is skipped, with a note
-                "held_out": [],  # patterns of those files that only validation hears
+                "devices": [],  # folders of Python files, which are run. Their DEVICES are real plug-ins and codecs
+                "held_out": [],  # patterns of those files and devices that only validation hears
             },
             "refiner": {"tune": False, "learning_rate": 3e-4},  # with --from: a second stage, for a hybrid's network
             "cache": {"folder": "", "copies": 1},  # of M2L latents. The first copy is all the audio; more are drawn
