@@ -11,7 +11,7 @@ from loudar_jax import load_config
 
 def get_config() -> ConfigDict:
     config = load_config("regressor")
-    config.update(steps=1200, batch=16)
+    config.update(examples=19_200, batch=16)
     config.compute.accumulate = 4
     config.augment.update(speed=[0.8, 1.9], tilt_db=5.0, ripple_db=3.0)
     config.split.validation = 0  # The test performers are in another folder.

@@ -10,7 +10,7 @@ from loudar_jax import load_config
 
 def get_config() -> ConfigDict:
     config = load_config("personal")
-    config.update(steps=1400, batch=16)
+    config.update(examples=22_400, batch=16)
     config.compute.accumulate = 4
     config.data.reuse = 5
     config.network.update(width=192, depth=4, heads=3, frames=128)

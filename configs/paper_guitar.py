@@ -11,7 +11,7 @@ from loudar_jax import load_config
 
 def get_config() -> ConfigDict:
     config = load_config("paper")
-    config.steps = 175_000
+    config.examples = 2_800_000  # 175,000 steps at the paper's batch
     config.data.exclude = ["*_amp_*", "*_gp.*"]  # amplified takes, and renderings of the tablature
     config.data.degraded_suffix = r"_amp_\d"
     config.pairs.instrument = "guitar"

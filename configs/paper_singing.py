@@ -10,7 +10,7 @@ from loudar_jax import load_config
 
 def get_config() -> ConfigDict:
     config = load_config("paper")
-    config.steps = 375_000
+    config.examples = 6_000_000  # 375,000 steps at the paper's batch
     # The paper does not say which singers; split.test_names takes yours, such as "WomanRaw/46".
     config.split.update(test=6, validation=2)
     config.card.update(

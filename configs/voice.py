@@ -7,7 +7,7 @@ from loudar_jax import load_config
 
 def get_config() -> ConfigDict:
     config = load_config("personal")
-    config.update(steps=11_200, batch=16)
+    config.update(examples=179_200, batch=16)
     config.compute.accumulate = 4  # four examples fit in a CPU's cache
     config.data.update(reuse=5, balance=0.9)
     config.network.update(width=192, depth=4, heads=3, frames=128)

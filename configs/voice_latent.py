@@ -12,7 +12,7 @@ from loudar_jax import load_config
 
 def get_config() -> ConfigDict:
     voice, config = load_config(Path(__file__).with_name("voice.py")), load_config("latent")
-    config.update(steps=4600, batch=16, storage="float16", augment=voice.augment, split=voice.split)
+    config.update(examples=73_600, batch=16, storage="float16", augment=voice.augment, split=voice.split)
     config.augment.noise_share = 0.1  # or it would take a noise floor for part of a dry voice
     config.compute.accumulate = 4  # four examples fit in a CPU's cache
     config.data.update(balance=0.9, reuse=12, stride=32)

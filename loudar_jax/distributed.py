@@ -10,6 +10,11 @@ _BY_HAND = ("JAX_COORDINATOR_ADDRESS", "JAX_NUM_PROCESSES", "JAX_PROCESS_ID")
 _LOOPBACK = ("127.0.0.1:", "localhost:", "[::1]:")
 
 
+def stay_alone() -> None:
+    """Use only this host's chips. On one worker of a pod, the TPU's runtime would wait for all the others."""
+    os.environ.update(TPU_PROCESS_BOUNDS="1,1,1", TPU_HOST_BOUNDS="1,1,1")
+
+
 def join_cluster(wait_at_exit: int = 300) -> None:
     """Join `jax.distributed` if the environment describes a cluster. Call it before any other use of JAX.
 

@@ -1,8 +1,8 @@
 """`loudar train`."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
-from typing import Annotated
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,15 +11,28 @@ from loudar_jax.errors import UsageError
 from loudar_jax.plugins import load_plugins
 from loudar_jax.settings import parse_overrides
 
+if TYPE_CHECKING:
+    from loudar_jax.training.events import Events
+
+Degraded = Annotated[
+    str | None, typer.Option(metavar="FOLDER", help="The same takes as DATA, degraded, for a supervised model.")
+]
+
 
 def train(
     data: Annotated[
-        str,
+        str | None,
         typer.Argument(
-            metavar="DATA", help="A folder of clean recordings, one subfolder a performer. It may be in a bucket."
+            metavar="DATA",
+            help="A folder of clean recordings, one subfolder a performer; WebDataset tars; or what `encode` wrote.",
         ),
-    ],
-    output: Annotated[str, typer.Option("-o", "--output", metavar="PRIOR", help="The prior folder to write.")],
+    ] = None,
+    output: Annotated[
+        str | None, typer.Option("-o", "--output", metavar="PRIOR", help="The prior folder to write.")
+    ] = None,
+    resume: Annotated[
+        str | None, typer.Option(metavar="PRIOR", help="Go on with the run whose -o this was, as it was begun.")
+    ] = None,
     config: Annotated[
         str | None,
         typer.Option(
@@ -29,9 +42,7 @@ def train(
     ] = None,
     steps: Annotated[int | None, typer.Option(min=1, help="Train up to this step.")] = None,
     base: Annotated[str | None, typer.Option("--from", metavar="PRIOR", help="Fine-tune this prior.")] = None,
-    degraded: Annotated[
-        str | None, typer.Option(metavar="FOLDER", help="The same takes as DATA, degraded, for a supervised model.")
-    ] = None,
+    degraded: Degraded = None,
     assignments: Assignments = None,
     plugins: Plugins = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace another prior that is at PRIOR.")] = False,
@@ -47,20 +58,43 @@ def train(
     """Train a prior on a folder of recordings. Run it again to resume."""
     if slice_name and not dry:
         raise UsageError("--slice: names the hardware for an estimate. Add --dry-run, or leave it out.")
+    if resume and (output or config):
+        raise UsageError(f"{'-o' if output else '--config'}: --resume takes that from the run. Leave it out.")
+    if not (resume or (data and output)):
+        raise UsageError(f"{'-o PRIOR' if data else 'DATA'}: is missing. Give DATA and -o PRIOR, or --resume PRIOR.")
+
+    import jax
 
     from loudar_jax.backend.cpu import keep_freed_memory, reuse_training_memory
     from loudar_jax.cli.start_up import use_compile_cache
-    from loudar_jax.training.cluster.agreement import Stopped
-    from loudar_jax.training.events import Events
     from loudar_jax.training.planning.dry_run import dry_run
+    from loudar_jax.training.preparing.resuming import stored_request
     from loudar_jax.training.preparing.setup import Request
     from loudar_jax.training.train import run_training
 
     overrides = parse_overrides(assignments or []) | ({} if steps is None else {"steps": steps})
+    request = stored_request(resume, overrides) if resume else Request(str(data), str(output), config, overrides)
+    moved = {"data": data, "base": base, "degraded": degraded, "plugins": plugins}
+    request = request._replace(overwrite=overwrite, **{name: given for name, given in moved.items() if given})
+    if slice_name:  # The estimate needs no accelerator, so it leaves this host's to whatever is running.
+        jax.config.update("jax_platforms", "cpu")
     use_compile_cache()
     keep_freed_memory()
     reuse_training_memory()
-    load_plugins(plugins or [])
+    load_plugins(request.plugins)
+    with reporting() as events:
+        if not dry:
+            return run_training(request, events, profile)
+        report = dry_run(request, slice_name, utilisation, events)
+    print("\n".join(report))
+
+
+@contextmanager
+def reporting() -> Iterator["Events"]:
+    """Show a job's notes, and a bar for each of its phases. If a signal stops it, exit as that signal would."""
+    from loudar_jax.training.cluster.agreement import Stopped
+    from loudar_jax.training.events import Events
+
     with ExitStack() as open_bar:
         bars: dict[str, Callable[[float, float], None]] = {}
 
@@ -71,15 +105,8 @@ def train(
                 bars[phase] = open_bar.enter_context(progress_bar(phase))
             bars[phase](done, total)
 
-        request, events = Request(data, output, config, overrides, base, degraded, overwrite), Events(say, advance)
         try:
-            if dry:
-                report = dry_run(request, slice_name, utilisation, events)
-                open_bar.close()
-                for line in report:
-                    print(line)
-            else:
-                run_training(request, events, profile)
+            yield Events(say, advance)
         except Stopped as stopped:
             say(stopped)
             raise typer.Exit(128 + stopped.signal) from None

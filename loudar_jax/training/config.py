@@ -1,7 +1,7 @@
 """Reading a training config, checking it, and saying which of its settings make a run what it is."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -25,12 +25,13 @@ _CHOICES = {
     "compute.precision": ("auto", "float32", "bfloat16"),
 }
 _COUNTS = (
-    "steps batch network.width network.depth network.heads data.reuse data.stride data.workers cache.copies "
-    "compute.accumulate checkpoint.every checkpoint.keep log.every log.validate_every log.validation_examples"
+    "examples batch network.width network.depth network.heads data.reuse data.stride data.workers cache.copies "
+    "ema.examples compute.accumulate checkpoint.every checkpoint.keep log.every log.validate_every "
+    "log.validation_examples"
 )
 _AMOUNTS = (
-    "data.longest_pause split.test split.seed optimizer.learning_rate optimizer.warmup optimizer.weight_decay "
-    "optimizer.clip ema.ramp_examples compute.fsdp refiner.learning_rate"
+    "steps data.longest_pause split.test split.seed optimizer.learning_rate optimizer.warmup optimizer.weight_decay "
+    "optimizer.clip ema.ramp_examples compute.fsdp refiner.learning_rate log.previews"
 )
 _RANGES: dict[str, tuple[float, float | None]] = {
     **dict.fromkeys(_COUNTS.split(), (1, None)),
@@ -44,8 +45,10 @@ _RANGES: dict[str, tuple[float, float | None]] = {
 }
 MATERIAL = ("rooms", "cabinets", "noises", "captures", "devices")  # the folders under `pairs`, which may move
 _MATERIAL = tuple(f"pairs.{name}" for name in MATERIAL)
+_PLACES = ("codec.source", "cache.folder", "checkpoint.folder")
 # These say where and how long a run goes, and what it reports. Its batches and updates do not depend on them.
 _FREE = (
+    "examples",
     "steps",
     "recipe",
     "storage",
@@ -69,6 +72,8 @@ def load_config(source: ConfigSource = "personal", overrides: Mapping[str, Any] 
     given = _read(source) if isinstance(source, str | Path) else source
     settings = given.to_dict() if isinstance(given, ConfigDict) else given
     changes = flatten(settings) | flatten(overrides or {})
+    if "examples" in (overrides or {}) and "steps" not in (overrides or {}):
+        changes["steps"] = 0  # or the config's own would win
     settings = override(_with_own_keys(personal().to_dict(), changes), changes)
     _check(flatten(settings))
     config = ConfigDict(settings).lock()
@@ -142,6 +147,10 @@ def _check_augment(key: str, value: Any) -> None:
         raise UsageError(f"{key}: expected 0 to 60, got {value}.")
 
 
+def steps_of(config: ConfigDict) -> int:
+    return config.steps or -(-config.examples // config.batch)
+
+
 def defining_settings(config: ConfigDict) -> Settings:
     """The settings, by dotted key, that a resumed run must share with its checkpoint."""
     return {key: value for key, value in flatten(config.to_dict()).items() if not key.startswith(_FREE)}
@@ -149,6 +158,11 @@ def defining_settings(config: ConfigDict) -> Settings:
 
 def shareable_settings(config: ConfigDict) -> Settings:
     """Every setting but those that name places on the trainer's machine."""
-    places = dict.fromkeys(("codec.source", "cache.folder", "checkpoint.folder"), "")
-    names = {key: [Path(str(folder)).name for folder in config[key]] for key in _MATERIAL}
-    return override(config.to_dict(), places | names)
+    return override(with_places(config, lambda folder: Path(folder).name), dict.fromkeys(_PLACES, ""))
+
+
+def with_places(config: ConfigDict, change: Callable[[str], str]) -> Settings:
+    """Every setting, with `change` made to each folder's name."""
+    places = {key: change(config[key]) for key in _PLACES if config[key]}
+    material = {key: [change(str(folder)) for folder in config[key]] for key in _MATERIAL}
+    return override(config.to_dict(), places | material)

@@ -4,6 +4,8 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,13 +14,14 @@ from loudar_jax.errors import LoudarError
 from loudar_jax.priors.kinds import KINDS
 from loudar_jax.profiling import Trace
 from loudar_jax.storage.urls import BucketError
-from loudar_jax.training.cluster.agreement import Stopped, deferring_signals, make_poll
+from loudar_jax.training.cluster.agreement import Stopped, deferring_signals, make_poll, together
 from loudar_jax.training.cluster.sharding import local_rows, make_assembler
+from loudar_jax.training.config import steps_of
 from loudar_jax.training.data.batches import VALIDATION, Source, prefetch
-from loudar_jax.training.events import Events
+from loudar_jax.training.events import Events, Record
 from loudar_jax.training.outputs.checkpoints import Checkpoints
-from loudar_jax.training.outputs.metrics import Metrics, Record
-from loudar_jax.training.step import Info, Params, State, Trainer
+from loudar_jax.training.outputs.metrics import Metrics
+from loudar_jax.training.step import Info, Params, Result, State, Trainer
 
 NOISE_LEVELS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 
@@ -93,14 +96,17 @@ class Loop:
     events: Events
     trace: Trace = field(default_factory=lambda: Trace(None))
     ends_the_run: bool = True  # or another stage follows
+    write_prior: Callable[[Result, Path], None] | None = None  # for each checkpoint
+    preview: Callable[[Result, Path], tuple[dict[str, float], dict[str, Path]]] | None = None  # as `Previews.write`
 
     def run(self, state: State, start: int) -> State:
         config, tally, requested = self.trainer.config, _Tally(), make_poll(self.trainer.mesh)
+        steps = steps_of(config)
         in_flight: list[Info] = []
-        traced_from = max(start + 1, min(start + _TRACED_FROM, config.steps))
+        traced_from = max(start + 1, min(start + _TRACED_FROM, steps))
         self._loaded = start
-        with deferring_signals(), prefetch(self._load, start, config.steps) as batches:
-            for step in range(start + 1, config.steps + 1):
+        with deferring_signals(), prefetch(self._load, start, steps) as batches:
+            for step in range(start + 1, steps + 1):
                 if step == traced_from:
                     self.trace.start()
                 if self._loaded < step:
@@ -112,7 +118,7 @@ class Loop:
                     state, info = self.trainer.step(state, batch)
                 in_flight.append(info)
 
-                signal, last = requested(), step == config.steps
+                signal, last = requested(), step == steps
                 if step == traced_from + _TRACED_STEPS - 1 or signal or last:
                     jax.block_until_ready(info)
                     self.trace.close()
@@ -124,14 +130,16 @@ class Loop:
                     tally.add(in_flight.pop(0))
                 if tally.failures_in_a_row >= _PATIENCE:
                     raise self._diverged(step)
-                self.events.advance("Training", step, config.steps)
+                self.events.advance("Training", step, steps)
                 if report:
-                    self._report(step, state, tally.summary(config.batch), validate)
+                    losses = self._validate(step, state) if validate else {}
+                    self._report(step, state, tally.summary(config.batch), losses, previews=validate and not signal)
                     if validate or save:
                         self._publish()
+                    is_best = validate and _mean(losses) < self.checkpoints.best_loss
                     # While steps are failing, a new checkpoint could only push a good one out.
-                    if save and (last or signal or not tally.failures_in_a_row):
-                        self._save(step, state)
+                    if (save or is_best) and (last or signal or not tally.failures_in_a_row):
+                        self._save(step, state, losses)
                     tally.restart()
                 if signal and not (last and self.ends_the_run):
                     raise Stopped(f"Stopped at step {step} and saved. Run the same command again to resume.", signal)
@@ -149,32 +157,49 @@ class Loop:
         except BucketError as error:  # No reason to lose a run: the next try sends everything.
             self.events.note(f"The metrics were not sent. {error}")
 
-    def _report(self, step: int, state: State, record: Record, validate: bool) -> None:
-        if validate:
-            losses = self.validation.losses(state.ema)
-            if not all(map(math.isfinite, losses.values())):
-                raise self._diverged(step)
+    def _validate(self, step: int, state: State) -> dict[str, float]:
+        losses = self.validation.losses(state.ema)
+        if not all(map(math.isfinite, losses.values())):
+            raise self._diverged(step)
+        return losses
+
+    def _report(self, step: int, state: State, record: Record, losses: dict[str, float], previews: bool) -> None:
+        files: dict[str, Path] = {}
+        if losses:
             record |= {"validation": losses, "held_out": self.validation.held_out}
             kind = "held-out" if self.validation.held_out else "training"
             self.events.note(
-                f"Step {step} of {self.trainer.config.steps}: {kind} loss "
-                f"{np.mean(list(losses.values())):.4f}, {record['examples_per_second']:.1f} examples a second, "
+                f"Step {step} of {steps_of(self.trainer.config)}: {kind} loss "
+                f"{_mean(losses):.4f}, {record['examples_per_second']:.1f} examples a second, "
                 f"{record['input_wait_share']:.1%} of the time waiting for data."
             )
+        if previews and self.preview:
+            result = Result(self.trainer.on_host(state.ema), losses, step)
+            with together():
+                if self.metrics:
+                    record["mel_distance"], files = self.preview(result, self.metrics.previews)
+                    self.metrics.show(step, files)
         if record["skipped_steps"]:
             self.events.note(f"Step {step}: skipped {record['skipped_steps']} updates that were not finite.")
         if self.metrics:
             self.metrics.write(step, record)
-            if validate:
+            if losses:
                 self.metrics.plot()
+        self.events.record({"step": step, "examples": step * self.trainer.config.batch, **record}, files)
 
-    def _save(self, step: int, state: State) -> None:
+    def _save(self, step: int, state: State, losses: dict[str, float]) -> None:
         if not self.validation.is_sound(state.params):
             raise self._diverged(step)
-        self.checkpoints.save(step, state)
+        result = Result(self.trainer.on_host(state.ema), losses, step)
+        write_prior = partial(self.write_prior, result) if self.write_prior else None
+        self.checkpoints.save(step, state, write_prior, _mean(losses) if losses else None)
 
     def _diverged(self, step: int) -> LoudarError:
         return LoudarError(
             f"{self.checkpoints.folder}: the loss is no longer finite at step {step}; earlier checkpoints are intact. "
-            "Start a new run with a lower optimizer.learning_rate."
+            "Resume with a lower optimizer.learning_rate."
         )
+
+
+def _mean(losses: dict[str, float]) -> float:
+    return float(np.mean(list(losses.values())))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
@@ -14,6 +15,7 @@ from loudar_jax.backend.cpu import low_memory_options
 from loudar_jax.backend.precision import resolve_precision
 from loudar_jax.models.objectives import T_MIN
 from loudar_jax.training.cluster.sharding import AXES, by_example, replicated, state_shardings
+from loudar_jax.training.config import steps_of
 
 Params = Any
 
@@ -30,6 +32,14 @@ class State(NamedTuple):
     params: Params
     ema: Params
     optimizer: optax.OptState
+
+
+class Result(NamedTuple):
+    """A stage's averaged weights after so many steps, with their validation losses if those were measured."""
+
+    weights: Params
+    losses: dict[str, float]
+    step: int
 
 
 class Info(NamedTuple):
@@ -68,6 +78,11 @@ class Trainer:
         self.evaluate = jax.jit(
             self._evaluate, in_shardings=(self.shardings.params, batch, None, None), out_shardings=everywhere
         )
+        self._replicate = jax.jit(lambda params: params, out_shardings=everywhere)
+
+    def on_host(self, params: Params) -> Params:
+        """Weights as whole NumPy arrays. Every process must call this."""
+        return jax.tree.map(np.array, self._replicate(params))
 
     def _key(self, purpose: int) -> jax.Array:
         return jax.random.fold_in(jax.random.key(jnp.uint32(self.config.seed)), purpose)
@@ -122,11 +137,12 @@ class Trainer:
 
 
 def learning_rate(config: ConfigDict) -> optax.Schedule:
-    peak, warmup = config.optimizer.learning_rate, min(config.optimizer.warmup, config.steps // 2)
+    peak, steps = config.optimizer.learning_rate, steps_of(config)
+    warmup = min(config.optimizer.warmup, steps // 2)
     after = {
         "constant": optax.constant_schedule(peak),
-        "linear": optax.linear_schedule(peak, 0.0, config.steps - warmup),
-        "cosine": optax.cosine_decay_schedule(peak, config.steps - warmup),
+        "linear": optax.linear_schedule(peak, 0.0, steps - warmup),
+        "cosine": optax.cosine_decay_schedule(peak, steps - warmup),
     }[config.optimizer.schedule]
     return optax.join_schedules([lambda step: peak * (step + 1) / (warmup + 1), after], [warmup])
 
@@ -157,7 +173,11 @@ def make_optimizer(config: ConfigDict, edge_layers: Collection[str] = ()) -> opt
 
 
 def ema_decay(config: ConfigDict, step: jax.Array) -> jax.Array:
-    """The authors' ramp over `ema.ramp_examples`, or else one that averages about the last tenth of the run so far."""
-    examples = config.ema.ramp_examples
-    ramp = step * (config.batch / examples) if examples else step / (step + 9.0)
-    return jnp.minimum(ramp, config.ema.decay)
+    """The share of the average that a step keeps: the same for so many examples, however they are batched.
+
+    It rises by the authors' ramp over `ema.ramp_examples`, or else so as to average the last tenth of the run so far.
+    """
+    ema = config.ema
+    decays = config.batch / ema.examples  # in one step
+    ramp = step * (config.batch / ema.ramp_examples) if ema.ramp_examples else step * decays / (step * decays + 9.0)
+    return jnp.minimum(ramp, ema.decay) ** decays

@@ -1,6 +1,7 @@
 """The figures in docs/training.md. Give one of the commands below; none needs an accelerator or a download."""
 
 import argparse
+import json
 import multiprocessing
 import os
 import resource
@@ -16,17 +17,20 @@ import numpy as np
 import soundfile as sf
 from ml_collections import ConfigDict
 
+from loudar_jax.priors.finding import BUNDLED
 from loudar_jax.settings import parse_overrides
 from loudar_jax.training.cluster.sharding import by_example, local_rows, make_assembler, make_mesh
 from loudar_jax.training.config import load_config
 from loudar_jax.training.data.batches import make_batches, prefetch
 from loudar_jax.training.data.cache import SHARD_EXAMPLES, CachedExamples, Shard
 from loudar_jax.training.data.sources import make_recipe, make_sources, read_split
+from loudar_jax.training.encoding.encode import encode_corpus
 from loudar_jax.training.events import Events
 from loudar_jax.training.model import make_model, spec_of
 from loudar_jax.training.outputs.metrics import read_metrics
 from loudar_jax.training.preparing.run import prepare
 from loudar_jax.training.step import Model, Trainer
+from loudar_jax.training.train import train_prior
 
 CLIPS_A_DEVICE = 16
 PAPER_EXAMPLE = (1, 128, 64)
@@ -153,10 +157,29 @@ def cache(options: argparse.Namespace) -> None:
             print(f"{count * SHARD_EXAMPLES:,} examples, {count * latents.nbytes / 1e9:.1f} GB: {rate}", flush=True)
 
 
+def batch(options: argparse.Namespace) -> None:
+    """The exported weights' held-out loss after equal examples at batches 16 and 256, on four simulated devices."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    given = parse_overrides(options.set)
+    codec = {"codec.name": "learned", "codec.source": str(BUNDLED / "voice-latent"), "network.frames": 8}
+    encode_corpus(options.data, options.output / "latents", "paper", codec | given)
+    # The paper's optimiser, with the model, the run and the EMA's memory all made small.
+    small = {"network": {"width": 64, "depth": 1, "heads": 2}, "ema": {"decay": 0.998, "ramp_examples": 200}}
+    small |= {"examples": 102_400, "split.validation": 3, "log.previews": 0, "log.validation_examples": 512}
+    small |= {"log.validate_every": 10**6, "checkpoint.every": 10**6}
+    runs = [(16, 1, 16), (256, 4, 16), (256, 16, 16), (256, 1, 16), (256, 4, 256)]
+    for size, factor, ema_examples in runs:
+        own = {"batch": size, "optimizer.learning_rate": factor * options.learning_rate, "ema.examples": ema_examples}
+        prior = options.output / f"{size}-{factor}-{ema_examples}"
+        train_prior(options.output / "latents", prior, "paper", small | given | own)
+        losses = json.loads((prior / "training.json").read_text())["validation"]
+        print(f"{own}: {np.mean(list(losses.values())):.4f}", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands, parsers = parser.add_subparsers(required=True), {}
-    for job in (scale, paper, memory, loading, cache):
+    for job in (scale, paper, memory, loading, cache, batch):
         parsers[job] = commands.add_parser(job.__name__, help=job.__doc__)
         parsers[job].add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
         parsers[job].set_defaults(job=job)
@@ -166,6 +189,9 @@ def main() -> None:
     parsers[memory].add_argument("--minutes", type=int, default=10)
     parsers[loading].add_argument("data", type=Path)
     parsers[loading].add_argument("--config", default="personal")
+    parsers[batch].add_argument("data", type=Path)
+    parsers[batch].add_argument("-o", "--output", type=Path, required=True, help="run it again to resume")
+    parsers[batch].add_argument("--learning-rate", type=float, default=3e-4, help="at batch 16")
     parsers[cache].add_argument("--shards", type=int, default=512, help="512 hold 50 hours")
     parsers[cache].add_argument("--seconds", type=float, default=5)
     options = parser.parse_args()

@@ -10,6 +10,7 @@ import pytest
 from safetensors.numpy import load_file
 
 import loudar_jax as lj
+from loudar_jax.training.preparing.setup import Request, set_up
 from tests.released.specs import holds
 
 FROZEN = Path(__file__).with_name("format_1")
@@ -31,10 +32,22 @@ def test_every_stored_setting_is_in_the_spec(kind):
 
 def test_a_checkpoint_resumes_to_the_weights_that_it_would_have_reached(tmp_path):
     shutil.copytree(FROZEN / "checkpoints", tmp_path / "prior.training" / "checkpoints")
-    settings = json.loads((FROZEN / "run.json").read_text())
-    lj.train_prior(FROZEN / "corpus", tmp_path / "prior", None, settings | {"steps": 4, "log.every": 1})
+    settings = json.loads((FROZEN / "run.json").read_text())  # at batch 2, where today's EMA is another
+    lj.train_prior(
+        FROZEN / "corpus", tmp_path / "prior", None, settings | {"steps": 4, "log.every": 1, "log.previews": 0}
+    )
     steps = [json.loads(line)["step"] for line in (tmp_path / "prior.training/metrics.jsonl").read_text().splitlines()]
     assert min(steps) > 2
     weights = load_file(tmp_path / "prior" / "weights.safetensors")
     for name, then in np.load(FROZEN / "weights_at_step_4.npz").items():
         np.testing.assert_allclose(weights[name], then, atol=2e-4)
+
+    # Its newer checkpoint keeps the rule: the 1,500 steps that the config meant then, and a decay at each.
+    assert not (tmp_path / "prior.training" / "checkpoints" / "2").exists()
+    with set_up(Request(FROZEN / "corpus", tmp_path / "prior", None, settings), None) as setup:
+        assert (setup.run.config.steps, setup.run.config.ema.examples) == (1500, 2)
+
+
+def test_a_checkpoint_that_holds_no_prior_says_how_to_get_one():
+    with pytest.raises(lj.LoudarError, match="Resume the run"):
+        lj.load_prior(FROZEN / "checkpoints" / "2")

@@ -32,4 +32,18 @@ class TestStep(chex.TestCase):
 
         papers = after(lj.solvers.loudar())
         chex.assert_trees_all_close(after(lj.Solver(lambda state, _: state, from_the_public_pieces)), papers, atol=1e-6)
-        assert np.abs(papers[0].z - start.z).mean() > 0.1
+
+    def test_the_public_pieces_give_the_step_worked_by_hand(self):
+        seen, identity = [], lj.Operator(lambda key, z_y: (), lambda params, z: z)
+        solver = lj.Solver(
+            lambda state, _: state, lambda *given: seen.append(given[1]) or from_the_public_pieces(*given)
+        )
+        settings = {"sigmas": [2.0, 1.0], "churn": 0.5, "zeta": 0.3, "inner_steps": 0, "operator": identity}
+        start = lj.init(KEY, Z_Y, **settings)
+        state, _ = lj.step(start, Z_Y, gaussian, solver=solver, **settings)
+
+        # A churn of 0.5 over two steps raises σ from 2 to 2.5, which takes noise of 1.5.
+        z = start.z + 1.5 * jax.random.normal(seen[0].key, Z_Y.shape)
+        z0 = z / (1 + 2.5**2)
+        guidance = (z0 - Z_Y) / np.sqrt(np.mean((z0 - Z_Y) ** 2))
+        np.testing.assert_allclose(state.z, z + (1 - 2.5) * ((z - z0) / 2.5 + 0.3 * guidance), atol=1e-5)

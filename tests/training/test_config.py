@@ -2,10 +2,11 @@ from pathlib import Path
 
 import jax
 import pytest
+import settings_page
 
 from loudar_jax.errors import UsageError
 from loudar_jax.priors.kinds import KINDS
-from loudar_jax.training.config import defining_settings, load_config
+from loudar_jax.training.config import defining_settings, load_config, steps_of
 from loudar_jax.training.data.corpus import matches
 from loudar_jax.training.model import make_model, spec_of
 from loudar_jax.training.planning.slices import named_slice
@@ -26,7 +27,7 @@ def test_the_papers_settings():
     singing, guitar, released = (
         load_config(CONFIGS / f"{name}.py") for name in ("paper_singing", "paper_guitar", "released_guitar")
     )
-    assert (singing.steps, guitar.steps, singing.batch) == (375_000, 175_000, 16)
+    assert (steps_of(singing), steps_of(guitar), singing.batch) == (375_000, 175_000, 16)
     assert (singing.split.test, singing.split.validation) == (6, 2)
     assert singing.optimizer.to_dict() == {
         "name": "adamw",
@@ -46,6 +47,16 @@ def test_the_papers_settings():
     assert [matches(name, guitar.data.exclude) for name in takes] == [False, True, True]
 
 
+def test_a_length_in_steps_wins_unless_one_in_examples_overrides_it():
+    own = {"steps": 7, "batch": 10}
+    lengths = [steps_of(load_config(own, more)) for more in ({}, {"examples": 101}, {"examples": 101, "steps": 3})]
+    assert lengths == [7, 11, 3]
+
+
+def test_the_page_of_settings_is_up_to_date():
+    assert settings_page.PAGE.read_text(encoding="utf-8") == settings_page.page(), "Run scripts/settings_page.py."
+
+
 @pytest.mark.parametrize("name", ["guitar.py", "guitar_hybrid.py"])
 def test_the_guitar_prior_never_reads_test_players(name):
     include = load_config(CONFIGS / name).data.include
@@ -57,6 +68,7 @@ def test_the_guitar_prior_never_reads_test_players(name):
     ("key", "value"),
     [
         ("batch", 0),
+        ("ema.examples", 0),
         ("batch", "many"),
         ("seed", -1),
         ("kind", "gan"),

@@ -14,7 +14,6 @@ from loudar_jax.training.config import load_config
 from loudar_jax.training.data.corpus import (
     Take,
     by_performer,
-    list_audio,
     match_names,
     matches,
     performers_of,

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 
 import jax
@@ -9,9 +10,11 @@ from jax.flatten_util import ravel_pytree
 from loudar_jax.errors import LoudarError
 from loudar_jax.priors.codec_files import save_codec
 from loudar_jax.priors.loading import load_prior
+from loudar_jax.training.config import load_config
 from loudar_jax.training.outputs.export import check_output, export
-from loudar_jax.training.outputs.metrics import Metrics, read_metrics
+from loudar_jax.training.outputs.metrics import Metrics, plot_losses, read_metrics
 from loudar_jax.training.outputs.workspace import exclusive
+from loudar_jax.training.preparing.resuming import stored_request
 from loudar_jax.training.train import train_prior
 from tests.tiny_m2l import tiny_m2l
 from tests.training.tiny import TINY, make_corpus, records, settings, tone, weights, write
@@ -83,6 +86,45 @@ def test_resuming_gives_the_same_weights(run, finished, loudar):
     assert [line["loss"] for line in records(run / "prior")] == [line["loss"] for line in records(finished / "prior")]
 
 
+def test_resume_needs_no_other_flag_and_may_lower_the_learning_rate(finished, tmp_path, loudar, refused, monkeypatch):
+    monkeypatch.chdir(finished)
+    own = settings({"checkpoint.folder": os.path.relpath(tmp_path / "kept"), "examples": 64})
+    assert loudar("train", "data", "-o", tmp_path / "me", *own).status == 0
+    monkeypatch.chdir(tmp_path)
+    outcome = loudar("train", "--resume", "me", "--steps", 7, "--set", "optimizer.learning_rate=1e-3")
+    assert "Resuming at step 4 of 7" in outcome.stderr
+    assert [line["learning_rate"] for line in records(tmp_path / "me")] == pytest.approx([3e-3] * 4 + [1e-3] * 3)
+    assert "(was 0.001, now 0.003)" in refused("--resume", "me", "--set", "optimizer.learning_rate=3e-3", status=2)
+    stored = stored_request("me", {})  # as the last call that was not refused left it
+    config = load_config(stored.config, stored.overrides)
+    assert (config.steps, config.optimizer.learning_rate) == (7, 1e-3)
+
+
+def test_a_call_that_names_no_run_gets_one_line(tmp_path, refused):
+    assert "no run to resume" in refused("--resume", tmp_path / "me", status=2)
+    assert "-o: --resume takes" in refused("--resume", tmp_path / "me", "-o", tmp_path / "other", status=2)
+    assert "-o PRIOR: is missing" in refused(tmp_path, status=2)
+    (tmp_path / "me.training").mkdir()
+    (tmp_path / "me.training" / "run.json").write_text("{}")
+    assert "run.json: is damaged" in refused("--resume", tmp_path / "me", status=1)
+
+
+def test_each_checkpoint_is_a_prior(finished):
+    middle, last = (finished / "prior.training" / "checkpoints" / step for step in ("4", "6"))
+    earlier, later, final = (ravel_pytree(load_prior(path).weights)[0] for path in (middle, last, finished / "prior"))
+    np.testing.assert_array_equal(later, final)
+    assert 0 < np.abs(earlier - final).max() < 0.01
+    assert "- 4 steps at batch 16" in load_prior(middle).card
+
+
+@pytest.mark.parametrize("losses", [(1.9, 1.1), (1.002, 1.001), (0.9, 0.11), (40, 0.01), (1.5,)])
+def test_the_plot_of_the_loss_has_numbers_on_its_axis(losses):
+    figure = plot_losses([{"step": step, "loss": loss} for step, loss in enumerate(losses)])
+    low, high = figure.axes[0].get_ylim()
+    shown = {label.get_text() for label in figure.axes[0].get_yticklabels() if low <= label.get_position()[1] <= high}
+    assert 3 <= len(shown - {""}) <= 14
+
+
 def test_a_changed_run_is_refused_with_what_differs(run, refused):
     command = run / "data", "-o", run / "prior"
     message = refused(*command, *settings({"network.depth": 2, "seed": 1, "log.every": 5}), status=2)
@@ -140,7 +182,12 @@ def test_a_dry_run_finds_a_place_that_cannot_be_written(finished, tmp_path, refu
     assert "cannot write" in refused(*arguments, status=1)
 
 
-def test_a_dry_run_estimates_and_leaves_the_run_as_it_was(run, loudar):
+def test_a_dry_run_estimates_alone_and_leaves_the_run_as_it_was(run, loudar, monkeypatch):
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: pytest.fail("it joined a cluster"))
+    worker = {"JAX_COORDINATOR_ADDRESS": "127.0.0.1:1", "JAX_NUM_PROCESSES": "2", "JAX_PROCESS_ID": "1"}
+    for name, value in (worker | {"TPU_PROCESS_BOUNDS": "2,1,1", "TPU_HOST_BOUNDS": "2,1,1"}).items():
+        monkeypatch.setenv(name, value)
+
     def files():
         return {path: path.read_bytes() for path in run.rglob("*") if path.is_file() and "cache" not in path.parts}
 
@@ -149,6 +196,7 @@ def test_a_dry_run_estimates_and_leaves_the_run_as_it_was(run, loudar):
     outcome = loudar(*call, "--slice", "8×H100", "--utilisation", 1e-6, "--steps", 10**6 + 6, *settings())
     assert outcome.status == 0, outcome.stderr
     assert files() == before
+    assert os.environ["TPU_PROCESS_BOUNDS"] == os.environ["TPU_HOST_BOUNDS"] == "1,1,1"
     rows = dict(line.split(maxsplit=1) for line in outcome.stdout.splitlines())
     assert "resumes at step 6" in rows["Checkpoints"]
     assert "devices: 8, each of 67.0 TFLOP/s in float32" in rows["Slice"]
@@ -212,7 +260,8 @@ def test_fine_tuning_starts_from_the_base_and_keeps_its_settings(run, loudar):
     spec = json.loads((run / "prior" / "prior.json").read_text())
     spec["sampler"]["zeta"] = 0.123
     (run / "prior" / "prior.json").write_text(json.dumps(spec))
-    assert loudar("train", run / "data" / "bob", "-o", run / "mine", "--from", run / "prior", "--steps", 2).status == 0
+    tuning = "--from", run / "prior", "--steps", 2, "--set", "log.previews=0"
+    assert loudar("train", run / "data" / "bob", "-o", run / "mine", *tuning).status == 0
     assert 0 < np.abs(weights(run / "mine") - weights(run / "prior")).max() < 0.002
     assert load_prior(run / "mine").spec == spec
     assert "> - Ann and Bob" in (run / "mine" / "README.md").read_text()
@@ -227,13 +276,14 @@ def test_a_hybrid_needs_a_diffusion_prior_and_a_unet_needs_to_regress(run, refus
 @pytest.mark.slow
 def test_the_networks_of_a_hybrid_are_trained_apart_or_in_turn(run, loudar):
     def train(name, base, *more):
-        outcome = loudar("train", run / "data", "-o", run / name, "--from", run / base, "--steps", 2, *more)
+        unheard = "--set", "log.previews=0"
+        outcome = loudar("train", run / "data", "-o", run / name, "--from", run / base, "--steps", 2, *more, *unheard)
         assert outcome.status == 0, outcome.stderr
         prior = load_prior(run / name)
         assert prior.kind == "hybrid"
         return {name: ravel_pytree(params)[0] for name, params in prior.weights.items()}
 
-    built = train("built", "prior", "--config", "hybrid", *settings())
+    built = train("built", "prior", "--config", "hybrid", *settings({"network.architecture": "unet"}))
     np.testing.assert_array_equal(built["network"], weights(run / "prior"))
     assert "**supervised**" in (run / "built" / "README.md").read_text()
 
@@ -257,8 +307,10 @@ def test_baselines_train_and_estimate(run, loudar, kind, codec, paired):
     chosen = settings(
         {"codec.name": codec, "codec.source": run / "codec" if codec == "m2l" else "", "network.frames": 4}
     )
+    chosen += ["--set", f"log.previews={int(paired)}"]
     outcome = loudar("train", run / "data", "-o", run / kind, "--config", kind, "--steps", 2, *pairs, *chosen)
     assert outcome.status == 0, outcome.stderr
+    assert ("mel_distance" in records(run / kind)[-1]) == paired
     shutil.rmtree(run / "codec")
     prior = load_prior(run / kind)
     z_y = np.zeros((4, prior.codec.channels), np.float32)

@@ -14,7 +14,7 @@ from loudar_jax.models.estimators import AsFlow, FlowDenoiser
 from loudar_jax.profiling import Trace
 from loudar_jax.training.cluster.agreement import Stopped
 from loudar_jax.training.cluster.sharding import make_mesh
-from loudar_jax.training.config import load_config
+from loudar_jax.training.config import load_config, steps_of
 from loudar_jax.training.events import Events
 from loudar_jax.training.loop import Loop, Validation
 from loudar_jax.training.outputs.checkpoints import Checkpoints
@@ -71,6 +71,19 @@ def test_schedules():
     assert jax.jit(rate)(np.array([0, 9, 59, 109])) == pytest.approx([0.1, 1, 0.5, 0], abs=1e-6)
 
 
+@pytest.mark.parametrize("name", ["paper", "personal"])
+@pytest.mark.parametrize("batch", [4, 256, 4096])
+def test_the_batch_changes_neither_the_runs_length_nor_its_average(name, batch):
+    def weight_of_the_first_part(config):  # in the final average
+        decays = np.float64(ema_decay(config, np.arange(steps_of(config))))
+        return decays[-(160_000 if name == "paper" else 4096) // config.batch :].prod()
+
+    usual, other = load_config(name), load_config(name, {"batch": batch})
+    assert 0 <= steps_of(other) * batch - steps_of(usual) * 16 < batch
+    assert weight_of_the_first_part(other) == pytest.approx(weight_of_the_first_part(usual), abs=0.02)
+    assert 0.05 < weight_of_the_first_part(usual) < 0.4
+
+
 def test_muon_takes_only_hidden_matrices():
     params = {"any_name": {"kernel": jnp.ones((2, 3)), "bias": jnp.ones(5)}, "project_in": {"kernel": jnp.ones((7, 2))}}
     parts = jax.eval_shape(make_optimizer(load_config(), ["project_in"]).init, params)[1].inner_states
@@ -111,6 +124,17 @@ def test_steps_that_keep_failing_end_the_run_and_replace_no_checkpoint(trainer, 
     with pytest.raises(LoudarError, match="no longer finite at step 24"):
         run_loop(trainer, tmp_path, lambda step: ONES * (1 if step < 4 else np.nan))
     assert saved_steps(tmp_path) == [2, 4]
+
+
+def test_the_best_checkpoint_outlives_newer_ones_and_a_resumed_run(tmp_path):
+    # Validation wants w at 1. It passes there on its way to 3, at a step where no checkpoint is due.
+    own = {"log.validate_every": 1, "checkpoint.every": 8, "optimizer.b1": 0, "optimizer.b2": 0, "ema.decay": 0}
+    run_loop(trainer_for(**own), tmp_path, lambda step: 3 * ONES)
+    assert saved_steps(tmp_path) == [10, 24, 30]
+    with closing(Checkpoints(str(tmp_path), 1, {})) as checkpoints:
+        assert checkpoints.best_step == 10
+        checkpoints.save(31, {"w": ONES}, loss=0.5)
+    assert saved_steps(tmp_path) == [10, 31]
 
 
 def test_finite_weights_that_have_diverged_are_not_saved(tmp_path):

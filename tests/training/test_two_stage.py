@@ -28,7 +28,7 @@ def quick_compiles():
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("two_stage")
     lj.save_prior(tiny_prior(), folder / "base")
-    own = {"steps": 2, "network.architecture": "two_stage", "pairs.answered": 0.0, "pairs.instrument": "guitar"}
+    own = {"steps": 2, "pairs.answered": 0.0, "pairs.instrument": "guitar"}
     own |= {"pairs.noises": [str(folder / "data" / "cat")], "pairs.finished": 1.0, "hybrid.mode": "supervised"}
     lj.train_prior(make_corpus(folder / "data"), folder / "hybrid", "hybrid", TINY | SMALL | own, base=folder / "base")
     return folder

@@ -24,6 +24,7 @@ TINY = {
     "compute.precision": "float32",
     "checkpoint.every": 2,
     "log.every": 1,
+    "log.previews": 0,
     "log.validation_examples": 16,
 }
 

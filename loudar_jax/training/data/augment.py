@@ -15,12 +15,12 @@ DEFAULTS = {
     "formant_follow": 1.0,  # formants move by speed to this power; between men and women it is about 0.25
     "formant_spread": 0.0,  # the standard deviation of their own, logarithmic, shift
     "tilt_db": 3.0,  # the standard deviation of a slope across the whole spectrum
-    "ripple_db": 2.0,  # that of smooth bumps along it
+    "ripple_db": 2.0,  # the standard deviation of smooth bumps along the spectrum
     "lowpass_share": 0.0,  # of crops that lose their treble, as on a consumer device
     "mellow_share": 0.0,  # of crops that fall off above the lowest notes, as from a neck pickup or a soft pluck
     "treble_under_db": 0.0,  # a crop with more power above 2 kHz than this far under its whole is turned down there
     "noise_share": 0.0,  # of crops that get a faint noise floor, as a dry take has
-    "gain_db": [-6.0, 3.0],
+    "gain_db": [-6.0, 3.0],  # the range of a crop's level, about what the codec expects
 }
 
 _FILTERING = ("tilt_db", "ripple_db", "lowpass_share", "noise_share", "mellow_share", "treble_under_db")

@@ -15,7 +15,7 @@ from loudar_jax.settings import T
 # From one generator for each example to their latents, (examples, sides, frames, channels).
 # Side 0 is the clean latent, and side 1, if there is one, the degraded. A source of waveforms gives a Pair of arrays.
 Source = Callable[[Sequence[np.random.Generator]], Any]
-TRAINING, VALIDATION, CACHE = range(3)
+TRAINING, VALIDATION, CACHE, PREVIEW = range(4)
 _STEPS_AHEAD = 16  # several times `data.reuse`, since new draws come in bursts
 
 

@@ -11,13 +11,14 @@ import io
 import itertools
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
 from loudar_jax.codecs.codec import Codec
@@ -30,7 +31,7 @@ from loudar_jax.storage.urls import Url
 from loudar_jax.training.cluster.agreement import gather, stop_if_asked, together
 from loudar_jax.training.data.batches import CACHE
 from loudar_jax.training.data.corpus import Take, by_performer, fetch_takes
-from loudar_jax.training.data.examples import Recipe, encode
+from loudar_jax.training.data.examples import Recipe
 from loudar_jax.training.data.excerpts import Plan, Planner, tile
 from loudar_jax.training.events import Events
 
@@ -38,6 +39,7 @@ _AT_ONCE = 64  # files that are open
 
 _VERSION = 1
 SHARD_EXAMPLES = 32
+_ROWS_A_DEVICE = 4  # that an accelerator encodes at once. A CPU gains nothing from more than one
 
 Excerpt = tuple[Plan, float]  # and its speed
 
@@ -47,10 +49,25 @@ class Shard(NamedTuple):
     performer: str
     examples: int
     stored: Url | None = None  # of which `path` is a copy
+    copy: int = 0  # Copy 0 is the audio as it is.
 
-    def fetch(self) -> None:
-        if self.stored and not self.path.exists():
-            self.stored.download(self.path)
+
+def shard_at(folder: Location, name: str, performer: str, examples: int, copy: int) -> Shard:
+    if isinstance(folder, Url):
+        return Shard(bucket_copies() / folder.name / name, performer, examples, folder / name, copy)
+    return Shard(folder / name, performer, examples, None, copy)
+
+
+def missing_shards(folder: Location, shards: Iterable[Shard]) -> set[Shard]:
+    stored = folder.versions() if isinstance(folder, Url) else {path.name for path in folder.glob("*.npy")}
+    return {shard for shard in shards if shard.path.name not in stored}
+
+
+def fetch_shards(shards: Iterable[Shard]) -> None:
+    """Bring to this host's disk those that are in a bucket."""
+    absent = {shard.path: shard.stored for shard in shards if shard.stored and not shard.path.exists()}
+    with ThreadPoolExecutor(TRANSFERS) as pool:
+        list(pool.map(Url.download, absent.values(), absent))
 
 
 def _damaged(shard: Shard) -> LoudarError:
@@ -132,71 +149,87 @@ class Cache:
         self, takes: Sequence[Take], recipe: Recipe, codec: Codec, config: ConfigDict, copies: int, folder: Location
     ) -> None:
         self._takes, self._recipe, self._codec, self._config, self._copies = takes, recipe, codec, config, copies
-        self._folder = folder / f"{codec.name}-{arrays_digest(codec)}"
+        self.folder = folder / f"{codec.name}-{arrays_digest(codec)}"
         self.shards = [shard for shard, _ in self._planned()]
 
     def missing(self) -> set[Shard]:
-        if isinstance(self._folder, Url):
-            stored = self._folder.versions()
-            return {shard for shard in self.shards if shard.path.name not in stored}
-        return {shard for shard in self.shards if not shard.path.exists()}
+        return missing_shards(self.folder, self.shards)
 
-    def build(self, events: Events) -> list[Shard]:
-        """Encode what is missing, and bring every shard to this host's disk. Every process must call this."""
+    def encode(self, events: Events) -> None:
+        """Encode what is missing. Every process must call this."""
         with together():
             self._encode(self.missing(), jax.process_index(), jax.process_count(), events)
             gather()
             missing = self.missing()
             if any(gather(len(missing))):
-                events.note(f"{self._folder}: the hosts do not share it, so each encodes everything.")
+                events.note(f"{self.folder}: the hosts do not share it, so each encodes everything.")
                 self._encode(missing, 0, 1, events)
-            with ThreadPoolExecutor(TRANSFERS) as pool:
-                list(pool.map(Shard.fetch, self.shards))
+
+    def build(self, events: Events) -> list[Shard]:
+        """`encode`, and then bring every shard to this host's disk."""
+        self.encode(events)
+        with together():
+            fetch_shards(self.shards)
         return self.shards
 
+    def audio(self, shards: Collection[Shard]) -> Iterator[np.ndarray]:
+        """The audio of each example in these shards, (sides, samples), in order."""
+
+        def read(shard: Shard, row: int, excerpt: Excerpt) -> np.ndarray:
+            return self._recipe.audio(*excerpt, np.random.default_rng([int(shard.path.stem, 16), CACHE, row]))
+
+        with ThreadPoolExecutor(self._config.data.workers) as pool:
+            for shard, excerpts in self._planned():
+                if shard in shards:
+                    fetch_takes([piece.recording for plan, _ in excerpts for piece in plan])
+                    yield from pool.map(functools.partial(read, shard), itertools.count(), excerpts)
+
     def _planned(self) -> Iterator[tuple[Shard, list[Excerpt]]]:
-        folder = self._folder
-        local = bucket_copies() / folder.name if isinstance(folder, Url) else folder
         for (performer, takes), copy in itertools.product(by_performer(self._takes).items(), range(self._copies)):
             excerpts = _excerpts(takes, self._recipe, self._config, copy)
             while chunk := list(itertools.islice(excerpts, SHARD_EXAMPLES)):
                 pieces = [[(piece.recording.digest, *np.round(piece[1:], 6)) for piece in plan] for plan, _ in chunk]
                 name = f"{digest_of([_VERSION, dataclasses.asdict(self._recipe), copy, pieces])}.npy"
-                yield (
-                    Shard(local / name, performer, len(chunk), folder / name if isinstance(folder, Url) else None),
-                    chunk,
-                )
+                yield shard_at(self.folder, name, performer, len(chunk), copy), chunk
 
     def _encode(self, missing: set[Shard], first: int, stride: int, events: Events) -> None:
         if not any(gather(len(missing))):
             return
-        for index, (shard, excerpts) in enumerate(self._planned()):
+        mine = missing.intersection(self.shards[first::stride])
+        new = {shard for shard in mine if not shard.path.exists()}
+        latents = encode_in_batches(self._codec, self.audio(new), self._recipe.level)
+        for index, shard in enumerate(self.shards):
             if index % stride == 0:
                 stop_if_asked()
-            if index % stride == first and shard in missing:
+            if shard in mine:
                 events.advance("Encoding", index, len(self.shards))
-                if not shard.path.exists():
-                    _write_shard(shard, excerpts, self._recipe, self._placed)
+                if shard in new:
+                    _write_shard(shard, np.stack(list(itertools.islice(latents, shard.examples))))
                 if shard.stored:
                     shard.stored.upload(shard.path)
 
-    @functools.cached_property
-    def _placed(self) -> list[tuple[Codec, jax.Device]]:
-        return [(jax.device_put(self._codec, device), device) for device in jax.local_devices()]
+
+def encode_in_batches(codec: Codec, examples: Iterator[np.ndarray], level: float) -> Iterator[np.ndarray]:
+    """The latents of each example. They are encoded in batches of one shape, over all of this host's devices."""
+    mesh, by_row = Mesh(jax.local_devices(), "rows"), PartitionSpec("rows")
+    size = mesh.size * (1 if jax.default_backend() == "cpu" else _ROWS_A_DEVICE)
+    codec = jax.device_put(codec, NamedSharding(mesh, PartitionSpec()))
+
+    @jax.jit
+    @jax.shard_map(mesh=mesh, in_specs=(PartitionSpec(), by_row), out_specs=by_row, check_vma=False)
+    def encode(codec: Codec, audio: jax.Array) -> jax.Array:
+        return jax.vmap(jax.vmap(lambda side: codec.encode_excerpt(side, level)))(audio)
+
+    batch = list(itertools.islice(examples, size))
+    while count := len(batch):
+        audio = np.stack(batch + batch[-1:] * (size - count))
+        latents = encode(codec, jax.device_put(audio, NamedSharding(mesh, by_row)))
+        batch = list(itertools.islice(examples, size))  # while the devices work
+        yield from np.asarray(latents)[:count]
 
 
-def _write_shard(
-    shard: Shard, excerpts: list[Excerpt], recipe: Recipe, placed: Sequence[tuple[Codec, jax.Device]]
-) -> None:
-    def latents(row: int) -> np.ndarray:
-        codec, device = placed[row % len(placed)]
-        audio = recipe.audio(*excerpts[row], np.random.default_rng([int(shard.path.stem, 16), CACHE, row]))
-        return np.stack(jax.device_get(encode(codec, audio, recipe, device)))
-
-    fetch_takes([piece.recording for plan, _ in excerpts for piece in plan])
-    with ThreadPoolExecutor(len(placed)) as pool:
-        encoded = np.stack(list(pool.map(latents, range(len(excerpts)))))
-    if not np.isfinite(encoded).all():
+def _write_shard(shard: Shard, latents: np.ndarray) -> None:
+    if not np.isfinite(latents).all():
         raise LoudarError(f"{shard.performer}: the codec gave latents that are not finite. Check the codec's files.")
     with atomic_file(shard.path) as temporary:
-        np.save(temporary, np.ascontiguousarray(encoded, np.float32))
+        np.save(temporary, np.ascontiguousarray(latents, np.float32))

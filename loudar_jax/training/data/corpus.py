@@ -10,14 +10,18 @@ from typing import NamedTuple
 
 from ml_collections import ConfigDict
 
-from loudar_jax.audio.finding import AUDIO_SUFFIXES, find_audio
-from loudar_jax.errors import LoudarError
+from loudar_jax.audio.finding import find_audio
+from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.settings import T
 from loudar_jax.storage.locations import TRANSFERS, Location, is_hidden
 from loudar_jax.training.data.scanning import Scan, scan_files
+from loudar_jax.training.data.tars import is_audio, list_tars, unpacked
 from loudar_jax.training.events import Events
 
 # ManRaw/<singer>_<song>/<singer>_<song>_<take>.wav; men and women are both numbered from 0.
 _OPENSINGER = re.compile(r"((?:.*/)?(\d+))_[^/]+/\2_[^/]+_\d+\.\w+")
+# In tars. No other rule could be applied to one share of them without reading the rest.
+_FIRST_FOLDER = r"^(?:([^/]+)/)?"
 
 _SHORTFALL_SECONDS = 0.25
 
@@ -75,8 +79,7 @@ def _audio_names(folder: Location) -> list[str]:
         raise LoudarError(f"{folder}: {'not a' if folder.exists() else 'no such'} folder. Give a folder of audio.")
     if isinstance(folder, Path):
         return [path.relative_to(folder).as_posix() for path in find_audio(folder)]
-    visible = (name for name in folder.versions() if not is_hidden(name))
-    return [name for name in visible if PurePosixPath(name).suffix.lower() in AUDIO_SUFFIXES]
+    return [name for name in folder.versions() if is_audio(name) and not is_hidden(name)]
 
 
 def list_audio(folder: Location, include: Sequence[str] = (), exclude: Sequence[str] = ()) -> list[str]:
@@ -89,11 +92,47 @@ def list_audio(folder: Location, include: Sequence[str] = (), exclude: Sequence[
     return names
 
 
+def read_takes(
+    clean: Location,
+    degraded: Location | None,
+    data: ConfigDict,
+    cache: Location,
+    events: Events,
+    share: tuple[int, int] = (0, 1),
+) -> list[Take]:
+    """The recordings in a folder or in tars, or the I-th of N shares of them, with any degraded counterparts."""
+    if tars := list_tars(clean):
+        clean, share = unpacked(dict(_share_of(list(tars.items()), share)), events), (0, 1)
+        data = ConfigDict(data.to_dict() | {"performer": data.performer or _FIRST_FOLDER})
+    if degraded and (tars := list_tars(degraded)):
+        degraded = unpacked(tars, events)
+    names = list_audio(clean, data.include, data.exclude)
+    if degraded and clean.resolve() in degraded.resolve().parents:
+        names = [name for name in names if degraded.resolve() not in (clean.resolve() / name).parents]
+        if not names:
+            raise UsageError(f"{clean}: holds only the degraded files. Give the clean recordings as DATA.")
+    takes = read_corpus(clean, names, data, cache / "clean.json", events, share)
+    return with_degraded(takes, clean, degraded, data, cache / "degraded.json", events) if degraded else takes
+
+
+def _share_of(files: list[T], share: tuple[int, int]) -> list[T]:
+    """Consecutive files, so that few performers are divided."""
+    index, count = share
+    if count > len(files):
+        raise UsageError(f"--shard {index}/{count}: there are only {len(files)} files to share. Lower N.")
+    return files[len(files) * index // count : len(files) * (index + 1) // count]
+
+
 def read_corpus(
-    folder: Location, names: Sequence[str], data: ConfigDict, index: Location, events: Events
+    folder: Location,
+    names: Sequence[str],
+    data: ConfigDict,
+    index: Location,
+    events: Events,
+    share: tuple[int, int] = (0, 1),
 ) -> list[Take]:
     """Scan the named files, and report those that are unreadable or silent. `index` remembers earlier scans."""
-    performers = performers_of(names, data.performer)
+    performers, names = _share_of(performers_of(names, data.performer), share), _share_of(list(names), share)
     recordings, problems = [], []
     for name, performer, entry in zip(names, performers, scan_files(folder, names, data, index, events), strict=True):
         if isinstance(entry, str):

@@ -36,7 +36,7 @@ def _sought(path: Path, rate: int, start: int, stop: int) -> Iterator[np.ndarray
                 origin, frames = first.time, source.decode(track)
                 first = next(frames)
                 position = round((first.time - origin) * rate)
-            for frame in (each for frame in itertools.chain([first], frames) for each in to_float.resample(frame)):
+            for frame in itertools.chain.from_iterable(map(to_float.resample, itertools.chain([first], frames))):
                 yield frame.to_ndarray().reshape(frame.samples, -1)[max(0, start - position) :]
                 if (position := position + frame.samples) >= stop:
                     return

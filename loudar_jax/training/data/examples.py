@@ -50,7 +50,7 @@ class Recipe:
         dry = render(plan, self.samples + self.lead_in, self.rate, speed)
         if self.pairs == "folder":
             # No colour: a filter before an amplifier differs from the same filter after it.
-            sides = _level_pair(dry, render(plan, self.samples, self.rate, speed, degraded=True), self.rate)
+            sides = level_pair(dry, render(plan, self.samples, self.rate, speed, degraded=True), self.rate)
         else:
             if self.augment:
                 dry = augment.colour(dry, self.rate, rng, speed, self.augment)
@@ -71,23 +71,18 @@ class Recipe:
         wet, steps = random_chain(dry, self.rate, rng, **self.chain)
         if self.declipped and any(step["effect"] == "clip" for step in steps) and rng.random() < self.declipped:
             wet = restore_peaks(wet, self.rate, curve=False).audio
-        return _level_pair(dry[self.lead_in :], wet[self.lead_in :], self.rate)
+        return level_pair(dry[self.lead_in :], wet[self.lead_in :], self.rate)
 
 
-def _level_pair(dry: np.ndarray, wet: np.ndarray, rate: int) -> np.ndarray:
+def level_pair(dry: np.ndarray, wet: np.ndarray, rate: int) -> np.ndarray:
     """Match the dry side's RMS to the wet side's, and level both by the wet, which is all that restoring knows."""
     dry_rms, wet_rms = (float(np.sqrt(np.mean(np.square(x)))) for x in (dry, wet))
     return np.stack([dry * (wet_rms / max(dry_rms, 1e-12)), wet]) / np.float32(max(loudest_rms(wet, rate), _QUIETEST))
 
 
 @jax.jit
-def _encode(codec: Codec, audio: jax.Array, level: float) -> jax.Array:
+def encode(codec: Codec, audio: jax.Array, level: float) -> jax.Array:
     return codec.encode_excerpt(audio, level)
-
-
-def encode(codec: Codec, sides: np.ndarray, recipe: Recipe, device: jax.Device) -> list[jax.Array]:
-    """Encode each side alone, so that a latent does not depend on what it was batched with."""
-    return [_encode(codec, jax.device_put(side, device), recipe.level) for side in sides]
 
 
 class FreshExamples:
@@ -105,4 +100,5 @@ class FreshExamples:
     def _example(self, rng: np.random.Generator) -> list[jax.Array]:
         speed = self._recipe.draw_speed(rng)
         audio = self._recipe.audio(self._planner.draw(rng, self._recipe.seconds * speed), speed, rng)
-        return encode(self._codec, audio, self._recipe, self._device)
+        # Each side alone, so that a latent does not depend on which rows of the batch this host makes.
+        return [encode(self._codec, jax.device_put(side, self._device), self._recipe.level) for side in audio]

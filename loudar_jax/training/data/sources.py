@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.effects.chains import check_chain
-from loudar_jax.errors import LoudarError, UsageError
+from loudar_jax.errors import LoudarError
 from loudar_jax.hybrid.pairs.path import Material
 from loudar_jax.priors.finding import bucket_copies
 from loudar_jax.priors.kinds import KINDS
@@ -18,7 +18,7 @@ from loudar_jax.storage.locations import Location, expanded, on_disk
 from loudar_jax.training.config import MATERIAL
 from loudar_jax.training.data.batches import Source
 from loudar_jax.training.data.cache import Cache, CachedExamples
-from loudar_jax.training.data.corpus import Take, fetch_takes, list_audio, read_corpus, with_degraded
+from loudar_jax.training.data.corpus import Take, fetch_takes, read_takes
 from loudar_jax.training.data.examples import FreshExamples, Recipe
 from loudar_jax.training.data.excerpts import Planner
 from loudar_jax.training.data.material import load_material
@@ -44,14 +44,7 @@ def make_recipe(config: ConfigDict, spec: Mapping[str, Any], codec: Codec, has_d
 def read_split(
     data: Location, degraded: Location | None, config: ConfigDict, recipe: Recipe, cache: Location, events: Events
 ) -> Split:
-    names = list_audio(data, config.data.include, config.data.exclude)
-    if degraded and data.resolve() in degraded.resolve().parents:
-        names = [name for name in names if degraded.resolve() not in (data.resolve() / name).parents]
-        if not names:
-            raise UsageError(f"{data}: holds only the degraded files. Give the clean recordings as DATA.")
-    recordings = read_corpus(data, names, config.data, cache / "clean.json", events)
-    if degraded:
-        recordings = with_degraded(recordings, data, degraded, config.data, cache / "degraded.json", events)
+    recordings = read_takes(data, degraded, config.data, cache, events)
     _require_enough(data, recordings, recipe)
     split = split_corpus(recordings, config.split)
     _require_enough(data, split.train, recipe)

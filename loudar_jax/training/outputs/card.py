@@ -37,15 +37,14 @@ def _pairs(config: ConfigDict, split: Split) -> str:
 
 def _facts(config: ConfigDict, training: Mapping[str, Any], split: Split) -> list[str]:
     network, kind = config.network, KINDS[config.kind]
+    losses = ", ".join(f"{loss:.4f} ({level})" for level, loss in training["validation"].items())
     return [
         f"Network: a `{network.architecture}` of width {network.width}, depth {network.depth} and "
         f"{network.heads} heads, with {training['parameters']:,} parameters (EMA), on {network.frames} frames.",
-        f"{config.steps:,} steps at batch {config.batch}, with {config.optimizer.name} at a learning rate of "
+        f"{training['steps']:,} steps at batch {config.batch}, with {config.optimizer.name} at a learning rate of "
         f"{config.optimizer.learning_rate:g}. `training.json` holds every setting.",
         *([_pairs(config, split)] if kind.trains != "network" else []),
-        f"Final loss on {'held-out' if split.validation else 'its training'} performers: "
-        + ", ".join(f"{loss:.4f} ({level})" for level, loss in training["validation"].items())
-        + ".",
+        *([f"Loss on {'held-out' if split.validation else 'its training'} performers: {losses}."] if losses else []),
     ]
 
 

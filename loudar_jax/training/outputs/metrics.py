@@ -1,17 +1,21 @@
 """The record of a run: JSON lines, a plot of them, and TensorBoard events if asked for."""
 
 import json
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+from loudar_jax.audio.reading import read_audio
 from loudar_jax.errors import explaining
 from loudar_jax.files import CHECK_THE_DISK, atomic_file, write_text
 from loudar_jax.settings import flatten
 from loudar_jax.storage.locations import Location, local_files, read_if_there, scratch_folder
 from loudar_jax.storage.urls import Url
+from loudar_jax.training.events import Record
 
-Record = dict[str, Any]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def read_metrics(path: Location) -> list[Record]:
@@ -26,7 +30,8 @@ class Metrics:
     def __init__(self, folder: Location, resumed_at: int, tensorboard: bool) -> None:
         self._folder, self._open = folder, ExitStack()
         local = self._open.enter_context(scratch_folder()) if isinstance(folder, Url) else folder
-        self._path = local / "metrics.jsonl"
+        self._path, self.previews = local / "metrics.jsonl", local / "previews"
+        self._sent: set[Path] = set()
         # Steps after the checkpoint will be taken again.
         kept = [record for record in read_metrics(folder / self._path.name) if record["step"] <= resumed_at]
         write_text(self._path, "".join(json.dumps(record) + "\n" for record in kept))
@@ -45,23 +50,39 @@ class Metrics:
                 if isinstance(value, int | float):
                     self._board.add_scalar(name.replace(".", "/", 1), value, step)
 
+    def show(self, step: int, previews: Mapping[str, Path]) -> None:
+        """Put these files in TensorBoard."""
+        from matplotlib.image import imread
+
+        for name, path in previews.items():
+            if self._board and path.suffix == ".png":
+                self._board.add_image(name, imread(path)[..., :3], step, dataformats="HWC")
+            elif self._board:
+                audio, rate = read_audio(path)
+                self._board.add_audio(name.replace("-", "/"), audio, step, rate)
+
     def plot(self) -> None:
-        plot_losses(read_metrics(self._path), self._path.with_name("loss.png"))
+        with atomic_file(self._path.with_name("loss.png")) as temporary:
+            plot_losses(read_metrics(self._path)).savefig(temporary, dpi=110)
 
     def publish(self) -> None:
         if isinstance(self._folder, Url):
             if self._board:
                 self._board.flush()
             for name, path in local_files(self._path.parent).items():
-                (self._folder / name).write_bytes(path.read_bytes())  # TensorBoard's thread may still be appending.
+                if path not in self._sent:
+                    (self._folder / name).write_bytes(path.read_bytes())  # TensorBoard's thread may be appending.
+                if self.previews in path.parents:  # which never change
+                    self._sent.add(path)
 
     def close(self) -> None:
         self._open.close()
 
 
-def plot_losses(records: list[Record], path: Path) -> None:
+def plot_losses(records: list[Record]) -> "Figure":
     from matplotlib import colormaps
     from matplotlib.figure import Figure
+    from matplotlib.ticker import AutoLocator, LogLocator
 
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)
@@ -79,8 +100,9 @@ def plot_losses(records: list[Record], path: Path) -> None:
         right.set(title=f"EMA's loss on {'held-out' if checked[-1]['held_out'] else 'training'} performers")
     for axes in (left, right):
         axes.set(xlabel="step", yscale="log")
+        low, high = axes.get_ylim()
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 10 * low else AutoLocator())
         axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "2357" else "")
-        axes.grid(alpha=0.3, which="both")
-    with atomic_file(path) as temporary:
-        figure.savefig(temporary, dpi=110)
+        axes.minorticks_off()
+        axes.grid(alpha=0.3)
+    return figure

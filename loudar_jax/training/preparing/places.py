@@ -14,7 +14,7 @@ from loudar_jax.storage.urls import Url
 from loudar_jax.training.cluster.agreement import gather, in_all, share
 
 _SECONDS_TO_APPEAR = 5  # on a network disk
-_IN_A_CHECKPOINT = ("_CHECKPOINT_METADATA", "commit_success.txt", "state", "run")
+_IN_A_CHECKPOINT = ("_CHECKPOINT_METADATA", "commit_success.txt", "state", "run", "prior", "metrics")
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,12 @@ class Places:
         return [self.workspace, self.workspace / "refiner"][: len(self.checkpoints)]
 
 
+def workspace_of(output: Location) -> Location:
+    return beside(output, ".training")
+
+
 def places_of(output: Location, config: ConfigDict, stages: int) -> Places:
-    workspace = beside(output, ".training")
+    workspace = workspace_of(output)
     first = expanded(config.checkpoint.folder) if config.checkpoint.folder else workspace / "checkpoints"
     if isinstance(first, Url) and first.scheme != "gs":
         raise UsageError(
