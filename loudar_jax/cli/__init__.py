@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from loudar_jax.cli import check, convert, degrade, demo, evaluate, inspect, listen, restore, sample, train
+from loudar_jax.cli import check, convert, degrade, demo, encode, evaluate, inspect, listen, restore, sample, train
 from loudar_jax.cli.terminal import complain
 from loudar_jax.errors import LoudarError, UsageError
 
@@ -24,6 +24,7 @@ app.command()(restore.restore)
 app.command()(inspect.inspect)
 app.command()(demo.demo)
 app.command()(check.check)
+app.command()(encode.encode)
 app.command()(train.train)
 app.command()(convert.convert)
 app.command()(sample.sample)
