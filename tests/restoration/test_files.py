@@ -101,10 +101,10 @@ def test_the_digest_follows_the_code_that_restores_and_no_other(tmp_path):
         (copy / name).write_bytes(change((copy / name).read_bytes()))
         return digests.code_digest(copy)
 
-    assert digest_after("inverses/repairs/clipping.py", lambda code: code + b"x = 1\n") != digests.code_digest()
+    assert digest_after("inverses/peaks/clipping.py", lambda code: code + b"x = 1\n") != digests.code_digest()
     assert digest_after("training/loop.py", lambda code: code + b"x = 1\n") == digests.code_digest()
     assert (
-        digest_after("inverses/repairs/clipping.py", lambda code: code.replace(b"\n", b"\r\n")) == digests.code_digest()
+        digest_after("inverses/peaks/clipping.py", lambda code: code.replace(b"\n", b"\r\n")) == digests.code_digest()
     )
 
 
