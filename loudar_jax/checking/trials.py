@@ -1,6 +1,7 @@
-"""What is run, on random weights. Each trial gives arrays to compare, and times a call that is already compiled."""
+"""What is run. Each trial gives arrays to compare, and times a call that is already compiled."""
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,23 +12,23 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 from loudar_jax.audio.synth import sung_phrase
+from loudar_jax.audio.writing import write_audio
 from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
+from loudar_jax.effect_kinds import EFFECT_KINDS
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
 from loudar_jax.priors.loading import load_prior
-from loudar_jax.restoration.arrays import restore
+from loudar_jax.restoration.arrays import restore_many
 from loudar_jax.restoration.demo import RATE, in_a_hall
 from loudar_jax.sampling.em import init, step
 from loudar_jax.sampling.loop import restore_latent
 from loudar_jax.storage.locations import scratch_folder
-from loudar_jax.training.cluster.sharding import make_assembler, make_mesh
-from loudar_jax.training.config import load_config
-from loudar_jax.training.model import make_model, spec_of
-from loudar_jax.training.outputs.checkpoints import Checkpoints
-from loudar_jax.training.step import Trainer
+from loudar_jax.training.events import Record
+from loudar_jax.training.train import train_prior
 
 CHANNELS = 64
+TRAINED_STEPS = 4  # The one before the last is timed, as it neither compiles nor validates.
 COMPARED_STEPS = 4  # of the sampler. Later, its L1 loss has amplified mere rounding
 
 # Its hop and channels are the real one's.
@@ -79,13 +80,14 @@ def _latents(setting: Setting) -> np.ndarray:
 
 
 def _denoiser(setting: Setting) -> tuple[Partial, float]:
-    """A DiT with random weights, and one device's FLOPs in a forward pass: two for each weight and frame."""
     network = DiT(CHANNELS, **setting.sizes, precision=setting.precision)  # type: ignore[arg-type]
-    params = random_params(parameter_shapes(network, CHANNELS, False))
-    weights = sum(leaf.size for leaf in jax.tree.leaves(params))
-    return Partial(
-        FlowDenoiser(network), params
-    ), 2 * weights * setting.frames * setting.rows / jax.local_device_count()
+    return Partial(FlowDenoiser(network), random_params(parameter_shapes(network, CHANNELS, False))), _flops(setting)
+
+
+def _flops(setting: Setting) -> float:
+    """One device's in a forward pass of the DiT: two for each weight and frame."""
+    weights = 16 * setting.sizes["depth"] * setting.sizes["width"] ** 2
+    return 2 * weights * setting.frames * setting.rows / jax.local_device_count()
 
 
 def _last_row(function: Callable[[Partial, jax.Array], Any], denoise: Partial, setting: Setting) -> tuple[Any, float]:
@@ -139,36 +141,45 @@ def codec(setting: Setting) -> Trial:
     return Trial(*_timed(lambda: program(model, mono), setting), counts.get("flops") if counts else None)
 
 
+def fft(setting: Setting) -> Trial:
+    """A TPU works out its FFTs by products, and ignores the precision that is asked of those."""
+    noise, transform = _latents(setting).reshape(-1, 2048), jax.jit(lambda x: jnp.fft.irfft(1j * jnp.fft.rfft(x)))
+    shifted, seconds = _timed(lambda: transform(noise), setting)
+    return Trial([shifted], seconds)
+
+
+def _damaged(setting: Setting) -> np.ndarray:
+    wet = in_a_hall(sung_phrase(2.0 if setting.quick else 6.0, RATE))
+    return wet.clip(-0.6 * wet.max(), 0.6 * wet.max())
+
+
 def bundled(setting: Setting) -> Trial:
-    prior, wet = load_prior("voice").with_settings({"precision": setting.precision}), in_a_hall(sung_phrase(6.0, RATE))
-    prior = prior.with_settings({"repair.inverses": []}) if setting.quick else prior
-    restored, seconds = _timed(lambda: restore(wet, RATE, prior), setting)
-    return Trial([wet - restored], seconds)
+    """`restore`, on a take for each row. At full size it is asked for every kind, so that every stage runs."""
+    prior, wet = load_prior("voice").with_settings({"precision": setting.precision}), _damaged(setting)
+    if setting.quick:
+        prior = prior.with_settings({"repair": {"inverses": [], "clipping": False, "curve": False, "echoes": False}})
+    takes = [(wet, RATE)] * (1 if setting.is_reference else setting.rows)
+    with warnings.catch_warnings(action="ignore"):  # of the kinds that are not there
+        restored, seconds = _timed(lambda: list(restore_many(takes, prior, only=EFFECT_KINDS)), setting)
+    return Trial([wet - restored[-1]], seconds)
 
 
 def training(setting: Setting) -> Trial:
-    """Two steps, with the state sharded over the devices, and a checkpoint between them."""
+    """`train`, with the state sharded over the devices, and resumed from a checkpoint after its first step."""
     compute = {"precision": setting.precision, "fsdp": 0, "accumulate": setting.rows if setting.is_reference else 1}
-    network = setting.sizes | {"frames": setting.frames}
-    config = load_config("paper", {"batch": setting.rows, "compute": compute, "network": network})
-    mesh, (denoise, flops) = make_mesh(config, jax.local_devices()), _denoiser(setting)
-    trainer = Trainer(make_model(spec_of(config), config.compute), config, mesh)
-    batch = make_assembler(mesh, setting.rows)(_latents(setting)[:, None])
-    state, first = trainer.step(trainer.init(denoise.args[0]), batch)
-    if not setting.is_reference:
-        with scratch_folder() as folder:
-            checkpoints = Checkpoints(str(folder), 1, {})
-            checkpoints.save(1, state)
-            checkpoints.close()
-            state = jax.block_until_ready(Checkpoints(str(folder), 1, {}, read_only=True).restore(1, trainer.template))
-    began = time.perf_counter()
-    state, second = jax.block_until_ready(trainer.step(state, batch))
-    seconds, moments = time.perf_counter() - began, jax.tree.leaves(state.optimizer)
-    figures = (jnp.stack([info.loss, info.gradient_norm]) for info in (first, second))
-    return Trial([*figures, max(moments, key=jnp.size)], seconds, 3 * flops)
+    settings = {"batch": setting.rows, "compute": compute, "network": setting.sizes | {"frames": setting.frames}}
+    settings |= {"codec.name": "mel", "log": {"every": 1, "validation_examples": 1, "previews": 0}}
+    records: list[Record] = []
+    with scratch_folder() as folder:
+        write_audio(folder / "dry" / "phrase.wav", sung_phrase(6.0, RATE), RATE)
+        for steps in (TRAINED_STEPS,) if setting.is_reference else (1, TRAINED_STEPS):
+            overrides = settings | {"steps": steps}
+            train_prior(folder / "dry", folder / "prior", "paper", overrides, callback=lambda x, _: records.append(x))
+    figures = [np.array([record[name] for record in records]) for name in ("loss", "gradient_norm")]
+    return Trial(figures, 1 / records[-2]["steps_per_second"], 3 * _flops(setting))
 
 
-TRIALS = {"denoiser": denoiser, "m2l": codec, "sampler": sampler, "restore": bundled, "training": training}
+TRIALS = {"fft": fft, "denoiser": denoiser, "m2l": codec, "sampler": sampler, "restore": bundled, "training": training}
 
 
 def random_params(shapes: Any, seed: int = 0) -> Any:

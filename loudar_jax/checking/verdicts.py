@@ -24,7 +24,9 @@ from loudar_jax.training.planning.slices import slice_at_hand
 
 # The least agreement, in dB. Rounded operands give about 45 where float32 was asked for.
 LEAST_DB = {"float32": 55.0, "bfloat16": 20.0}
-LEAST_RESTORE_DB = 15.0  # of what was removed. A stage chooses among a few shares, and rounding can tip that
+# The first is of what was removed: a stage chooses among a few shares, and rounding can tip that.
+# The second is what 15 bits give, and the likelihoods need. See docs/performance.md.
+LEAST_DB_OF = {"restore": 15.0, "fft": 85.0}
 MOST_DB = 150.0
 
 
@@ -46,7 +48,7 @@ def run_checks(machine: dict[str, Any], quick: bool, names: Sequence[str] = tupl
     setting = Setting(quick, machine["precision"], machine["devices"] * (1 if machine["platform"] == "cpu" else 4))
     setting = setting._replace(rows=max(setting.rows, 2))
     for name, expected in references(names, setting).items():
-        least = LEAST_RESTORE_DB if name == "restore" else LEAST_DB[setting.precision]
+        least = LEAST_DB_OF.get(name, LEAST_DB[setting.precision])
         try:
             results, seconds, flops = TRIALS[name](setting)
             agreement = min(_agreement_db(*pair) for pair in zip(expected, results, strict=True))

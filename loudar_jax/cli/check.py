@@ -1,6 +1,7 @@
 """`loudar check`."""
 
 import json
+import os
 import sys
 from typing import Annotated, Any
 
@@ -10,15 +11,19 @@ from loudar_jax.cli.terminal import say
 
 
 def check(
-    quick: Annotated[bool, typer.Option("--quick", help="Small networks, and a restore without the inverses.")] = False,
+    quick: Annotated[bool, typer.Option("--quick", help="Small networks, and a restore without the stages.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print one line of JSON, for a bug report.")] = False,
     precision: Annotated[str, typer.Option(metavar="auto|float32|bfloat16", help="Of the products.")] = "auto",
 ) -> None:
     """Run the main programs on this machine's devices, and compare them with the CPU. It needs no data or network."""
     from loudar_jax.checking.verdicts import describe_machine, run_checks
-    from loudar_jax.cli.start_up import use_compile_cache
+    from loudar_jax.cli.start_up import prepare_process
+    from loudar_jax.distributed import stay_alone
 
-    use_compile_cache()
+    stay_alone()
+    for name in ("LOUDAR_CLUSTER", "JAX_COORDINATOR_ADDRESS"):  # or its training would wait for the other hosts
+        os.environ.pop(name, None)
+    prepare_process()
     machine, checks = describe_machine(precision), []
     say("{devices} × {device_kind}, in {precision}: {matmul_gflops:,} GFLOP/s of matmul on each.".format(**machine))
     say("Working out the references on the CPU first.")

@@ -77,9 +77,7 @@ def test_joined_files_give_each_in_turn(tmp_path, suffix, between):
 def test_joined_streams_with_no_header_are_read_through(tmp_path, suffix, between):
     content, once = encoded(tmp_path / f"a{suffix}", noise())
     (tmp_path / "joined").write_bytes(content + EXTRAS[between] + content)
-    extra = len(read_audio(tmp_path / "joined")[0]) - 2 * len(once)
-    # A tag can cost MP2 the frame after it, and a picture can become silence, which is told.
-    assert extra == 0 or (suffix == ".mp2" and (extra == -1152 or probe(tmp_path / "joined").notes))
+    assert len(read_audio(tmp_path / "joined")[0]) == 2 * len(once)
 
 
 @pytest.mark.parametrize("suffix", [".mp3", ".ogg", ".opus"])

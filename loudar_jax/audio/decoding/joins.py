@@ -4,9 +4,11 @@ FFmpeg would read through them, but would leave in the encoder's delay and paddi
 """
 
 import re
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
+from loudar_jax.audio.metadata.id3 import tag_size
 from loudar_jax.audio.spans import Data, Span, big
 
 _FIRST_PAGE = re.compile(rb"OggS\0\x02\0{8}")
@@ -47,5 +49,15 @@ def mp3_files(data: Data, start: int) -> list[Mp3]:
     for a, b in pairwise(sorted({start, *headers, len(data)})):
         version, flags, frames, size = headers.get(a, (b"\0",) * 4)
         samples = big(frames) * (1152 if version >= b"\xfa" else 576)
-        files.append(Mp3(Span(a, b), samples, big(size)) if flags[0] & 3 == 3 else Mp3(Span(a, b)))
-    return files
+        files += [Mp3(Span(a, b), samples, big(size))] if flags[0] & 3 == 3 else map(Mp3, _between_tags(data, a, b))
+    return [each for each in files if each.span.size]
+
+
+def _between_tags(data: Data, start: int, stop: int) -> Iterator[Span]:
+    """Where no header marks a join, a tag may. FFmpeg would lose the frame after it."""
+    frame = re.escape(data[start : start + 2])
+    tags = re.compile(rb"ID3[\2-\4]\0.[\0-\x7f]{4}|TAG.{125}(?=ID3|%b)" % frame, re.DOTALL)
+    while tag := tags.search(data, start, stop):
+        yield Span(start, tag.start())
+        start = tag.start() + (tag_size(data, tag.start()) or len(tag[0]))
+    yield Span(min(start, stop), stop)

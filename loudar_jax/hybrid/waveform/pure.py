@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from loudar_jax.audio.formats import MAX_CHANNELS
 from loudar_jax.effect_kinds import Kinds, kinds_to_ask, kinds_to_keep
 from loudar_jax.errors import UsageError
 from loudar_jax.hybrid.waveform.calls import run_traced
@@ -44,7 +43,7 @@ def restore_waveform(
     if not hasattr(prior, "plan"):
         raise UsageError(f"prior: expected what lj.load_prior gives, got {prior!r}.")
     audio = jnp.asarray(audio, jnp.float32)
-    if audio.ndim not in (1, 2) or not audio.size or audio.size // len(audio) > MAX_CHANNELS:
+    if audio.ndim not in (1, 2) or not audio.size or audio.shape[-1] > len(audio):
         raise UsageError(
             f"audio: expected (samples,) or (samples, channels), got {audio.shape}. For a batch, use jax.vmap."
         )

@@ -115,7 +115,7 @@ class Run:
                 from loudar_jax.restoration.report.page import report_page  # matplotlib is slow to import
 
                 html, output = staging.local(page), staging.local(job.target.output)
-                text = report_page(self._source(job), output, restoration, job.info.comment, gain)  # type: ignore[arg-type]
+                text = report_page(self._source(job), output, restoration, job.info.comment, gain)
                 write_text(html, text, self.overwrite)
                 staging.send(page, self.overwrite)
         except LoudarError as error:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from loudar_jax.audio.reading import probe, read_audio, read_blocks
+from loudar_jax.audio.reading import Track, probe, read_audio, read_blocks
 from loudar_jax.audio.samples import fit_length, mix_down, resample
 from loudar_jax.hybrid.restorer import Hybrid
 from loudar_jax.hybrid.waveform.refining import SegmentFit
@@ -25,7 +25,7 @@ from loudar_jax.settings import T, flatten
 EXCERPT_SECONDS = 30
 
 
-def report_page(source: Path, output: Path, result: Restoration, stamp: str, gain: float) -> str:
+def report_page(source: Track, output: Path, result: Restoration, stamp: str, gain: float) -> str:
     """The HTML of a report. `gain` is the one at which the output was written."""
     info, written, options, found = probe(source), probe(output), result.options, result.found
     length = min(info.frames, EXCERPT_SECONDS * info.rate)
