@@ -52,7 +52,7 @@ def run_demo(source: Path | None, folder: Path, progress: Callable[[float, float
             raise LoudarError(f"{source}: the demo takes up to {LONGEST_SECONDS // 60} minutes. Use `loudar restore`.")
         audio, rate = read_audio(source)
         clips = {"before": audio}
-    clips["after"] = restore(clips["before"], rate, progress=progress)
+    clips["after"] = restore(clips["before"], rate, "auto" if source else "voice", progress=progress)
 
     stem = _unused_stem(folder, source.stem if source else "phrase")
     written = [folder / f"{stem}.{name}.wav" for name in clips]
