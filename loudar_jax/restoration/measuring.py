@@ -98,7 +98,7 @@ def _program(rate: int) -> Callable[[Array, Array], tuple[Sums, None]]:
     hertz = np.fft.rfftfreq(2 * HOP, 1 / rate)
     octave = np.clip(np.rint(np.log2(hertz.clip(1) / OCTAVES[0])).astype(int), 0, len(OCTAVES) - 1)
     in_octaves = (np.eye(len(OCTAVES))[octave] * (hertz > 0.7 * OCTAVES[0])[:, None]).astype(np.float32)
-    middle = slice(*np.searchsorted(hertz, REVERB_HERTZ), 2)
+    middle = slice(np.sum(hertz < REVERB_HERTZ[0]), np.sum(hertz < REVERB_HERTZ[1]), 2)
     kept, levels = 10 ** (-6 * HOP / rate / DECAYS), 10 ** (LEVELS_DB / 10)
 
     def measure_block(pair: Array, counted: Array) -> tuple[Sums, None]:

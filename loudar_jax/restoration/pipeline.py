@@ -54,7 +54,7 @@ class Restoration:
             causes.append(f"{cause}. If it is an echo, --only echo removes it")
         if self.options.strength and (left := self.options.asked - {entry["kind"] for entry in self.found}):
             causes.append(f"removed no {' or '.join(sorted(left))}, as none could be found")
-        return [self.warning] * bool(self.warning) + [f"{self.recording.name}: {cause}." for cause in causes]
+        return [*filter(None, [self.warning]), *(f"{self.recording.name}: {cause}." for cause in causes)]
 
 
 class _Window(NamedTuple):

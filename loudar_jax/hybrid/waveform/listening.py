@@ -21,7 +21,7 @@ from loudar_jax.inverses.fitting import BLOCK
 # The cosine between two channels' spectrograms. One voice in a wide room stays over it, and two voices under it.
 LEAST_LIKENESS = 0.65
 _HOP = 2048
-_NOTHING = Heard(np.zeros(len(SOUNDS), np.float32), np.full(len(EFFECTS), -np.inf, np.float32))
+_NOTHING = Heard._make(np.full(len(labels), -np.inf, np.float32) for labels in (SOUNDS, EFFECTS))
 
 
 class Group(NamedTuple):

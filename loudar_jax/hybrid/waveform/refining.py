@@ -50,13 +50,13 @@ class _Piece(NamedTuple):
 def refine(
     key: Array,
     window: Any,
+    plan: Plan,
     restorer: Restorer,
     orders: Sequence[Order],
     undone: Samples,
     blended: Samples,
     peak_fill: Samples,
     strength: Any,
-    plan: Plan,
 ) -> Steps[tuple[Samples, list[SegmentFit]]]:
     """What the prior adds to `blended`. With a codec that makes the audio anew, it is the result itself."""
     xp, codec = undone.__array_namespace__(), plan.codec

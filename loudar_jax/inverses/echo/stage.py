@@ -57,7 +57,7 @@ class _Rounds(NamedTuple):
     dry: Array
     lags: Array
     costs: Array  # the last three
-    count: Array
+    done: Array
     is_hopeless: Array
 
 
@@ -182,7 +182,9 @@ def fit(audio: Array, estimate: Array, rate: int, keeps_loops: bool) -> tuple[Ec
 
     best = jax.lax.fori_loop(0, TAPS + len(paths), tried, nothing)
     echo, lags = problem.audio(problem.wet - best.dry), jnp.rint(best.lags.mean(axis=1)).astype(int)
-    played = when(keeps_loops & (best.taps > 0), lambda: is_played(problem.signal, problem.signal - echo, lags), False)
+    played = when(
+        keeps_loops & (best.taps > 0), lambda: is_played(problem.signal, problem.signal - echo, lags), jnp.bool(False)
+    )
     return Echoes(scale * echo, best.lags, played), jnp.where(played, -1, nothing.cost - best.cost - best.price)
 
 

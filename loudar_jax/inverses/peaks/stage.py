@@ -135,7 +135,7 @@ def fit(audio: Array, estimate: Array, rate: int, clipping: bool, knots: int) ->
         dry = when(share > 0, lambda: declip(dry, rate, over, under, share), dry)
         return dry, share, jnp.linalg.norm(dry * (over | under)) > LEAST_GROWTH * jnp.linalg.norm(wet * (over | under))
 
-    def tried(state: tuple[Array, ...], candidate: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+    def tried(state: Any, candidate: tuple[Array, ...]) -> tuple[Any, None]:
         (is_done, *_), (wanted, limits, must_grow) = state, candidate
         dry, share, grew = when(wanted & ~is_done, lambda: inverted(limits), (wet, jnp.float32(0), jnp.bool(False)))
         return either(wanted & ~is_done & (grew | ~must_grow), (wanted, dry, share, limits), state), None
