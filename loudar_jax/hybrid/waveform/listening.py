@@ -50,8 +50,8 @@ class Hearing(NamedTuple):
 def summed(changes: Sequence[Samples]) -> Samples:
     """Add up the groups' changes, each on its own channels."""
     xp = changes[0].__array_namespace__()
-    alone = [change for change in changes if len(change) == 1]
-    return reduce(xp.add, [change for change in changes if len(change) > 1] + [xp.concatenate(alone)] * bool(alone))
+    alone, together = [each for each in changes if len(each) == 1], [each for each in changes if len(each) > 1]
+    return reduce(xp.add, [*together, xp.concatenate(alone)] if alone else together)
 
 
 def listening(weights: Any, mono: Samples, wanted: Any = True) -> Call:
