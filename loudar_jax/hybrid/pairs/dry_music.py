@@ -37,7 +37,7 @@ def _add(audio: Audio, sound: Audio, start: int) -> None:
     audio[start : start + len(sound)] += sound[: max(len(audio) - start, 0)]
 
 
-def _faded(sound: Audio, rise: float, fall: float) -> Audio:
+def faded(sound: Audio, rise: float, fall: float) -> Audio:
     """With linear fades of so many samples."""
     clock = np.arange(1, len(sound) + 1, dtype=np.float32)
     return sound * np.minimum(np.minimum(clock / float(max(rise, 1)), clock[::-1] / float(max(fall, 1))), 1)
@@ -55,7 +55,7 @@ def notes_of(dry: Audio, rate: int) -> list[Audio]:
     level = np.log(ndimage.maximum_filter1d(energy, 3, origin=1) + 1e-3 * energy.max() + 1e-20)
     onsets = hop * signal.find_peaks(level[2:] - level[:-2], height=1.0, distance=30)[0]
     notes = [note for note in np.split(dry, onsets)[1:] if len(note) > rate // 10 and peak(note) > 0.2 * peak(dry)]
-    return [_faded(note, hop / 4, 4 * hop) for note in notes or [dry]]
+    return [faded(note, hop / 4, 4 * hop) for note in notes or [dry]]
 
 
 def chord(notes: Sequence[Audio], samples: int, rate: int, rng: Rng, voicing: Sequence[int]) -> list[Audio]:
@@ -65,7 +65,7 @@ def chord(notes: Sequence[Audio], samples: int, rate: int, rng: Rng, voicing: Se
     for semitones in voicing:
         speed = 2 ** (((0 if apart else semitones % 17 + shift) + rng.normal(0, 0.04)) / 12)
         note = (any_of(rng, notes) if apart else root)[: round(samples * speed) + 1]
-        strings.append(_faded(resample(note, rate * speed, rate), 1, 0.03 * rate) / peak(note))
+        strings.append(faded(resample(note, rate * speed, rate), 1, 0.03 * rate) / peak(note))
     return strings
 
 
@@ -83,7 +83,7 @@ def strums(notes: Sequence[Audio], samples: int, rate: int, rng: Rng, muted: boo
         length = round((stop - start) * (held if muted else held + 0.6)) + 1
         gain = 1 - accents * rng.random()
         for number, string in enumerate(strings[:: 1 if step % 2 else -1]):
-            sound = _faded(string[:length], 1, damping) * (gain * (1 - accents * rng.random()))
+            sound = faded(string[:length], 1, damping) * (gain * (1 - accents * rng.random()))
             _add(audio, _decaying(sound, decay) if muted else sound, start + round(number * spread * rate))
     if muted and rng.random() < 0.4:  # the palm takes the treble
         return run_sections(audio, butterworth(rate, "low_pass", log_uniform(rng, 1200, 6000)))
@@ -107,14 +107,14 @@ def _burst(rng: Rng, rate: int, low: float, high: float, seconds: float) -> Audi
     edges = [*butterworth(rate, "high_pass", low), *butterworth(rate, "low_pass", high, int(rng.choice([2, 4]))), ring]
     noise = run_sections(rng.standard_normal(round(rng.uniform(3, 9) * seconds * rate), np.float32), edges)
     rise = seconds * rate * log_uniform(rng, 0.003, 0.4)
-    return _faded(_decaying(unit_rms(noise), seconds * rate), rise, seconds * rate * rng.random())
+    return faded(_decaying(unit_rms(noise), seconds * rate), rise, seconds * rate * rng.random())
 
 
 def beatbox(dry: Audio, rate: int, rng: Rng) -> Audio:
     """Kicks from the lips, snares and hats from the tongue, and perhaps syllables of the excerpt between them."""
     time, drop = np.arange(rate // 2, dtype=np.float32) / rate, rng.uniform(0.01, 0.06)
     phase = 2 * np.pi * rng.uniform(40, 110) * (time - rng.uniform(0, 3) * drop * np.expm1(-time / drop))
-    kick = _faded(_decaying(np.sin(phase), rng.uniform(0.02, 0.12) * rate), 0.004 * rate * rng.random(), 0.05 * rate)
+    kick = faded(_decaying(np.sin(phase), rng.uniform(0.02, 0.12) * rate), 0.004 * rate * rng.random(), 0.05 * rate)
     _add(kick, _burst(rng, rate, 60, log_uniform(rng, 300, 5000), 0.01) * rng.uniform(0, 0.3), 0)
     snare = _burst(rng, rate, log_uniform(rng, 200, 2000), log_uniform(rng, 3000, 16_000), rng.uniform(0.02, 0.12))
     hat = _burst(rng, rate, log_uniform(rng, 3000, 8000), log_uniform(rng, 9000, 22_000), log_uniform(rng, 0.006, 0.08))
@@ -149,7 +149,7 @@ def stuttered(dry: Audio, rate: int, rng: Rng) -> Audio:
         if rng.random() >= repeats:
             source = int(rng.integers(len(dry))) if rng.random() < jumps else start
         if rng.random() >= rests:
-            _add(audio, _faded(dry[source : source + size - gap], fade, fade), start)
+            _add(audio, faded(dry[source : source + size - gap], fade, fade), start)
     return audio
 
 
@@ -166,7 +166,7 @@ def looped(dry: Audio, rate: int, rng: Rng) -> Audio:
     """One stretch, played again and again at the same level."""
     size = min(round(log_uniform(rng, 0.25, 2.2) * rate), len(dry))
     start, fade = int(np.clip(np.abs(dry).argmax() - rng.integers(size), 0, len(dry) - size)), rng.uniform(0.001, 0.02)
-    return np.resize(_faded(dry[start : start + size], fade * rate, fade * rate), len(dry))
+    return np.resize(faded(dry[start : start + size], fade * rate, fade * rate), len(dry))
 
 
 def snap(rng: Rng, rate: int) -> Audio:
