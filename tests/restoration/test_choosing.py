@@ -8,7 +8,9 @@ from loudar_jax.audio.reading import read_audio
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.effects import ambience
-from loudar_jax.restoration.options import as_priors, choose_prior
+from loudar_jax.restoration import options
+from loudar_jax.restoration.batching import Batcher
+from loudar_jax.restoration.options import as_priors
 from loudar_jax.restoration.take.recording import survey
 from tests.tiny_priors import Halving, snr_db, voice
 
@@ -18,6 +20,10 @@ RATE = 48_000
 def recording(audio, rate=RATE):
     columns = audio.reshape(len(audio), -1).astype(np.float32)
     return survey("take.wav", rate, len(audio), lambda: [columns])
+
+
+def choose_prior(take, priors):
+    return Batcher().run([options.choose_prior(take, priors)])[0]
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +71,7 @@ def pair(mel_prior, monkeypatch):
     """A prior that halves and one that does not, and an ear that takes a loud recording for a guitar."""
 
     def listen(take):
+        yield []
         return {"voice": float(take.levels[0] < 1), "guitar": float(take.levels[0] >= 1), "mix": 0.0, "drums": 0.0}
 
     monkeypatch.setattr("loudar_jax.restoration.options.classify", listen)

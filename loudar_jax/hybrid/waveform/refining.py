@@ -11,6 +11,7 @@ from loudar_jax.codecs.codec import Codec
 from loudar_jax.hybrid.restorer import told_to_keep
 from loudar_jax.hybrid.waveform.calls import Call, Samples, Steps
 from loudar_jax.hybrid.waveform.listening import summed
+from loudar_jax.hybrid.waveform.orders import Order
 from loudar_jax.hybrid.waveform.plan import Plan
 from loudar_jax.hybrid.waveform.segments import Segment, fitted, join, plan_segments
 from loudar_jax.restorers import Repaired, Restorer
@@ -19,15 +20,6 @@ from loudar_jax.sampling.state import Info
 EXCERPTS = 3
 QUIETEST_EXCERPT = 0.01  # of the loudest one's power. A part that is 20 dB down holds only tails and noise
 _WINDOW_STRIDE = 1 << 16  # between the numbers of two windows' first segments
-
-
-class Order(NamedTuple):
-    """What the prior is to do with a group of channels."""
-
-    channels: slice
-    wanted: Any
-    kept: Samples  # 1 for each kind of effect that a selective network is to leave
-    min_level: Samples  # a quiet segment is taken to have this mean square
 
 
 class SegmentFit(NamedTuple):

@@ -1,22 +1,20 @@
 """One window's whole way: listen, fit and undo the effects, and refine what is left."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from loudar_jax.audio.samples import MAX_RAISE_DB, resample
-from loudar_jax.effect_kinds import EFFECT_KINDS
-from loudar_jax.hybrid.restorer import NEVER_HEARD
+from loudar_jax.audio.samples import resample
 from loudar_jax.hybrid.waveform.calls import Samples, Steps
 from loudar_jax.hybrid.waveform.levels import no_louder, offset_of, sounding
-from loudar_jax.hybrid.waveform.listening import Group, Hearing, hear, summed
-from loudar_jax.hybrid.waveform.plan import Plan, Stage
-from loudar_jax.hybrid.waveform.refining import Order, SegmentFit, refine
+from loudar_jax.hybrid.waveform.listening import Hearing, hear
+from loudar_jax.hybrid.waveform.orders import Order, orders_for, without_repeats
+from loudar_jax.hybrid.waveform.plan import Plan
+from loudar_jax.hybrid.waveform.refining import SegmentFit, refine
 from loudar_jax.hybrid.waveform.segments import fitted
-from loudar_jax.hybrid.waveform.undoing import Verdicts, is_tried, undo
+from loudar_jax.hybrid.waveform.undoing import Verdicts, undo
 from loudar_jax.inverses.peaks.stage import nominal_rate
 
 
@@ -68,7 +66,7 @@ def restore_window(
     # 3. E-step: the prior estimates the dry take. M-step: fit the other effects under its variance, and undo them.
     guess = _Guess([], None, [])
     if plan.guide and plan.guided:
-        orders = _orders(hearing, levels / scale, plan, frozenset(), plan.guided)
+        orders = orders_for(hearing, levels / scale, plan, frozenset(), plan.guided)
         guess = _Guess(orders, *(yield from through(plan.guide, orders, undone, undone, peak_fill, 1)))
     for stage in plan.guided:
         change, found = yield from undo(key, stage, undone, repair.audio + guess.change, plan.rate, hearing, plan)
@@ -78,10 +76,12 @@ def restore_window(
     blended = wet + strength * (undone - wet)
     refined, fits = blended, guess.fits
     if plan.restorer:
-        orders = _orders(hearing, levels / scale, plan, plan.kept)
+        orders = orders_for(hearing, levels / scale, plan, plan.kept)
         orders = [x._replace(wanted=x.wanted & xp.logical_or(strength > 0, not filters)) for x in orders]
         if guess.orders and plan.guide is plan.restorer:
-            orders, served = _without_repeats(orders, guess, (undone == repair.audio) & (strength == 1))
+            orders, served = without_repeats(
+                orders, guess.orders, guess.change, (undone == repair.audio) & (strength == 1)
+            )
             refined = refined + served
         change, refits = yield from through(plan.restorer, orders, undone, blended, strength * peak_fill, strength)
         refined, fits = refined + change if filters else change, refits or fits
@@ -118,28 +118,6 @@ def _undo_unguided(
             repair = repair._replace(set_aside=change)
         repair = repair._replace(audio=repair.audio + change, verdicts=repair.verdicts + found)
     return repair
-
-
-def _without_repeats(orders: list[Order], guess: _Guess, is_same: Samples) -> tuple[list[Order], Samples]:
-    """Leave out the orders that would only repeat the E-step. Also returns its change on their channels."""
-    serves = [order.wanted & is_same[order.channels].all() for order in guess.orders]
-    served = summed([each * guess.change[order.channels] for order, each in zip(orders, serves, strict=True)])
-    return [order._replace(wanted=order.wanted & ~each) for order, each in zip(orders, serves, strict=True)], served
-
-
-def _orders(
-    hearing: Hearing, levels: Samples, plan: Plan, kept: frozenset[str], for_stages: Sequence[Stage] = ()
-) -> list[Order]:
-    """The prior runs where the listener hears any effect. A run `for_stages` is wanted only where one of them is."""
-    xp, is_asked = levels.__array_namespace__(), bool(plan.asked - set(NEVER_HEARD))
-
-    def order(group: Group) -> Order:
-        is_needed = not for_stages or xp.stack([is_tried(stage, hearing, group, plan) for stage in for_stages]).any()
-        wanted = group.is_used & is_needed & (is_asked | hearing.hears("any", group))
-        min_level = levels[group.channels].max() ** 2 * 10 ** (-MAX_RAISE_DB / 10)
-        return Order(group.channels, wanted, np.isin(EFFECT_KINDS, list(kept)).astype(np.float32), min_level)
-
-    return [order(group) for group in hearing.groups(plan.codec.keeps_phase)]
 
 
 def _resampled(audio: Samples, rate: int, new_rate: int, samples: int | None = None) -> Samples:
