@@ -29,8 +29,10 @@ class Heard(NamedTuple):
 
 def listen(weights: Mapping[str, Array], mono: Array) -> Heard:
     """Hear `cues.BLOCK` samples at 48 kHz, at any level and without DC. Pad a shorter take with zeros."""
-    weights, cues = {name: jnp.asarray(weight, jnp.float32) for name, weight in weights.items()}, measure(mono)
-    sounds, effects = jnp.split(decide(weights, *summarise(weights, cues)), [len(SOUNDS)])
+    weights = {name: jnp.asarray(weight, jnp.float32) for name, weight in weights.items()}
+    with jax.numpy_rank_promotion("allow"):  # whatever the caller has set
+        cues = measure(mono)
+        sounds, effects = jnp.split(decide(weights, *summarise(weights, cues)), [len(SOUNDS)])
     return Heard(jax.nn.log_softmax(sounds), jnp.where(cues.live.sum() < LEAST_FRAMES, -10.0, effects))
 
 
