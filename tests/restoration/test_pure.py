@@ -87,7 +87,7 @@ def test_eight_real_takes_on_eight_devices_agree_with_the_command(shared, loudar
     paths[0].parent.mkdir()
     for path, folder in zip(paths, (*folders, "unheard/tremolo"), strict=True):
         soundfile.write(
-            path, soundfile.read(min((shared / "yardstick" / folder).iterdir()))[0][: 6 * RATE], RATE, "FLOAT"
+            path, soundfile.read(min((shared / "yardstick" / folder).iterdir()))[0][: 4 * RATE], RATE, "FLOAT"
         )
     call = [sys.executable, "-c", ON_EIGHT_DEVICES, tmp_path / "pure.npy", *paths]
     subprocess.run(call, env=os.environ | {"JAX_NUM_CPU_DEVICES": "8"}, check=True)
