@@ -17,7 +17,9 @@ from loudar_jax.hybrid.listener import EFFECTS, SOUNDS, decide, summarise
 
 Weights = dict[str, Array]
 
-BATCH, WIDTH, DROPPED = 32, 64, 0.15
+BATCH, WIDTH = 32, 64
+# With few examples the network would learn them by heart. Each effect shows in few statistics, hence the sparsity.
+DROPPED, FRAMES_DROPPED, NOISE, SPARSITY = 0.12, 0.25, 0.3, 3e-4
 # A threshold is as low as this share of false alarms in dry takes allows. On a plain voice or guitar an alarm costs
 # only time, since a stage must still pass its own test and the network is gentle. The other kinds fool both.
 ALARMS = dict.fromkeys(EFFECTS, 0.02) | dict.fromkeys(EFFECTS[EFFECTS.index("reverb") :], 0.05) | {"any": 0.15}
@@ -35,7 +37,7 @@ def read(folder: Path, side: str) -> tuple[Cues, Labels]:
 
 def scales(cues: Cues) -> dict[str, np.ndarray]:
     """The mean and spread of each cue where there is sound, rounded as they will be stored."""
-    quick, slow, live, whole = (each[:2000] for each in cues)
+    quick, slow, live, whole = (each[-2000:] for each in cues)
     rows = {"quick": quick[:, ::4][live > 0], "slow": slow[live > 0], "whole": whole}
     means = {f"{name}.mean": each.mean(axis=0, dtype=float) for name, each in rows.items()}
     spreads = {f"{name}.spread": each.std(axis=0, dtype=float) + 0.01 for name, each in rows.items()}
@@ -48,11 +50,12 @@ def initial(rng: np.random.Generator, cues: Cues) -> dict[str, np.ndarray]:
         "frames": (2 * 48 + cues.slow.shape[-1], WIDTH),
         "notes": (4 * WIDTH, WIDTH),
         "phrases": (3 * WIDTH, WIDTH),
-        "statistics": (cues.whole.shape[-1] + cues.slow.shape[-1], 384),
-        "evidence": (6 * WIDTH + 384, 256),
+        "statistics": (cues.whole.shape[-1] + cues.slow.shape[-1], 256),
+        "evidence": (6 * WIDTH + 256, 256),
         "verdicts": (256, len(SOUNDS) + len(EFFECTS)),
     }
     kernels = {name: rng.normal(0, shape[0] ** -0.5, shape).astype(np.float32) for name, shape in shapes.items()}
+    kernels["statistics"] *= 0.3
     biases = {f"{name}.bias": np.zeros(shape[1], np.float32) for name, shape in shapes.items()}
     biases["verdicts.bias"][len(SOUNDS) : -1] = -2.5
     return kernels | biases
@@ -65,12 +68,17 @@ def _varied(key: Array, cues: Cues) -> Cues:
     return cues._replace(quick=cues.quick + jnp.pad(colour, (0, cues.quick.shape[1] - BANDS)))
 
 
+def _dropped(key: Array, x: Array, share: float, shape: tuple[int, ...]) -> Array:
+    return x * jax.random.bernoulli(key, 1 - share, shape) / (1 - share)
+
+
 def _loss(weights: Weights, key: Array, cues: Cues, labels: Labels) -> Array:
     cues, labels = jax.tree.map(jnp.float32, (cues, labels))
-    keys = jax.random.split(key, 3)
-    summary = summarise(weights, _varied(keys[0], cues))
-    kept = (x * jax.random.bernoulli(k, 1 - DROPPED, x.shape) for x, k in zip(summary, keys[1:], strict=True))
-    sounds, effects = jnp.split(decide(weights, *(x / (1 - DROPPED) for x in kept)), [len(SOUNDS)])
+    keys = jax.random.split(key, 5)
+    frames, whole = summarise(weights, _varied(keys[0], cues))
+    frames = _dropped(keys[1], _dropped(keys[2], frames, DROPPED, frames.shape), FRAMES_DROPPED, ())
+    whole = _dropped(keys[3], whole + NOISE * jax.random.normal(keys[4], whole.shape), DROPPED, whole.shape)
+    sounds, effects = jnp.split(decide(weights, frames, whole), [len(SOUNDS)])
     wanted = optax.smooth_labels(jax.nn.one_hot(labels.sound.astype(int), len(SOUNDS)), 0.02)
     hard = ~jnp.isin(labels.kind, np.float32([list(KINDS).index(kind) for kind in PLAIN_KINDS]))
     weight = labels.weight * jnp.where(hard & (labels.present == 0), HARD_WEIGHT, 1)
@@ -85,7 +93,8 @@ def fit(cues: Cues, labels: Labels, steps: int) -> dict[str, np.ndarray]:
     optimizer = optax.chain(optax.clip_by_global_norm(3), optax.adamw(rate, weight_decay=0.3, mask=kernels))
 
     def loss(weights: Weights, key: Array, *batch: tuple) -> Array:
-        return jax.vmap(_loss, (None, 0, 0, 0))(weights | fixed, jax.random.split(key, BATCH), *batch).mean()
+        losses = jax.vmap(_loss, (None, 0, 0, 0))(weights | fixed, jax.random.split(key, BATCH), *batch)
+        return losses.mean() + SPARSITY * jnp.abs(weights["statistics"]).sum()
 
     @jax.jit
     def step(weights: Weights, state: optax.OptState, number: int, *batch: tuple) -> tuple:

@@ -50,23 +50,23 @@ class Library:
     performers: dict[str, list[list[Audio]]]  # by folder
     material: Material
 
-    def clips(self, folder: str, rng: Rng, count: int) -> list[Audio]:
+    def clips(self, folder: str, rng: Rng, count: int, by_length: bool) -> list[Audio]:
         """So many of one performer's, as 16-bit samples."""
         performers = self.performers[folder]
         sizes = [np.fromiter(map(len, clips), float) for clips in performers]
         number = weighted(rng, {number: size.sum() ** BALANCE for number, size in enumerate(sizes)})
-        chances = sizes[number] / sizes[number].sum()
-        return [performers[number][k] for k in rng.choice(len(chances), count, p=chances)]
+        chances = sizes[number] / sizes[number].sum() if by_length else None
+        return [performers[number][k] for k in rng.choice(len(sizes[number]), count, p=chances)]
 
     def notes(self, folder: str, rng: Rng, count: int) -> list[Audio]:
-        notes = [clip.astype(np.float32) / 32_000 for clip in self.clips(folder, rng, count)]
+        notes = [clip.astype(np.float32) / 32_000 for clip in self.clips(folder, rng, count, by_length=False)]
         starts = [max(int(np.argmax(np.abs(note) > 0.02)) - 100, 0) for note in notes]
         return [dry_music.faded(note[k:], 50, (len(note) - k) / 8) for note, k in zip(notes, starts, strict=True)]
 
     def passage(self, folder: str, rng: Rng, samples: int, speed: float) -> Audio:
         """A stretch of a long clip, or short ones strung together."""
         parts, needed = [], round(samples * speed) + 1
-        for clip in self.clips(folder, rng, 40):
+        for clip in self.clips(folder, rng, 40, by_length=True):
             slack = max(len(clip) - needed, len(clip) // 3)
             start = 0 if parts or rng.random() < 0.2 else rng.integers(slack + 1)
             part = dry_music.faded(clip[start : start + needed].astype(np.float32), 200, 900) * rng.uniform(0.6, 1)
@@ -178,7 +178,7 @@ KINDS: dict[str, tuple[Source, str, float, float]] = {
     "beatbox": (_edited(voice, dry_music.beatbox), "drums", 2.5, 0.1),
     "guitar": (guitar, "guitar", 7, 1.7),
     "bright guitar": (_edited(guitar, dry_music.bright), "guitar", 2.5, 0.3),
-    "muted strums": (muted_strums, "guitar", 3.5, 0.25),
+    "muted strums": (muted_strums, "guitar", 5, 0.2),
     "guitar edits": (_edited(guitar, dry_music.hard_guitar), "guitar", 2, 0.3),
     "drums": (drums, "drums", 3, 0.15),
     "bass": (bass, "bass", 1.3, 0.3),

@@ -60,10 +60,10 @@ def notes_of(dry: Audio, rate: int) -> list[Audio]:
 
 def chord(notes: Sequence[Audio], samples: int, rate: int, rng: Rng, voicing: Sequence[int]) -> list[Audio]:
     """A string for each note of the voicing: one note at several speeds, or several notes as they are."""
-    root, shift, apart = any_of(rng, notes), rng.integers(-5, 2), rng.random() < 0.4
+    root, shift, apart = any_of(rng, notes), rng.integers(-5, 2), rng.random() < 0.5
     strings = []
     for semitones in voicing:
-        speed = 2 ** (((0 if apart else semitones % 17 + shift) + rng.normal(0, 0.04)) / 12)
+        speed = 1 if apart else 2 ** ((semitones % 17 + shift + rng.normal(0, 0.04)) / 12)
         note = (any_of(rng, notes) if apart else root)[: round(samples * speed) + 1]
         strings.append(faded(resample(note, rate * speed, rate), 1, 0.03 * rate) / peak(note))
     return strings
@@ -81,10 +81,10 @@ def strums(notes: Sequence[Audio], samples: int, rate: int, rng: Rng, muted: boo
         if not strings or rng.random() < change:
             strings = chord(notes, round(3 * pace * rate), rate, rng, voicing)
         length = round((stop - start) * (held if muted else held + 0.6)) + 1
-        gain = 1 - accents * rng.random()
+        gain, between = 1 - accents * rng.random(), spread * rate * 2 ** (3 * accents * rng.uniform(-1, 1))
         for number, string in enumerate(strings[:: 1 if step % 2 else -1]):
             sound = faded(string[:length], 1, damping) * (gain * (1 - accents * rng.random()))
-            _add(audio, _decaying(sound, decay) if muted else sound, start + round(number * spread * rate))
+            _add(audio, _decaying(sound, decay) if muted else sound, start + round(number * between))
     if muted and rng.random() < 0.4:  # the palm takes the treble
         return run_sections(audio, butterworth(rate, "low_pass", log_uniform(rng, 1200, 6000)))
     return audio
