@@ -23,7 +23,7 @@ def main() -> None:
     fitting = jobs.add_parser("fit", help="train on the shards, and print the held-out figures")
     fitting.add_argument("shards", type=Path)
     fitting.add_argument("output", type=Path)
-    fitting.add_argument("--steps", type=int, default=2500)
+    fitting.add_argument("--steps", type=int, default=2200)
     arguments = parser.parse_args()
     keep_freed_memory()
     if arguments.job == "render":

@@ -20,11 +20,11 @@ Weights = dict[str, Array]
 BATCH, WIDTH = 32, 64
 # With few examples the network would learn them by heart. Each effect shows in few statistics, hence the sparsity.
 DROPPED, FRAMES_DROPPED, NOISE, SPARSITY = 0.12, 0.25, 0.3, 3e-4
-# A threshold is as low as this share of false alarms in dry takes allows. On a plain voice or guitar an alarm costs
-# only time, since a stage must still pass its own test and the network is gentle. The other kinds fool both.
-ALARMS = dict.fromkeys(EFFECTS, 0.02) | dict.fromkeys(EFFECTS[EFFECTS.index("reverb") :], 0.05) | {"any": 0.15}
+# A threshold is as low as this share of false alarms in plain dry takes allows. There an alarm costs little but time,
+# since a stage must still pass its own test and the network is gentle. The other kinds fool both.
+ALARMS = dict.fromkeys(EFFECTS, 0.025) | dict.fromkeys(EFFECTS[EFFECTS.index("reverb") :], 0.07) | {"any": 0.2}
 LOWEST_THRESHOLD = -3.5  # a chance of 3%
-PLAIN_KINDS, HARD_WEIGHT = ("voice", "gated", "guitar", "harmony"), 3.0  # of an absent effect in the other kinds
+PLAIN_KINDS, HARD_WEIGHT = ("voice", "gated", "guitar", "harmony"), 15.0  # of a dry take of any other kind
 
 
 def read(folder: Path, side: str) -> tuple[Cues, Labels]:
@@ -68,6 +68,10 @@ def _varied(key: Array, cues: Cues) -> Cues:
     return cues._replace(quick=cues.quick + jnp.pad(colour, (0, cues.quick.shape[1] - BANDS)))
 
 
+def _plain(labels: Labels) -> Array:
+    return jnp.isin(labels.kind, jnp.array([list(KINDS).index(kind) for kind in PLAIN_KINDS]))
+
+
 def _dropped(key: Array, x: Array, share: float, shape: tuple[int, ...]) -> Array:
     return x * jax.random.bernoulli(key, 1 - share, shape) / (1 - share)
 
@@ -80,8 +84,7 @@ def _loss(weights: Weights, key: Array, cues: Cues, labels: Labels) -> Array:
     whole = _dropped(keys[3], whole + NOISE * jax.random.normal(keys[4], whole.shape), DROPPED, whole.shape)
     sounds, effects = jnp.split(decide(weights, frames, whole), [len(SOUNDS)])
     wanted = optax.smooth_labels(jax.nn.one_hot(labels.sound.astype(int), len(SOUNDS)), 0.02)
-    hard = ~jnp.isin(labels.kind, np.float32([list(KINDS).index(kind) for kind in PLAIN_KINDS]))
-    weight = labels.weight * jnp.where(hard & (labels.present == 0), HARD_WEIGHT, 1)
+    weight = labels.weight * jnp.where(~_plain(labels) & (labels.present[-1] == 0), HARD_WEIGHT, 1)
     errors = optax.sigmoid_binary_cross_entropy(effects, labels.present) * weight
     return 0.5 * optax.softmax_cross_entropy(sounds, wanted) + errors.sum() + errors[-1]  # "any" counts twice
 
@@ -125,7 +128,8 @@ def _dry(labels: Labels) -> np.ndarray:
 
 
 def thresholds(effects: np.ndarray, labels: Labels) -> np.ndarray:
-    found = [np.quantile(effects[_dry(labels), k], 1 - ALARMS[name]) for k, name in enumerate(EFFECTS)]
+    plain = effects[_dry(labels) & np.asarray(_plain(labels))]
+    found = [np.quantile(plain[:, k], 1 - ALARMS[name]) for k, name in enumerate(EFFECTS)]
     return np.maximum(found, LOWEST_THRESHOLD)
 
 
