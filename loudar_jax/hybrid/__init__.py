@@ -1,1 +1,1 @@
-"""What the bundled priors add to the paper: a supervised network, its pairs and losses, and a sound classifier."""
+"""What the bundled priors add to the paper: a supervised network, its pairs and losses, and a listener."""

@@ -20,6 +20,7 @@ SEARCH_WINDOW, WINDOW, LONGEST = 512, 2048, 112  # samples
 FLOORS = np.geomspace(1e-3, 3e-6, 8, dtype=np.float32)  # of the variance, in each round
 LEAST_Z_SCORE = 25.0  # standard deviations. A glottal pulse or a pick reaches about half of that
 LEAST_GAIN = 1.0  # nats for each bin of the window
+JUDGED, RING, MOST_RINGING = 16, 192, 0.4  # bursts; samples after each; nats for each of their bins
 FAINTEST, PLAIN = 0.1, 1.5  # peaks, over the take's RMS. Lips and strings click too, so one click must be plain
 
 
@@ -58,6 +59,23 @@ def _burst(stretch: Array) -> tuple[Array, Array]:
     ).mean()
 
 
+def _ringing(mono: Array, error: Array) -> Array:
+    """The nats by which the sound just after the largest bursts stands out from that before them and that later.
+
+    A click is over at once. A finger snap or a stick goes on ringing.
+    """
+    sizes = in_cells(error)
+    sizes, cells = jax.lax.top_k(sizes * (sizes == widened(sizes, LONGEST // CELL)), JUDGED)
+
+    def of_burst(cell: Array) -> Array:
+        stretch = jax.lax.dynamic_slice_in_dim(jnp.pad(mono, WINDOW // 2), cell * CELL, WINDOW)
+        starts = WINDOW // 2 - 2 * RING, WINDOW // 2 + 2 * LONGEST // 3, WINDOW - RING
+        before, after, later = (variance_of(stretch[start : start + RING], FLOORS[-1]) for start in starts)
+        return jnp.log(after / jnp.maximum(before, later)).mean()
+
+    return mean_over(jax.vmap(of_burst)(cells), sizes)
+
+
 def fit(audio: Array, estimate: Array, rate: int) -> tuple[Patches, Array]:
     mono = audio[:, 0]
     level = jnp.sqrt(mean_over(mono**2, mono != 0)) + 1e-10
@@ -68,7 +86,8 @@ def fit(audio: Array, estimate: Array, rate: int) -> tuple[Patches, Array]:
 
     patches = mended(mono, _z_scores(mono), WINDOW, mend)
     is_the_take = jnp.sum(patches.error**2) > jnp.sum((mono - patches.error) ** 2)  # as of a metronome
-    return patches, jnp.where(is_the_take, -1, jnp.abs(patches.error).max() / level - PLAIN)
+    is_played = is_the_take | (_ringing(mono - patches.error, patches.error) > MOST_RINGING)
+    return patches, jnp.where(is_played, -1, jnp.abs(patches.error).max() / level - PLAIN)
 
 
 clicks = Inverse(

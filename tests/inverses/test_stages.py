@@ -67,6 +67,8 @@ UNAFFECTED = {
     "silence": 0 * DRY,
     "noise": 0.1 * noise(3),
     "a held note": 0.2 * signal.sawtooth(2 * np.pi * 196.3 * TIME) + 1e-4 * noise(4),
+    "finger snaps": DRY
+    + sum(noise(8) * np.exp(-300 * abs(TIME - at)) * (at < TIME) for at in (0.9, 1.6, 2.3, 3.7, 4.4)),
     "rumble": DRY + 0.3 * np.sin(2 * np.pi * np.cumsum(35 + 9 * np.sin(3 * TIME)) / RATE),
     "plucks on a grid": 0.3 * signal.sawtooth(2 * np.pi * 147 * TIME) * np.exp(-12 * (TIME % 0.25)) + 1e-4 * noise(5),
 }
