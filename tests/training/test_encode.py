@@ -82,7 +82,7 @@ def test_a_run_takes_the_codec_and_frames_of_its_latents_and_holds_a_performer_o
     ("arguments", "cause"),
     [
         (["--set", "network.frames=128"], "was encoded with 8, not 128"),
-        (["--config", "configs/paper_guitar.py"], "data.exclude: "),
+        (["--config", "configs/paper_guitar.py"], "data.degraded_suffix: "),
         (["--config", "regressor"], "holds clean audio alone"),
         (["--degraded", "wet"], "Give this to `loudar encode`"),
         (["--from", "voice"], "learns from audio"),

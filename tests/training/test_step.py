@@ -1,6 +1,7 @@
 import os
 import signal
 from contextlib import closing
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -109,8 +110,8 @@ def run_loop(trainer, folder, load, events=None, **more):
 
 
 def test_a_bucket_reaches_orbax_as_its_own_kind_of_path(monkeypatch):
-    opened = []
-    monkeypatch.setattr(ocp, "CheckpointManager", lambda folder, **options: opened.append(folder))
+    opened, empty = [], SimpleNamespace(best_step=lambda: None)
+    monkeypatch.setattr(ocp, "CheckpointManager", lambda folder, **options: opened.append(folder) or empty)
     Checkpoints("gs://bucket/run", 2, {})
     assert isinstance(opened[0], epath.Path)
     assert str(opened[0]) == "gs://bucket/run"
