@@ -84,8 +84,9 @@ def test_two_processes_stop_together_even_before_their_loop_and_one_resumes(fold
 def test_two_processes_build_one_cache_and_write_the_prior(folder):
     save_codec(tiny_m2l(), folder / "codec")
     overrides = {"codec.name": "m2l", "codec.source": folder / "codec", "network.frames": 2, "compute.fsdp": 0}
-    statuses, messages = launch(folder, "m2l", overrides, processes=2)
+    statuses, messages = launch(folder, "m2l", overrides | {"log.previews": 1, "sampler.steps": 2}, processes=2)
     assert statuses == [0, 0], messages
+    assert (folder / "m2l.training" / "previews" / str(STEPS) / "drawn-0.flac").exists()
     assert len(list((folder / "m2l.training").rglob("*.npy"))) == 3
     assert np.isfinite(weights(folder / "m2l")).all()
 
