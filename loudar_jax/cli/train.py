@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -74,7 +74,7 @@ def train(
 
     overrides = parse_overrides(assignments or []) | ({} if steps is None else {"steps": steps})
     request = stored_request(resume, overrides) if resume else Request(str(data), str(output), config, overrides)
-    moved = {"data": data, "base": base, "degraded": degraded, "plugins": plugins}
+    moved: dict[str, Any] = {"data": data, "base": base, "degraded": degraded, "plugins": plugins}
     request = request._replace(overwrite=overwrite, **{name: given for name, given in moved.items() if given})
     if slice_name:  # The estimate needs no accelerator, so it leaves this host's to whatever is running.
         jax.config.update("jax_platforms", "cpu")

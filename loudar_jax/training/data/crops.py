@@ -23,6 +23,12 @@ def read_crop(path: Path, scan: Scan, start: int, samples: int) -> np.ndarray:
     return fit_length(np.concatenate([np.zeros(0, np.float32), *mono]), samples)
 
 
+def _time(frame: av.AudioFrame) -> float:
+    if frame.time is None:
+        raise OSError("it has no time stamps")
+    return frame.time
+
+
 def _sought(path: Path, rate: int, start: int, stop: int) -> Iterator[np.ndarray]:
     """Decode from a time stamp. `read_blocks` would decode the whole file, to count its samples."""
     try:
@@ -32,10 +38,10 @@ def _sought(path: Path, rate: int, start: int, stop: int) -> Iterator[np.ndarray
             frames, position = source.decode(track), 0
             first = next(frames)
             if (skipped := start / rate - _SETTLING_SECONDS) > 0:
-                source.seek(int((first.time + skipped) / track.time_base), stream=track)
-                origin, frames = first.time, source.decode(track)
+                source.seek(int((_time(first) + skipped) / track.time_base), stream=track)
+                origin, frames = _time(first), source.decode(track)
                 first = next(frames)
-                position = round((first.time - origin) * rate)
+                position = round((_time(first) - origin) * rate)
             for frame in itertools.chain.from_iterable(map(to_float.resample, itertools.chain([first], frames))):
                 yield frame.to_ndarray().reshape(frame.samples, -1)[max(0, start - position) :]
                 if (position := position + frame.samples) >= stop:

@@ -42,7 +42,8 @@ class Previews:
     def write(self, weights: dict[str, Params], folder: Path, step: int) -> tuple[dict[str, float], dict[str, Path]]:
         """Returns the mean mel distance from the clean clips, before and after restoring, and the files by name."""
         rate, weights, rows = self._spec["sample_rate"], jax.device_put(weights), []
-        files, distances = {}, []
+        files: dict[str, Path] = {}
+        distances: list[dict[str, float]] = []
         for index, sides in enumerate(self._clips):
             key = jax.random.key(index)
             row = dict(zip(("clean", "degraded"), sides, strict=False))
