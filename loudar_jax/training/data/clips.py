@@ -1,6 +1,7 @@
 """A few clips of the validation audio, clean and degraded, for a run to restore as it goes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,6 +29,6 @@ def decoded_clips(examples: np.ndarray, codec: Codec) -> list[list[np.ndarray]]:
 def as_pair(sides: Sequence[np.ndarray], recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
     """The clean side and the degraded, at the codec's level. One that lacks the second gets a random chain."""
     dry, *given = sides
-    chain = dict(recipe.chain, untouched=0.0)
+    chain: dict[str, Any] = {**recipe.chain, "untouched": 0.0}
     wet = given[0] if given else random_chain(dry, recipe.rate, rng, **chain)[0]
     return level_pair(dry, wet, recipe.rate) * np.float32(recipe.level)

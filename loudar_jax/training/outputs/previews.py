@@ -32,7 +32,10 @@ class Previews:
         self._restore, self._draw = jax.jit(self._restored), jax.jit(self._drawn)
 
     def _restored(self, weights: Params, codec: Codec, key: Array, audio: Array) -> Array:
-        fit = Prior(self._spec, weights, codec).faster().estimate(key, codec.encode(audio))
+        prior = Prior(self._spec, weights, codec)
+        if self._draws and prior.kind == "hybrid":  # Its diffusion prior is the one in training.
+            prior = prior.with_settings({"hybrid.mode": "blind"})
+        fit = prior.faster().estimate(key, codec.encode(audio))
         return codec.decode(fit.z0, key, reference=audio)
 
     def _drawn(self, weights: Params, codec: Codec, key: Array) -> Array:
