@@ -32,7 +32,10 @@ class Previews:
         self._restore, self._draw = jax.jit(self._restored), jax.jit(self._drawn)
 
     def _restored(self, weights: Params, codec: Codec, key: Array, audio: Array) -> Array:
-        fit = Prior(self._spec, weights, codec).faster().estimate(key, codec.encode(audio))
+        prior = Prior(self._spec, weights, codec)
+        if self._draws and prior.kind == "hybrid":  # Its diffusion prior is the one in training.
+            prior = prior.with_settings({"hybrid.mode": "blind"})
+        fit = prior.faster().estimate(key, codec.encode(audio))
         return codec.decode(fit.z0, key, reference=audio)
 
     def _drawn(self, weights: Params, codec: Codec, key: Array) -> Array:
@@ -42,7 +45,8 @@ class Previews:
     def write(self, weights: dict[str, Params], folder: Path, step: int) -> tuple[dict[str, float], dict[str, Path]]:
         """Returns the mean mel distance from the clean clips, before and after restoring, and the files by name."""
         rate, weights, rows = self._spec["sample_rate"], jax.device_put(weights), []
-        files, distances = {}, []
+        files: dict[str, Path] = {}
+        distances: list[dict[str, float]] = []
         for index, sides in enumerate(self._clips):
             key = jax.random.key(index)
             row = dict(zip(("clean", "degraded"), sides, strict=False))
