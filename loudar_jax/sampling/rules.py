@@ -49,6 +49,12 @@ def normalised_guidance(estimate: Estimate, pullback: Pullback) -> Array:
     return unit_rms(pullback(gradient), estimate.valid)
 
 
+def capped_guidance(estimate: Estimate, pullback: Pullback) -> Array:
+    """The paper's guidance, with no frame above unit RMS. A gradient through a codec is huge in a few frames."""
+    guidance = normalised_guidance(estimate, pullback)
+    return guidance / jnp.maximum(jnp.sqrt(jnp.mean(guidance**2, axis=1, keepdims=True)), 1.0)
+
+
 def denoised(estimate: Estimate) -> Array:
     """The paper's read-out: ẑ0."""
     return estimate.z0
