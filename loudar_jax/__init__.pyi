@@ -36,6 +36,7 @@ from .sampling.loop import restore_latent as restore_latent
 from .sampling.loop import sample_latent as sample_latent
 from .sampling.rules import Estimate as Estimate
 from .sampling.rules import absolute_error as absolute_error
+from .sampling.rules import capped_guidance as capped_guidance
 from .sampling.rules import denoised as denoised
 from .sampling.rules import normalised_guidance as normalised_guidance
 from .sampling.rules import unit_rms as unit_rms
