@@ -88,3 +88,14 @@ def test_a_batch_is_not_taken_for_one_frame_of_many_channels(shape):
 def test_a_latent_of_other_audio_is_refused():
     with pytest.raises(UsageError, match="own audio"):
         decode(np.zeros((5, 128)), KEY, PHRASE)
+
+
+def test_filling_makes_sound_in_the_gap_alone_at_the_takes_level():
+    note, time = 0.01 * tone(440), np.arange(RATE) / RATE
+    take = note * ((time < 0.3) | (time > 0.5)) * (time < 0.8)  # a lost stretch, and then a rest
+    z = encode(note * (time < 0.8))
+    seconds = np.arange(len(z)) * CODEC.hop / RATE
+    filled = np.asarray(jax.jit(CODEC.fill)(z, KEY, take, (seconds < 0.27) | (seconds > 0.53)))
+    assert filled[(time > 0.3) & (time < 0.5)].std() == pytest.approx(note.std(), rel=0.15)
+    outside = (time < 0.25) | (time > 0.55)
+    np.testing.assert_array_equal(filled[outside], take[outside])

@@ -16,6 +16,8 @@ from loudar_jax.evaluation.metrics import mel_distance, si_sdr
 from loudar_jax.priors.folder import write_folder
 from tests.tiny_priors import tiny_prior, voice
 
+SCRIPTS = Path(__file__).parents[2] / "scripts"
+
 
 def write(path, audio, rate=RATE):
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -24,7 +26,7 @@ def write(path, audio, rate=RATE):
 
 @pytest.fixture(scope="module")
 def script():
-    return runpy.run_path(str(Path(__file__).parents[2] / "scripts/paper_benchmarks.py"))
+    return runpy.run_path(str(SCRIPTS / "paper_benchmarks.py"))
 
 
 @given(st.lists(st.integers(0, 20), max_size=6), st.integers(1, 15))
@@ -113,3 +115,18 @@ def test_the_script_makes_tables_and_resumes(script, tmp_path):
     assert script["main"](call) == 0
     assert {path for path, time in written.items() if path.stat().st_mtime_ns != time} == set(lost)
     assert (out / "tables.md").read_text() == tables
+
+
+@pytest.mark.slow
+def test_the_premise_holds_for_clipping_in_a_codec_that_is_the_waveform(tmp_path, monkeypatch):
+    """There clipping is one memoryless map for every performer, and a room is not a short one."""
+    monkeypatch.syspath_prepend(SCRIPTS / "benchmarks")
+    script = runpy.run_path(str(SCRIPTS / "benchmarks/latents.py"))
+    for seed, name in enumerate(["take.wav", "others/a.wav", "others/b.wav"]):
+        write(tmp_path / name, voice(1, seed=seed))
+    plugin = Path(__file__).parents[1] / "priors/own_parts.py"
+    call = f"{tmp_path}/take.wav --others {tmp_path}/others --codec blocks --plugin {plugin} --frames 512 --updates 300"
+    explained, removed = script["run"](script["parse"]([*call.split(), "--segments", "4"])).values()
+    others, own = explained.values()
+    assert others["Clip"] > 50 > others["Room"] and own["Room"] > others["Room"]
+    assert list(removed["The true latent"].values()) == pytest.approx([100] * len(own), abs=0.1)

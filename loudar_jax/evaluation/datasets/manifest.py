@@ -15,6 +15,19 @@ from loudar_jax.settings import Settings
 FORMAT = {"format": "loudar-degrade", "version": 1}
 
 
+def read_clips(path: Path, remedy: str) -> dict[str, Settings]:
+    """Each clip's record, by its path from the manifest's folder."""
+    with explaining(path, "read", remedy):
+        content = path.read_bytes()
+    try:
+        manifest = json.loads(content)
+        if all(manifest[key] == value for key, value in FORMAT.items()) and isinstance(manifest["clips"], dict):
+            return manifest["clips"]
+    except (ValueError, LookupError, TypeError, RecursionError):
+        pass
+    raise LoudarError(f"{path}: is not a manifest that this version can read. {remedy}")
+
+
 class Manifest:
     """One run's records. `save` merges them into whatever the file holds by then."""
 
@@ -62,15 +75,7 @@ class Manifest:
     def _read(self) -> dict[str, Settings]:
         if not os.path.lexists(self.path):
             return {}
-        try:
-            manifest = json.loads(self.path.read_bytes())
-            if all(manifest[key] == value for key, value in FORMAT.items()) and isinstance(manifest["clips"], dict):
-                return manifest["clips"]
-        except (OSError, ValueError, LookupError, TypeError, RecursionError):
-            pass
-        raise LoudarError(
-            f"{self.path}: is not a manifest that this version can add to. Move it, or give another path to -o."
-        )
+        return read_clips(self.path, "Move it, or give another path to -o.")
 
     def _write(self, clips: dict[str, Settings]) -> None:
         write_text(self.path, json.dumps({**FORMAT, "clips": dict(sorted(clips.items()))}, indent=1) + "\n")
