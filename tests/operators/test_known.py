@@ -22,7 +22,7 @@ def test_it_takes_the_dry_latent_to_the_recordings_and_a_wrong_effect_does_not()
         right, wrong = (lj.known(effect, CODEC, clip(dry)).apply((), z0) for effect in (clip, lambda x: x / 2))
         return [jnp.abs(z - z_y).mean() for z in (right, wrong, z0)]
 
-    right, wrong, nothing = errors(DRY)
+    right, wrong, nothing = map(float, errors(DRY))
     assert wrong == pytest.approx(nothing, rel=1e-3)
     assert right < 0.4 * nothing
 
