@@ -110,8 +110,8 @@ def known_restorer(prior: Prior, seed: int, settings: Mapping[str, Any]) -> Rest
         z_y, heard = codec.encode(padded), jnp.arange(len(padded)) < length
         operator = known(lambda dry: effect(dry) * heard, codec, padded)  # the recording's tail was cut too
         valid = jnp.arange(len(z_y)) * codec.hop < length
-        fit = restore_latent(key, z_y, denoise, **sampler | {"operator": operator, "valid": valid})
-        return codec.decode(fit.z0, key, padded)
+        keywords: Settings = {**sampler, "operator": operator, "valid": valid}
+        return codec.decode(restore_latent(key, z_y, denoise, **keywords).z0, key, padded)
 
     def restore_channel(channel: np.ndarray, rate: int, steps: Sequence[Settings]) -> np.ndarray:
         mono = resample(channel, rate, new_rate)
