@@ -47,10 +47,13 @@ def get_config() -> ConfigDict:
             "Room and spring responses by lehtoroni and derickgtwk (CC0)",
             "Noises by Freesound contributors, as collected in Tumult (CC0)",
             "ESC-10, Karol Piczak (CC BY 3.0)",
+            "Aachen Impulse Response Database, RWTH Aachen University (MIT)",
+            "Ambiences by gezortenplotz, Digifish music and SDLx (CC BY), and by kvgarlic, Falcet, felix.blume, "
+            "stephan, ezwa and Lisa Redfern (CC0 or public domain), as collected in Blanket",
         ],
         limits=[
             "One voice at a time: it has heard no choirs, instruments or mixes.",
-            "Its network has heard measured rooms and noises, but only simulated studio chains.",
+            "Its network has heard measured rooms and noises and free plug-ins, but no engineer's own production.",
             "It leaves most EQ and compression, and can take a breathy raw stem for a processed one.",
             "It leaves a plosive that is quieter than the voice.",
             "In a loud or very reverberant place, it can cut holes in the voice.",

@@ -105,9 +105,9 @@ SETS: dict[str, dict[str, Scene]] = {
 def held_out_sets(data: Folder, config_file: str, count: int) -> Iterator[tuple[str, list[Clip]]]:
     config = lj.load_config(config_file)
     material = load_material(config.pairs, mel.RATE)[1]
-    with tempfile.TemporaryDirectory() as scratch:
-        names = list_audio(data, config.split.validation_names)
-        planner = Planner(read_corpus(data, names, config.data, Folder(scratch, "index.json"), Events()), 0.3)
+    scratch = tempfile.TemporaryDirectory()  # it holds decoded copies for as long as this generator lives
+    names, index = list_audio(data, config.split.validation_names), Folder(scratch.name, "index.json")
+    planner = Planner(read_corpus(data, names, config.data, index, Events()), 0.3)
 
     def clip(scene: Scene, rng: np.random.Generator) -> Clip:
         def excerpt() -> Audio:
@@ -118,7 +118,7 @@ def held_out_sets(data: Folder, config_file: str, count: int) -> Iterator[tuple[
         return Clip(path.wanted, np.float32(path.audio / loud_level(path.audio, mel.RATE)), path.held)
 
     for number, (name, scene) in enumerate(SETS[config.pairs.instrument].items()):
-        yield name, [clip(scene, np.random.default_rng([number, index])) for index in range(count)]
+        yield name, [clip(scene, np.random.default_rng([number, seed])) for seed in range(count)]
 
 
 @partial(jax.jit, static_argnums=0)
