@@ -12,7 +12,7 @@ from loudar_jax.effects.draws import Dice
 from loudar_jax.errors import UsageError
 from loudar_jax.evaluation.metrics import mel_distance
 from loudar_jax.hybrid.pairs.maker import PairMaker, _as_heard
-from loudar_jax.hybrid.pairs.path import KIND_OF_FAMILY, Device, Material, Path
+from loudar_jax.hybrid.pairs.path import Device, Material, Path
 from loudar_jax.hybrid.pairs.scenes import ALONE, SCENES
 from loudar_jax.training.data.material import _devices, load_material
 from loudar_jax.training.presets import personal
@@ -81,8 +81,11 @@ def test_devices_are_held_out_by_name_and_a_folder_without_any_is_refused(tmp_pa
     pairs = ConfigDict(personal().pairs.to_dict() | {"devices": [str(tmp_path)], "held_out": ["b*"]})
     with pytest.raises(UsageError, match="defines DEVICES"):
         load_material(pairs, RATE)
-    (tmp_path / "mine.py").write_text("DEVICES = {'a': 1, 'bb': 2}")
-    assert [material.devices for material in load_material(pairs, RATE)] == [[1], [2]]
+    (tmp_path / "mine.py").write_text("DEVICES = {'a': ('eq', min), 'bb': ('room', max)}")
+    assert [material.devices for material in load_material(pairs, RATE)] == [[("eq", min)], [("room", max)]]
+    (tmp_path / "mine.py").write_text("DEVICES = {'a': ('reverb', min)}")
+    with pytest.raises(UsageError, match="the family of a"):
+        load_material(pairs, RATE)
 
 
 @pytest.mark.parametrize("name", ["opus", "mp3"])
@@ -99,7 +102,6 @@ def test_a_codec_keeps_time(name):
 def test_each_device_changes_the_sound_the_same_way_every_time(name):
     dry = phrase(np.random.default_rng(0))
     wet, again = (DEVICES[name].play(dry, RATE, Dice(np.random.default_rng(0), 0.9)) for _ in range(2))
-    assert DEVICES[name].family in KIND_OF_FAMILY
     assert (wet.shape, wet.dtype) == (dry.shape, np.float32)
     assert mel_distance(dry, wet) > 0.05
     np.testing.assert_allclose(wet, again, atol=1e-3)

@@ -12,8 +12,9 @@ from loudar_jax.audio.reading import probe
 from loudar_jax.audio.samples import resample
 from loudar_jax.effects.nam_file import find_captures
 from loudar_jax.errors import UsageError
-from loudar_jax.hybrid.pairs.path import Device, Material, Room
+from loudar_jax.hybrid.pairs.path import KIND_OF_FAMILY, Device, Material, Room
 from loudar_jax.plugins import execute
+from loudar_jax.settings import check_choice
 from loudar_jax.training.data.corpus import list_audio, matches
 from loudar_jax.training.data.scanning import mono_blocks
 
@@ -50,8 +51,11 @@ def _folders(names: Sequence[str]) -> list[Path]:
 
 def _devices(folder: Path) -> dict[str, Device]:
     modules = [vars(execute(path)) for path in sorted(folder.glob("*.py"))]
-    if not (devices := {name: each for module in modules for name, each in module.get("DEVICES", {}).items()}):
+    devices = {name: Device(*each) for module in modules for name, each in module.get("DEVICES", {}).items()}
+    if not devices:
         raise UsageError(f"{folder}: no Python file in it defines DEVICES. Check pairs.devices.")
+    for name, device in devices.items():
+        check_choice(tuple(KIND_OF_FAMILY), device.family, f"{folder}: the family of {name}")
     return devices
 
 
