@@ -1,6 +1,6 @@
-"""The bundled `guitar` prior: a supervised network beside the diffusion prior of guitar.py.
+"""The recipe for the `guitar` prior: a supervised network beside the diffusion prior of guitar.py.
 
-It goes on from the weights of commit 97440af. docs/effects.md has the commands.
+It goes on from the bundled weights, which are those of commit 97440af. docs/effects.md has the commands.
 """
 
 from pathlib import Path
@@ -25,7 +25,7 @@ def get_config() -> ConfigDict:
     config.data.update(reuse=3, stride=8)
     config.augment.update(noise_share=0.0, lowpass_share=0.05, tilt_db=3.0, ripple_db=2.0)
     config.optimizer.update(learning_rate=4e-4, weight_decay=0.05, schedule="constant", warmup=20)
-    config.ema.update(decay=0.996, ramp_examples=8)
+    config.ema.update(decay=0.996, examples=8, ramp_examples=8)
     config.checkpoint.update(every=50, keep=4)
     config.compute.accumulate = 8  # one at a time, so that most examples skip writing the audio
     config.repair.update(curve=True, knots=48)

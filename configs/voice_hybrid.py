@@ -1,6 +1,6 @@
-"""The bundled `voice` prior: a supervised network beside the diffusion prior of voice.py.
+"""The recipe for the `voice` prior: a supervised network beside the diffusion prior of voice.py.
 
-It goes on from the weights of commit 97440af. docs/effects.md has the commands.
+It goes on from the bundled weights, which are those of commit 97440af. docs/effects.md has the commands.
 """
 
 from pathlib import Path
@@ -31,7 +31,7 @@ def get_config() -> ConfigDict:
     config.augment.update(noise_share=0.0, lowpass_share=0.1, tilt_db=3.0, treble_under_db=12.0)
     # At a constant rate, the EMA at any step is what a run of that many steps gives, and the run can go on from it.
     config.optimizer.update(learning_rate=4e-4, weight_decay=0.05, schedule="constant", warmup=20)
-    config.ema.update(decay=0.996, ramp_examples=6)
+    config.ema.update(decay=0.996, examples=6, ramp_examples=6)
     config.checkpoint.update(every=50, keep=4)
     config.compute.accumulate = 6  # one at a time, so that most examples skip writing the audio
     config.repair.update(curve=True, knots=48)

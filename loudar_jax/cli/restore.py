@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from loudar_jax.cli.inputs import AsJson, PriorName, TrackNumber, exit_if_all_refused, print_json, tell_failure
+from loudar_jax.cli.known import restore_known
 from loudar_jax.cli.pipes import PIPE, Pipes, open_pipes
 from loudar_jax.cli.stopping import die_of
 from loudar_jax.cli.terminal import Assignments, Overwrite, Plugins, Seed, progress_bar, say
@@ -74,12 +75,17 @@ def restore(
     name: Annotated[str | None, typer.Option(metavar="TEMPLATE", help="For each output, as in {stem}_dry.")] = None,
     track: TrackNumber = None,
     as_json: AsJson = False,
+    known: Annotated[
+        Path | None, typer.Option(metavar="MANIFEST", help="A baseline: use each clip's true effect, from `degrade`.")
+    ] = None,
 ) -> None:
     """Take reverb, echo and other unknown effects off recordings.
 
     A second run skips what is finished. Besides the prior's settings, --set takes batch_size.
     """
     overrides = parse_overrides(assignments or [])
+    if known:
+        return restore_known(context, known, overrides | ({"sampler.steps": steps} if steps else {}))
     batch_size = overrides.pop("batch_size", None)
     share = _share(shard, inputs)
     kinds_to_keep(only, keep)

@@ -77,3 +77,14 @@ def test_the_true_effect_beats_the_blind_sampler_on_a_singer(shared, tmp_path, e
     wet, known = (sf.read(tmp_path / folder / "0.wav", dtype="float32")[0] for folder in (effect, "out"))
     before, blind, after = (lj.mel_distance(dry, x, rate) for x in (wet, lj.restore(wet, rate, prior), known))
     assert after < 0.9 * min(before, blind)
+
+
+@pytest.mark.slow
+def test_the_command_restores_a_set_and_refuses_what_would_do_nothing(loudar, tmp_path):
+    manifest = degrade(tmp_path, "clip")
+    lj.save_prior(tiny_prior(), tmp_path / "prior")
+    call = "restore", manifest.parent, "-o", tmp_path / "out", "--known", manifest
+    assert (loudar(*call).status, loudar(*call, "--fast").stderr.split(":")[-2].strip()) == (2, "--fast")
+    assert loudar(*call, "--prior", tmp_path / "prior", "--steps", 2, "--set", "sampler.readout_steps=1").status == 0
+    assert len(sf.read(tmp_path / "out/0.wav")[0]) == len(PHRASE)
+    assert loudar(*call, "--prior", tmp_path / "prior").status == 1  # It replaces nothing.
