@@ -12,7 +12,7 @@ DRY, CODEC = sung_phrase(1.0), MelCodec()
 
 
 def clip(audio):
-    return 4 * jnp.clip(audio, -0.1, 0.1)  # the dry sound is not at the recording's level
+    return jnp.clip(audio, -0.1, 0.1) / 10  # at the recording's level, nothing would clip
 
 
 def test_it_takes_the_dry_latent_to_the_recordings_and_a_wrong_effect_does_not():
