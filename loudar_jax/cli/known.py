@@ -18,9 +18,7 @@ def restore_known(context: typer.Context, manifest: Path, settings: Settings) ->
     given = context.params
     for option in context.command.params:
         if option.name not in _TAKEN and given[str(option.name)] not in (option.default, (), []):
-            raise UsageError(
-                f"{option.opts[0]}: does nothing with --known, which runs the sampler alone. Leave it out."
-            )
+            raise UsageError(f"{option.opts[0]}: does nothing with --known. Leave it out.")
     if not given["out"] or means_auto(given["prior"]):
         raise UsageError("--known: needs a folder and a prior. Add -o FOLDER and, say, --prior voice-latent.")
 

@@ -25,7 +25,8 @@ from loudar_jax.restoration.take.recording import Recording
 
 PriorSource = Prior | str | os.PathLike[str] | Sequence[Prior]
 
-UNLIKELY = 0.05  # under this chance that the prior suits, the user is told
+UNLIKELY = 0.18  # under this chance that any of the priors suits, the user is told
+VOICE_ODDS = 5  # on the choice between them: a damaged voice can sound like a guitar, but hardly the reverse
 LEAST_SECONDS = 1.5  # too little to be sure of
 _NAMES = {"voice": "a voice", "guitar": "a guitar", "mix": "a full mix", "drums": "drums", "bass": "a bass"}
 _NAMES |= {"harmony": "several voices", "other": "another instrument"}
@@ -49,12 +50,15 @@ def choose_prior(recording: Recording, priors: Sequence[Prior]) -> Steps[tuple[P
     if not priors[0].typed.suits or not recording.passages:
         return priors[0], ""
     chances = yield from classify(recording)
-    prior = max(priors, key=lambda each: chances[each.typed.suits])
+    prior = max(priors, key=lambda each: chances[each.typed.suits] * (VOICE_ODDS if each.typed.suits == "voice" else 1))
     suits, heard = prior.typed.suits, max(chances, key=chances.__getitem__)
-    if chances[suits] >= UNLIKELY or recording.samples < LEAST_SECONDS * recording.rate:
+    if (
+        sum(chances[sound] for sound in {each.typed.suits for each in priors}) >= UNLIKELY
+        or recording.samples < LEAST_SECONDS * recording.rate
+    ):
         return prior, ""
     if len(priors) > 1:
-        cause = f"sounds like {_NAMES[heard]}, which is out of scope, so only the fitted inverses ran"
+        cause = f"sounds like {_NAMES[heard]}, which is out of scope, so the prior was left out"
         return prior, f"{recording.name}: {cause}."
     remedy = f"Try --prior {heard}." if heard in AUTO_CHOICES else "Expect harm, which --prior auto avoids."
     return prior, f"{recording.name}: sounds like {_NAMES[heard]}, but this prior is for one {suits}. {remedy}"
