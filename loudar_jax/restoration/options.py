@@ -13,7 +13,7 @@ from loudar_jax.audio.samples import resample
 from loudar_jax.codecs.mel import RATE
 from loudar_jax.effect_kinds import Kinds, kinds_to_ask, kinds_to_keep
 from loudar_jax.errors import UsageError
-from loudar_jax.hybrid.listener import SOUNDS
+from loudar_jax.hybrid.listener import EFFECTS, SOUNDS
 from loudar_jax.hybrid.restorer import has_work, is_selective
 from loudar_jax.hybrid.waveform.calls import Steps
 from loudar_jax.hybrid.waveform.listening import listening
@@ -69,7 +69,11 @@ def classify(recording: Recording) -> Steps[dict[str, float]]:
     passages = [resample((x - x.mean()) / np.ptp(x), recording.rate, RATE) for x in recording.passages]
     heard = yield [listening(listener_weights(), mono) for mono in passages]
     odds = np.exp(np.average([each.result.sounds for each in heard], axis=0, weights=[len(x) + 1 for x in passages]))
-    return dict(zip(SOUNDS, (odds / odds.sum()).tolist(), strict=True))
+    chances = dict(zip(SOUNDS, (odds / odds.sum()).tolist(), strict=True))
+    # A hall or a crowd adds pitches to one voice too.
+    if any(each.result.effects[EFFECTS.index(effect)] > 0 for each in heard for effect in ("reverb", "noise")):
+        chances["voice"] += chances.pop("harmony")
+    return chances
 
 
 @dataclass(frozen=True)
