@@ -30,7 +30,6 @@ FOLDERS = {
     "reverberant speech": "real/speech_reverb/wet",
     "speech with several faults": "real/speech_mixed/wet",
 }
-GUITARS = ("amplifier", "pedals", "clipped guitar", "overdrive")
 
 
 def claims():
@@ -56,7 +55,7 @@ def test_a_figure_holds_to_within_two_points(shared, songs, name, claimed):
     folder = songs / SONGS[name] if name in SONGS else shared / "yardstick" / FOLDERS.get(name, f"unheard/{name}")
     paths = sorted(folder.glob("*.flac"))
     takes, rows = [soundfile.read(path, dtype="float32") for path in paths], []
-    results = lj.restore_many(takes, "guitar" if name in GUITARS else "voice")
+    results = lj.restore_many(takes)
     for path, (wet, rate), restored in zip(paths, takes, results, strict=True):
         dry = soundfile.read(folder.parent / "dry" / path.name)[0]
         rows.append([lj.mel_distance(dry, audio, rate) for audio in (wet, restored)])

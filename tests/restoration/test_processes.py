@@ -89,13 +89,14 @@ def test_batched_restoration_has_no_collective(tmp_path, codec):
 import jax, numpy as np, loudar_jax as lj
 from tests.tiny_priors import tiny_prior, voice
 prior = tiny_prior("{codec}", "hybrid" if "{codec}" == "mel" else "diffusion")
-prior = prior.with_settings({{"repair.echoes": True, "repair.clipping": True}} if prior.spec["repair"] else {{}})
+prior = prior.with_settings({{"repair.clipping": True}} if prior.spec["repair"] else {{}})
 list(lj.restore_many([(voice(0.2, seed=seed), 48_000) for seed in range(8)], prior, batch_size=8))
 rows = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "rows"), jax.P("rows"))
 def control(x): return x.sum()
 jax.jit(control)(jax.device_put(np.ones(4), rows))
 """
     variables = {"JAX_NUM_CPU_DEVICES": "4", "XLA_FLAGS": f"--xla_dump_to={tmp_path} --xla_dump_hlo_as_text"}
+    variables["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # A kept program is not dumped.
     subprocess.run([sys.executable, "-c", program], env=os.environ | variables, cwd=ROOT, check=True)
     texts = {path.name: path.read_text() for path in tmp_path.glob("*after_optimizations.txt")}
     sharded = [

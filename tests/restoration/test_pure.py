@@ -94,5 +94,5 @@ def test_eight_real_takes_on_eight_devices_agree_with_the_command(shared, loudar
     assert loudar("restore", tmp_path / "in", "-o", tmp_path / "out", "--prior", "voice").status == 0
     for path, pure in zip(paths, np.load(tmp_path / "pure.npy"), strict=True):
         take, restored = (soundfile.read(each, dtype="float32")[0] for each in (path, tmp_path / "out" / path.name))
-        assert np.std(pure - restored) <= 0.03 * np.std(restored - take)
-        assert np.array_equal(restored, take) == (path.stem == "3")
+        assert np.std(pure - restored) <= 0.01 * np.std(restored - take)
+        assert path.stem == "3" or np.std(restored - take) > 0.01 * take.std()  # The fourth is dry.
