@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ import loudar_jax as lj
 from loudar_jax.codecs.mel import DB_PER_UNIT, MelCodec
 from loudar_jax.hybrid import thresholds
 from loudar_jax.hybrid.networks.unet import UNet
+from loudar_jax.priors.prior import Prior
 from tests.tiny_priors import tiny_prior, voice
 
 pytestmark = pytest.mark.usefixtures("no_rank_promotion")
@@ -90,7 +89,7 @@ def test_each_mode_uses_only_its_own_weights():
 
     def depends_on(mode):
         tuned = prior.with_settings({"hybrid.mode": mode})
-        estimate = jax.jit(lambda weights: dataclasses.replace(tuned, weights=weights).estimate(KEY, jnp.asarray(Z)).z0)
+        estimate = jax.jit(lambda weights: Prior(tuned.spec, weights, tuned.codec).estimate(KEY, jnp.asarray(Z)).z0)
         spoilt = {name: jax.tree.map(lambda leaf: leaf * np.nan, part) for name, part in prior.weights.items()}
         assert np.isfinite(estimate(prior.weights)).all()
         return {name for name in spoilt if np.isnan(estimate({**prior.weights, name: spoilt[name]})).any()}

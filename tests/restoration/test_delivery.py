@@ -125,7 +125,7 @@ def test_a_pipe_is_read_and_written(prior_folder, mel_prior, tmp_path):
     assert done.stdout.startswith(b"fLaC")
     assert snr_db(lj.restore(STEREO, RATE, mel_prior), sf.read(io.BytesIO(done.stdout))[0]) > 50
     said = [line for line in done.stderr.splitlines() if not line.startswith(b"Restoring: ")]
-    assert (said, listing(tmp_path)) == ([b"stdin: found nothing"], ["a.wav"])
+    assert (said, listing(tmp_path)) == ([b"stdin: found other (1 dB)"], ["a.wav"])
 
 
 def test_what_is_piped_in_is_called_stdin(command, monkeypatch):

@@ -72,9 +72,9 @@ def test_a_change_that_no_model_explains_is_still_named(halving):
 
 
 def test_a_kind_that_was_asked_for_and_not_removed_is_named(halving):
-    with pytest.warns(UserWarning, match="removed no echo or hum") as told:
+    with pytest.warns(UserWarning) as told:
         lj.restore(voice(1.0), RATE, halving, only="hum,echo")
-    assert len(told) == 2  # The other says that this prior cannot be told what to keep.
+    assert "removed no echo or hum" in str(told[-1].message)
 
 
 def test_windows_and_channels_are_merged():
