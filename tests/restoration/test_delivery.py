@@ -186,9 +186,10 @@ def test_a_folder_gets_an_index_of_all_its_runs(command, monkeypatch):
     rows = list(csv.DictReader(Path("out/index.csv").read_text().splitlines()))
     assert [(row["file"], row["name"], bool(row["error"])) for row in rows] == [
         ("'=<b>#.wav", "offset", False),
+        ("'=<b>#.wav", "other", False),  # what a prior of random weights does
         ("bad", "", True),
-        ("index.wav", "", False),
-        ("sub/later.wav", "", False),
+        ("index.wav", "other", False),
+        ("sub/later.wav", "other", False),
     ]
     page = Path("out/index.html").read_text(encoding="utf-8")
     assert all(
