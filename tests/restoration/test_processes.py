@@ -124,11 +124,11 @@ def test_the_processes_of_a_cluster_split_the_files_once(start, tmp_path, prior_
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_signal_leaves_no_partial_output(start, tmp_path, prior_folder, user_cache, stop):
-    write_audio(tmp_path / "a.wav", voice(60, 8_000), 8_000)
+    write_audio(tmp_path / "a.wav", voice(600, 8_000), 8_000)
     (scratch := tmp_path / "tmp").mkdir()
-    call = tmp_path / "a.wav", "-o", tmp_path / "out/", "--prior", prior_folder, "--steps", 300
+    call = tmp_path / "a.wav", "-o", tmp_path / "out/", "--prior", prior_folder, "--steps", 1
     process = start(*call, TMPDIR=str(scratch))
-    while not (tmp_path / "out").exists():  # made once the first segment is done
+    while not (tmp_path / "out").exists():  # made once the first windows are done
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.05)
     process.send_signal(stop)

@@ -111,7 +111,7 @@ def _loudest(candidates: list[tuple[_Piece, Samples]]) -> tuple[Samples, _Piece,
     number, wanted, z_y = (
         xp.stack(each)[powers.argmax()] for each in ([x.number for x in pieces], [x.wanted for x in pieces], latents)
     )
-    return powers.max(), pieces[0]._replace(number=number, wanted=wanted), z_y
+    return powers.max(keepdims=True), pieces[0]._replace(number=number, wanted=wanted), z_y
 
 
 def _median(fits: list[tuple[Samples, Any]]) -> Any:
@@ -120,7 +120,7 @@ def _median(fits: list[tuple[Samples, Any]]) -> Any:
     least = QUIETEST_EXCERPT * xp.stack(powers).max()
 
     def median(*values: Samples) -> Samples:
-        counted = [xp.where(power >= least, x, np.nan) for power, x in zip(powers, values, strict=True)]
+        counted = [xp.where(power[0] >= least, x, np.nan) for power, x in zip(powers, values, strict=True)]
         return xp.nanmedian(xp.stack(counted), axis=0)
 
     return jax.tree.map(median, *params)
