@@ -95,8 +95,7 @@ def case(shared, name):
 @pytest.mark.parametrize("name", ["fading_loop", "decrescendo"])
 def test_no_note_of_a_real_loop_loses_3_db(shared, name):
     audio, rate = case(shared, name)
-    with pytest.warns(UserWarning, match="--only echo"):
-        assert worst_loss_db(audio, lj.restore(audio, rate, "auto"), rate) < 1
+    assert worst_loss_db(audio, lj.restore(audio, rate), rate) < 1
 
 
 @pytest.mark.slow
