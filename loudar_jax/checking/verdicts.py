@@ -25,7 +25,7 @@ from loudar_jax.training.planning.slices import slice_at_hand
 # The least agreement, in dB. Rounded operands give about 45 where float32 was asked for.
 LEAST_DB = {"float32": 55.0, "bfloat16": 20.0}
 # The first is of what was removed: a stage chooses among a few shares, and rounding can tip that.
-# The second is what 15 bits give, and the likelihoods need. See docs/performance.md.
+# The second is what 15 bits give. scripts/benchmarks/fft_bits.py shows what fewer cost.
 LEAST_DB_OF = {"restore": 15.0, "fft": 85.0}
 MOST_DB = 150.0
 
