@@ -1,5 +1,6 @@
 """A take's level, and the rules that hang on it: digital silence stays, pauses get no louder, and a DC offset goes."""
 
+import math
 from functools import reduce
 from operator import add, and_, or_
 
@@ -12,6 +13,7 @@ TICK_SECONDS = 0.01
 SILENT_TICKS = 4  # a constant stretch this long is digital silence. A shorter one may be a dropout
 PAUSE_DB = 25.0  # under the take's level
 CLEAR_HOPS = 2  # on each side, so that a soft consonant beside a note is no pause
+LEAD_IN_SHARE = 0.6  # of a segment's context
 OFFSET_TICKS = 25  # on each side. Averaging over them twice keeps what lies under about 1 Hz
 SHORTEST_OFFSET_SECONDS = 0.1  # the mean of less is part of a wave
 FAINTEST_OFFSET = 0.01  # of the take's level. The rumble and the converters of clean takes stay under it
@@ -53,6 +55,15 @@ def no_louder(before: Samples, change: Samples, levels: Samples, rate: int) -> S
     was, now = ((in_hops(x, hop) ** 2).sum(axis=(0, 2))[None] for x in (before, after))
     gains = xp.where(is_pause & (now > was), was / xp.maximum(now, 1e-30), 1) ** 0.5
     return change + _between_centres(gains - 1, hop, before.shape[1]) * after
+
+
+def lead_in(audio: Samples, samples: int, rate: int) -> Samples:
+    """Context for a pause: the loudest moment, faded, and then a gap, so that noise is not taken for its tail."""
+    xp, hop, length = audio.__array_namespace__(), round(HOP_SECONDS * rate), math.ceil(LEAD_IN_SHARE * samples)
+    end = xp.clip((hop_powers(audio, rate).sum(axis=0).argmax() + CLEAR_HOPS + 1) * hop, length, audio.shape[1])
+    edge = np.minimum(np.arange(length), np.arange(length)[::-1]).astype(np.float32)
+    faded = audio[:, end - length + xp.arange(length)] * np.minimum(edge / (0.1 * length), 1)[None] ** 2
+    return xp.pad(faded, ((0, 0), (0, samples - length)))
 
 
 def offset_of(audio: Samples, sounds: Samples, level: Samples, rate: int) -> Samples:

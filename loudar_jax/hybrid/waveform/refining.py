@@ -7,9 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from loudar_jax.audio.samples import MAX_RAISE_DB
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.hybrid.restorer import told_to_keep
 from loudar_jax.hybrid.waveform.calls import Call, Samples, Steps
+from loudar_jax.hybrid.waveform.levels import PAUSE_DB, hop_powers, lead_in, loudest_levels
 from loudar_jax.hybrid.waveform.listening import summed
 from loudar_jax.hybrid.waveform.orders import Order
 from loudar_jax.hybrid.waveform.plan import Plan
@@ -63,6 +65,11 @@ def refine(
         return _Piece(order, segment, number, before, blend, fill, valid, order.wanted & before.any())
 
     pieces = [piece(order, segment) for order in orders for segment in segments]
+    context = plan.layout.context
+    openings: list[_Piece] = []
+    if len(segments) > 1 and not restorer.operator and 0 < 2 * context <= plan.layout.length:
+        pieces, openings = _led_into_pauses(pieces, lead_in(undone, context, plan.rate), plan.rate)
+        pieces += openings
     blank, is_heavy = np.zeros((plan.frames, codec.channels), np.float32), not codec.is_cheap
     encoded = yield [Call(_encode, (codec,), (x.undone, x.order.min_level), x.wanted, blank, is_heavy) for x in pieces]
     latents = [each.result for each in encoded]
@@ -81,7 +88,7 @@ def refine(
         starts = [_median(rated[number :: len(orders)]) for number in range(len(orders))]
 
     estimates = yield [
-        estimating(piece, z_y, starts[number // len(segments)], 0.5 / len(segments))
+        estimating(piece, z_y, starts[number // len(segments) % len(orders)], 0.5 / len(segments))
         for number, (piece, z_y) in enumerate(zip(pieces, latents, strict=True))
     ]
     decoded = yield [
@@ -95,12 +102,35 @@ def refine(
         )
         for piece, z_y, estimate in zip(pieces, latents, estimates, strict=True)
     ]
+    changes, count = [each.result for each in decoded], len(orders) * len(segments)
+    for first, opening, change in zip(range(0, count, len(segments)), openings, changes[count:], strict=False):
+        opened = xp.concatenate([change[:, context : 2 * context], changes[first][:, context:]], axis=1)
+        changes[first] = xp.where(opening.wanted, opened, changes[first])
     results = [
-        (x.segment, fitted(y.result, x.segment.stop - x.segment.start)) for x, y in zip(pieces, decoded, strict=True)
+        (x.segment, fitted(y, x.segment.stop - x.segment.start)) for x, y in zip(pieces[:count], changes, strict=False)
     ]
     by_order = (results[first : first + len(segments)] for first in range(0, len(results), len(segments)))
     change = summed([xp.concatenate(list(join(each, codec.keeps_phase)), axis=1) for each in by_order])
     return change, [SegmentFit(x.segment, *y.notes) for x, y in zip(pieces, estimates, strict=True) if y.notes]
+
+
+def _led_into_pauses(pieces: list[_Piece], lead: Samples, rate: int) -> tuple[list[_Piece], list[_Piece]]:
+    """Put the lead-in in place of each pause's context. Alone, a pause's noise would pass for the performance.
+
+    A first segment has no context to spare, so it gets an opening too: a further piece for what the lead-in covers.
+    """
+    xp, context, led, openings = lead.__array_namespace__(), lead.shape[1], [], []
+    for piece in pieces:
+        level = piece.order.min_level**0.5 * 10 ** (MAX_RAISE_DB / 20)
+        is_pause = loudest_levels(hop_powers(piece.undone, rate)).max() < level * 10 ** (-PAUSE_DB / 20)
+        audio, own = (piece.undone, piece.blended), lead[piece.order.channels]
+        undone, blended = (xp.where(is_pause, xp.concatenate([own, x[:, context:]], axis=1), x) for x in audio)
+        led.append(piece._replace(undone=undone, blended=blended))
+        if not piece.segment.number:
+            undone, blended = (xp.concatenate([own, x[:, :-context]], axis=1) for x in audio)
+            fill, wanted = xp.zeros_like(undone), piece.wanted & is_pause
+            openings.append(piece._replace(undone=undone, blended=blended, peak_fill=fill, wanted=wanted))
+    return led, openings
 
 
 def _loudest(candidates: list[tuple[_Piece, Samples]]) -> tuple[Samples, _Piece, Samples]:
