@@ -17,9 +17,9 @@ def task(gain, value, wanted=True):
     return answer.result[0]
 
 
-@pytest.mark.parametrize(("memory", "sizes"), [(1e9, [8]), (5e4, [2]), (10, [1])])
+@pytest.mark.parametrize(("memory", "sizes"), [(1e9, [8]), (8e4, [2]), (10, [1])])
 def test_a_card_takes_as_many_rows_as_its_memory_holds(monkeypatch, memory, sizes):
-    """A row takes 8 kB, for two batches of its result."""
+    """A row takes 8 kB for two batches of its result, and some more for its work."""
     batcher, used, compiled = batching.Batcher(64), [], batching.Batcher._compiled
     monkeypatch.setattr(batcher, "_memory", memory)
     monkeypatch.setattr(batcher, "_compiled", lambda *given: used.append(compiled(batcher, *given)) or used[-1])

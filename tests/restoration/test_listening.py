@@ -21,7 +21,7 @@ EVERY_KIND_BUT_NOISE = frozenset({"reverb", "echo", "modulation", "distortion", 
 
 def hearing(*channels, together=False):
     return Hearing(
-        np.array([[1 if each in heard else -1 for each in EFFECTS] for heard in channels]), np.bool(together)
+        np.array([[3 if each in heard else -3 for each in EFFECTS] for heard in channels]), np.bool(together)
     )
 
 

@@ -35,8 +35,8 @@ class Hearing(NamedTuple):
     margins: Samples  # (channels, effects): positive for each of the listener's `EFFECTS` that is there
     together: Any  # whether the channels hold one performer, and so share a latent
 
-    def hears(self, effect: str, group: Group) -> Any:
-        margins = self.margins[:, EFFECTS.index(effect)]
+    def hears(self, effect: str, group: Group, least: float = 0.0) -> Any:
+        margins = self.margins[:, EFFECTS.index(effect)] - least
         return (margins[group.channels].max() > 0) | (self.together & (margins.max() > 0))
 
     def groups(self, joins: bool = True) -> list[Group]:
@@ -63,7 +63,7 @@ def hear(audio: Samples, plan: Plan) -> Steps[Hearing]:
     xp, count = audio.__array_namespace__(), len(audio)
     blocks = [audio[:, each.start : each.stop] for each in plan_segments(audio.shape[1], Layout(BLOCK, 0, 0))]
     if plan.listener is None:
-        margins = xp.ones((count, len(EFFECTS)))
+        margins = xp.full((count, len(EFFECTS)), np.inf)
     else:
         levels = xp.stack([loudest_levels(hop_powers(block, plan.rate)) for block in blocks])
         counted = levels > levels.max(axis=0, keepdims=True) * 10 ** (-PAUSE_DB / 20)

@@ -15,6 +15,7 @@ from loudar_jax.hybrid.waveform.listening import Group, Hearing, summed
 from loudar_jax.hybrid.waveform.plan import Plan, Stage
 from loudar_jax.hybrid.waveform.undoing import is_tried
 
+PLAIN = 1.5  # a margin of the listener's. Its thresholds favour recall, and one effect gives others about 1
 _OF_THE_NETWORK = frozenset(EFFECT_KINDS) - set(NEVER_HEARD)
 _CUES = {"clicks": ("clicks", "thumps"), "distortion": ("distortion", "peaks")}  # The other kinds are their own cue.
 
@@ -34,14 +35,13 @@ def orders_for(
     """With `stages`, the prior is wanted only where one of them is tried, and so needs its estimate."""
 
     def order(group: Group) -> Order:
-        def hears(kinds: Iterable[str]) -> Any:
-            return _any(hearing.hears(cue, group) for kind in sorted(kinds) for cue in _CUES.get(kind, (kind,)))
-
-        goes, stays = hears(_OF_THE_NETWORK - set(kept)), hears(_OF_THE_NETWORK & set(kept))
+        cues = (cue for kind in sorted(_OF_THE_NETWORK - set(kept)) for cue in _CUES.get(kind, (kind,)))
+        goes = _any(hearing.hears(cue, group) for cue in cues)
+        stays = _any(hearing.hears(kind, group, PLAIN) for kind in sorted(_OF_THE_NETWORK & set(kept)))
         wanted = group.is_used & (goes | hearing.hears("any", group) | bool(plan.asked & _OF_THE_NETWORK))
         if stages:
             wanted &= _any(is_tried(stage, hearing, group, plan) for stage in stages)
-        # A network that is told to keep anything grows timid, so it is not told where all that is heard is to go.
+        # A network that is told to keep anything grows timid, so it is not told where all that is plain is to go.
         told = np.isin(EFFECT_KINDS, list(kept)) & (stays | ~goes)
         min_level = levels[group.channels].max() ** 2 * 10 ** (-MAX_RAISE_DB / 10)
         return Order(group.channels, wanted, told.astype(np.float32), min_level)
