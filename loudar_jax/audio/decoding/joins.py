@@ -45,7 +45,7 @@ def _end_of_pages(data: Data, start: int, stop: int) -> int:
 
 def mp3_files(data: Data, start: int) -> list[Mp3]:
     headers = {header.start(): header.groups() for header in _XING.finditer(data, start)}
-    files = []
+    files: list[Mp3] = []
     for a, b in pairwise(sorted({start, *headers, len(data)})):
         version, flags, frames, size = headers.get(a, (b"\0",) * 4)
         samples = big(frames) * (1152 if version >= b"\xfa" else 576)

@@ -43,7 +43,7 @@ Steps = Generator[list[Call], list[Answer], T]
 
 def by_program(calls: Iterable[tuple[T, Call]]) -> dict[Hashable, list[tuple[T, Call]]]:
     """Group labelled calls that can share a batch."""
-    groups = defaultdict(list)
+    groups: dict[Hashable, list[tuple[T, Call]]] = defaultdict(list)
     for label, call in calls:
         shapes = map(jnp.shape, jax.tree.leaves(call.row))
         groups[call.function, *map(id, call.shared), *shapes].append((label, call))

@@ -46,7 +46,7 @@ def find_plateau(mono: Array) -> Plateau:
         excess = counts.max() / (rival + 4) * (above[-1] > above[end])
         return Plateau(excess, top * (1 - (end + gap * (width > 8)) / _BINS))
 
-    found = jax.vmap(of_width)(_WIDTHS)
+    found = jax.vmap(of_width)(jnp.asarray(_WIDTHS))
     return Plateau(found.excess.max(), found.edge[found.excess.argmax()])
 
 
