@@ -108,15 +108,28 @@ def convolve_3x3(x: Array, kernel: Array, precision: str, winograd: Callable[[Ar
 
 
 def convolve_trainably(x: Array, kernel: Array) -> Array:
-    """A 3 × 3 convolution, as a matmul on the CPU, where XLA's gradient of one is very slow inside a loop."""
+    """A 3 × 3 convolution whose gradient is quick on a CPU. XLA's own is very slow there, inside a loop."""
+    return by_platform(_convolve_on_cpu, convolve, x, kernel)
 
-    def as_product(x: Array, kernel: Array) -> Array:
-        rows, columns, _ = x.shape
-        padded = jnp.pad(x, ((1, 1), (1, 1), (0, 0)))
-        beside = jnp.concatenate([padded[:, k : k + columns] for k in range(3)], axis=2)
-        taps = kernel.transpose(1, 2, 0, 3).reshape(beside.shape[2], -1)
-        y = project(beside.reshape(-1, len(taps)), taps).reshape(rows + 2, columns, -1)
-        above, level, below = jnp.split(y, 3, axis=2)
-        return above[:-2] + level[1:-1] + below[2:]
 
-    return by_platform(as_product, convolve, x, kernel)
+@jax.custom_vjp
+def _convolve_on_cpu(x: Array, kernel: Array) -> Array:
+    return convolve(x, kernel)
+
+
+def _convolution_gradients(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    x, kernel = saved
+    # With the padded rows laid end to end, each tap reads one unbroken stretch.
+    width, flat = x.shape[1] + 2, jnp.pad(x, ((1, 2), (1, 1), (0, 0))).reshape(-1, x.shape[2])
+    outputs = jnp.pad(cotangent, ((0, 0), (0, 2), (0, 0))).reshape(-1, kernel.shape[3])
+
+    def of_tap(tap: Array) -> Array:
+        inputs = jax.lax.dynamic_slice_in_dim(flat, tap // 3 * width + tap % 3, len(outputs))
+        return einsum("ti,to->io", inputs, outputs)
+
+    of_kernel = jax.lax.map(of_tap, jnp.arange(9)).reshape(kernel.shape)
+    # The barrier keeps XLA from folding the flip into the convolution, which would lose it the fast kernel.
+    return convolve(cotangent, jax.lax.optimization_barrier(kernel[::-1, ::-1].swapaxes(2, 3))), of_kernel
+
+
+_convolve_on_cpu.defvjp(lambda x, kernel: (convolve(x, kernel), (x, kernel)), _convolution_gradients)

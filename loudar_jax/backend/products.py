@@ -78,7 +78,8 @@ def _product_on_cpu(a: Array, b: Array, *, spec: str, bfloat16: bool) -> Array:
     shared = [axis for axis in out if axis in left and axis in right]
     rows, columns = ([axis for axis in out if axis not in other] for other in (right, left))
     summed = [axis for axis in left if axis not in out]
-    if bfloat16 or not summed or left[-1] in summed:
+    is_tall = a.shape[0] > 8 * max(a.shape[1:] + b.shape[1:])  # then the copy costs more than it saves
+    if bfloat16 or not summed or left[-1] in summed or is_tall:
         return plain_product(a, b, spec=spec, bfloat16=bfloat16)
     if a.size > 2 * b.size and right[-1] not in summed:  # Copy the smaller.
         return _product_on_cpu(b, a, spec=f"{right},{left}->{out}", bfloat16=bfloat16)

@@ -14,7 +14,7 @@ from loudar_jax.hybrid.networks.two_stage import BIN_FILTER, BINS
 from loudar_jax.models.estimators import Regression
 
 COMPRESSION = 0.3  # the power to which magnitudes are raised, as in DeepFilterNet (Schröter et al., 2022)
-TOO_MUCH = 2.0  # the extra weight of an error where the performer was cut: a lost sound is worse than noise left on it
+TOO_MUCH = 2.0  # the extra weight of a change that went too far: a lost or invented sound is worse than a fault left in
 PHASE_WEIGHT = 0.5  # of the complex spectrum's error, beside the magnitudes'
 GAIN_WEIGHT = 0.05  # small, since the level of a dry take cannot be known
 ROOT_OFFSET_DB = 0.5  # bounds the root's slope on examples that are nearly right
@@ -90,7 +90,7 @@ def _band_error_db(estimate: Array, dry: Array, wet: Array) -> Array:
     audible = jnp.sum(jnp.maximum(dry, wet) > floor) + mel.BANDS
     mel_db = _DB * jnp.abs(jnp.log(actual / wanted)).sum() / audible
     compressed = wanted ** (COMPRESSION / 2)
-    weight = 1 + TOO_MUCH * ((actual < wanted) & (estimate < wet))
+    weight = 1 + TOO_MUCH * ((actual < wanted) == (estimate < wet))
     squares = weight * (actual ** (COMPRESSION / 2) - compressed) ** 2
     return (mel_db + _relative_db(squares, compressed**2)) / 2 + GAIN_WEIGHT * _DB * jnp.abs(log_gain)
 

@@ -85,6 +85,7 @@ def _train_stage(request: Request, setup: Setup, earlier: list[Result], trace: T
         if len(run.stages) > 1:
             events.note(f"Stage {index + 1} of {len(run.stages)}: the {PARTS[name]}.")
         events.note(_opening(split, start, config))
+        events.advance("Preparing", 0, 1)
         with together():
             if jax.process_index() == 0:
                 write_text(places.workspace / "split.json", split.to_json())

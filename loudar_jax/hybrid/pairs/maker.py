@@ -27,8 +27,6 @@ DEVICE_SHARE = 0.5  # of the examples, those whose effects are real devices wher
 
 # For a network that can be told what to keep.
 _REQUESTS = {"all": 0.7, "one kind": 0.17, "finished": 0.07, "some": 0.06}  # what a user asks to have removed
-_LISTENED_SHARE = 0.8  # of the examples, those in which kinds that the recording does not hold are kept too
-_MISHEARD = {"reverb": 4, "noise": 3, "distortion": 3, "clicks": 1, "hum": 0.5, "dynamics": 0.4, "tone": 0.4}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,10 +81,7 @@ class PairMaker:
         recording, blind_change = example(fixed), np.zeros((self.frames, mel.BANDS), np.float32)
         if self.blind and rng.random() < self.sampled:
             blind_change = np.asarray(_blind_change(self.blind, recording, np.uint32(rng.integers(2**32))))
-        told = set(path.kept)
-        if self.selective and not self.draw_recorded and rng.random() < _LISTENED_SHARE:
-            told = _as_heard(rng, told, path.held | ({"tone"} if target_rate != rate else set()))
-        kept = np.isin(EFFECT_KINDS, list(told)).astype(np.float32)
+        kept = np.isin(EFFECT_KINDS, list(path.kept)).astype(np.float32)
         return Pair(example(target, target_rate), recording, example(fixed - wet), blind_change, kept)
 
     def _excerpt(self, rng: np.random.Generator) -> Audio:
@@ -122,13 +117,6 @@ class PairMaker:
         if request == "one kind" and alone not in path.held and rng.random() < 0.9:
             ALONE[alone][1](path)
         return dry, path
-
-
-def _as_heard(rng: np.random.Generator, kept: set[str], held: set[str]) -> set[str]:
-    """Add to `kept` the kinds that a listener would not hear. A dry take gets here only when it errs."""
-    misheard = {weighted(rng, _MISHEARD) for _ in range(rng.poisson(0.6) + (not held))}
-    told = kept | (set(EFFECT_KINDS) - held - misheard)
-    return told if len(told) < len(EFFECT_KINDS) else kept
 
 
 @jax.jit
