@@ -31,10 +31,10 @@ from loudar_jax.evaluation.pairing import name_systems, pair_folders
 from loudar_jax.evaluation.reporting.report import summary_table, write_report
 from loudar_jax.evaluation.reporting.tables import as_markdown
 from loudar_jax.evaluation.scoring import CODEC_ALONE, Results, evaluate
-from loudar_jax.files import atomic_folder, write_text
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.files.folders import restore_files
+from loudar_jax.storage.atomic import atomic_folder, write_text
 
 FORMAT = 1
 DISTORTED, WPE, BUNDLED = "Distorted", "WPE", "Bundled hybrid (supervised)"

@@ -8,4 +8,4 @@ def check_program(text, precision, has_products=True, muon=False):
     # An accelerator rounds float32 operands unless it is told not to. Only convolutions and Muon may leave that to it.
     rounded = [product for product in products if "HIGHEST" not in product]
     assert bool(rounded) == (precision == "bfloat16")
-    assert muon or [each for each in rounded if "bf16>" not in each and "convolution" not in each] == []
+    assert muon or [each for each in rounded if "bf16" not in each and "convolution" not in each] == []

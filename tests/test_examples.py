@@ -6,6 +6,7 @@ import shlex
 from itertools import combinations
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import soundfile
@@ -103,5 +104,10 @@ def test_the_known_operator_keeps_the_bands_that_it_sees_and_draws_the_rest():
 
 @pytest.mark.slow
 def test_each_entry_of_the_vmapped_example_is_its_own_run():
-    z0 = np.asarray(run(SET_UP + EXAMPLES[-1])["fit"].z0)
-    assert min(np.abs(np.diff(z0, axis=axis)).mean() for axis in range(3)) > 1e-3
+    names = run(SET_UP + EXAMPLES[-1])
+    keys, alone = jax.random.split(names["key"], 2), jax.jit(names["restore"])
+    for clip, seed, place in (0, 1, 0), (1, 0, 0), (0, 0, 1):
+        expected = alone(keys[seed], names["clips"][clip], (0.2, 0.5)[place], names["prior"].denoise).z0
+        errors = np.abs(names["fit"].z0 - expected[None, None, None]).mean(axis=(3, 4))
+        assert np.argwhere(errors < 2 * errors.min() + 1e-6).tolist() == [[clip, seed, place]]
+        assert errors.min() < 0.01

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.files import atomic_file, atomic_folder
+from loudar_jax.storage.atomic import atomic_file, atomic_folder
 
 
 @pytest.mark.parametrize(
@@ -24,12 +24,13 @@ def test_a_failed_write_leaves_the_old_file_alone(tmp_path, failure, seen):
 
 _TERMINATED = """
 import pathlib, signal, sys
-from loudar_jax import cli, files
+from loudar_jax import cli
+from loudar_jax.storage import atomic
 from loudar_jax.storage.locations import scratch_folder
 
 @cli.app.command()
 def write():
-    with scratch_folder() as scratch, files.atomic_file(pathlib.Path(sys.argv[1], "a.wav")) as temporary:
+    with scratch_folder() as scratch, atomic.atomic_file(pathlib.Path(sys.argv[1], "a.wav")) as temporary:
         temporary.touch(), (scratch / "copy").touch()
         signal.raise_signal(signal.SIGTERM)
 

@@ -13,17 +13,18 @@ from jax.tree_util import Partial
 
 from loudar_jax import load_prior, restore, restore_waveform
 from loudar_jax.audio.synth import sung_phrase
+from loudar_jax.backend import products
 from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
 from loudar_jax.codecs.mel import MelCodec
-from loudar_jax.effect_kinds import EFFECT_KINDS
+from loudar_jax.effects.kinds import EFFECT_KINDS
 from loudar_jax.hybrid.losses import Pair, pair_loss
 from loudar_jax.hybrid.networks.two_stage import TwoStage
 from loudar_jax.hybrid.waveform.calls import Answer
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
 from loudar_jax.restoration import batching
-from loudar_jax.sampling.loop import restore_latent
+from loudar_jax.sampling.scheme import restore_latent
 from tests.lowering import check_program
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("precision", ["float32", "bfloat16"])]
@@ -31,13 +32,24 @@ pytestmark = [pytest.mark.slow, pytest.mark.parametrize("precision", ["float32",
 KEYS = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), 8))
 
 
+@pytest.fixture(autouse=True)
+def as_on_an_accelerator(monkeypatch):
+    """Products take their form when they are traced, so nothing that was traced for the CPU may be kept."""
+    monkeypatch.setattr(products, "is_cpu", lambda: False)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
 SHARDED_TRAINING = """
 import sys, jax
 from loudar_jax import load_config
+from loudar_jax.backend import products
 from loudar_jax.training.model import make_model, spec_of
 from loudar_jax.training.cluster.sharding import make_mesh
 from loudar_jax.training.step import Trainer
 
+products.is_cpu = lambda: False
 compute = {"precision": sys.argv[1], "remat": True, "fsdp": 4}
 config = load_config("paper", {"compute": compute, "optimizer.name": sys.argv[2], "network.depth": int(sys.argv[3])})
 trainer = Trainer(make_model(spec_of(config), config.compute), config, make_mesh(config))

@@ -3,11 +3,14 @@
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
+import api_page
 import numpy as np
 import pytest
 import soundfile
+import yaml
 
 import loudar_jax as lj
 
@@ -18,9 +21,34 @@ def test_every_public_name_resolves():
     assert [name for name in lj.__all__ if not callable(getattr(lj, name))] == ["solvers"]
 
 
+def test_the_api_page_is_current_and_has_every_public_name():
+    page = api_page.PAGE.read_text(encoding="utf-8")
+    assert page == api_page.page(), "Run scripts/api_page.py."
+    assert set(re.findall(r"^### \[`(\w+)", page, re.MULTILINE)) == set(lj.__all__)
+
+
+def test_the_citation_and_the_changelog_name_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))["version"] == version
+    assert f"\n## {version}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
+
+
+def test_every_link_in_the_docs_leads_to_a_file_and_a_heading():
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")):
+        for name, anchor in re.findall(r"\]\((?!https:)([^)#\s]*)#?([^)\s]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / (name or page.name)
+            assert target.exists(), (page.name, name)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in titles], (
+                    page.name,
+                    anchor,
+                )
+
+
 def test_docs_and_configs_use_public_names_alone():
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("configs/*.py")]
-    text = "\n".join(page.read_text(encoding="utf-8") for page in pages)
+    text = "\n".join(page.read_text(encoding="utf-8") for page in pages if page != api_page.PAGE)
     assert not re.findall(r"loudar_jax\.\w+", text)
     imported = re.findall(r"\w+", " ".join(re.findall(r"from loudar_jax import (.*)", text)))
     assert {*re.findall(r"\blj\.(\w+)", text), *imported} == set(lj.__all__)

@@ -6,17 +6,20 @@ import numpy as np
 from flax import struct
 
 from loudar_jax.codecs import mel
+from loudar_jax.hybrid.restorers.paper import ByCodec
 from loudar_jax.priors.parsing import adjusted, parse
 from loudar_jax.priors.prior import Prior
-from loudar_jax.priors.recipes import new_spec
-from loudar_jax.restorers import ByCodec
+from loudar_jax.priors.recipes import new_spec, with_refiner
 from loudar_jax.sampling.loop import Fit
 from tests.tiny_m2l import tiny_m2l
 
 
 def tiny_prior(codec="mel", kind="diffusion", steps=2):
     own = {"architecture": "autoencoder"} if kind == "codec" else {}
-    spec = new_spec(kind=kind, codec=codec, network={"width": 32, "depth": 1, "heads": 1, "frames": 32, **own})
+    network = {"width": 32, "depth": 1, "heads": 1, "frames": 32, **own}
+    spec = new_spec(kind=kind, codec=codec, network=network)
+    if kind == "hybrid":
+        spec = with_refiner(spec, {"architecture": "unet", **network})
     spec["precision"] = "float32"
     spec["repair"] = spec["repair"] and dict.fromkeys(spec["repair"], False)  # slow to compile, and tested apart
     spec["segment"] = (
@@ -25,17 +28,18 @@ def tiny_prior(codec="mel", kind="diffusion", steps=2):
     spec["sampler"].update({name: value for name, value in {"steps": steps}.items() if name in spec["sampler"]})
     rng = np.random.default_rng(0)
     weights = jax.tree.map(lambda leaf: 0.05 * rng.standard_normal(leaf.shape, np.float32), parse(spec).weight_shapes())
-    return Prior(adjusted(spec, {}), weights, mel.MelCodec() if codec == "mel" else tiny_m2l())
+    return Prior(adjusted(parse(spec), {}), weights, mel.MelCodec() if codec == "mel" else tiny_m2l())
 
 
 @struct.dataclass
 class _Halver(ByCodec):
-    denoise = operator = None
+    scheme = None
 
     def estimate(self, key, z_y, operator_params, valid):
         return Fit(z_y + 2 * np.log(0.5) / mel.LOG_SCALE, valid.sum(), jnp.zeros_like(z_y), None)
 
 
+@struct.dataclass(eq=False)
 class Halving(Prior):
     """A mel prior with a known answer: half the amplitude. Its operator_params count the valid frames."""
 

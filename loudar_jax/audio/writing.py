@@ -15,7 +15,7 @@ from loudar_jax.audio.formats import FLOATS, INTEGER_BITS, AudioInfo, Encoding, 
 from loudar_jax.audio.metadata.carrying import add_metadata
 from loudar_jax.audio.metadata.model import Metadata
 from loudar_jax.errors import LoudarError
-from loudar_jax.files import atomic_file
+from loudar_jax.storage.atomic import atomic_file
 
 _BLOCK = 1 << 16  # libsndfile crashes on one long Ogg write
 _IN_MEMORY = 1 << 23

@@ -18,6 +18,10 @@ from loudar_jax.settings import T
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -2, -3, -4, -8
 
 
+def is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def pin(x: Array) -> Array:
     """The identity. On a CPU it makes XLA compute the gradient at `x` once, and store it.
 
@@ -47,7 +51,7 @@ def quick_compile_options() -> dict[str, Any]:
 @cache
 def _accepted(**options: Any) -> dict[str, Any]:
     """The options if the backend is a CPU and this release of XLA has them, or else none."""
-    if jax.default_backend() != "cpu":
+    if not is_cpu():
         return {}
     try:
         jax.jit(lambda: 0).lower().compile(options)

@@ -1,7 +1,7 @@
-"""A product of two arrays that is its own tangent, transpose and batch, so that its derivatives keep its form.
+"""A product of two arrays. Accelerators get `jnp.einsum`, and a CPU gets a primitive of our own.
 
-JAX's own derivative of a bfloat16 product leaves the cotangent in float32, so that the backward pass gains nothing.
-On a CPU it also asks for a layout that runs at half speed. A custom_vjp would rule out jax.jvp.
+On a CPU, JAX's derivative of a product asks for a layout that runs at half speed, and ignores bfloat16. The primitive
+is its own tangent, transpose and batch, so its derivatives keep its form. A custom_vjp would rule out jax.jvp.
 """
 
 import string
@@ -14,13 +14,17 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from loudar_jax.backend.cpu import is_cpu
+
 _product = Primitive("product")
 
 
 def product(spec: str, a: Array, b: Array, bfloat16: bool) -> Array:
     """An einsum of two arrays, with every axis named. `bfloat16` rounds the operands, but not the sum."""
     a, b = jnp.asarray(a), jnp.asarray(b)
-    form = plain_product if _has_mesh_axes(a) or _has_mesh_axes(b) else _product.bind
+    if not is_cpu():
+        return jnp.einsum(spec, a, b, precision="BF16_BF16_F32" if bfloat16 else "highest")
+    form = _plain_product if _has_mesh_axes(a) or _has_mesh_axes(b) else _product.bind
     return form(a, b, spec=spec, bfloat16=bfloat16)
 
 
@@ -35,7 +39,7 @@ def axes_of(spec: str) -> list[str]:
     return spec.replace("->", ",").split(",")
 
 
-def plain_product(a: Array, b: Array, *, spec: str, bfloat16: bool) -> Array:
+def _plain_product(a: Array, b: Array, *, spec: str, bfloat16: bool) -> Array:
     if bfloat16:
         return jnp.einsum(spec, a.astype(jnp.bfloat16), b.astype(jnp.bfloat16), preferred_element_type=jnp.float32)
     return jnp.einsum(spec, a, b, precision=jax.lax.Precision.HIGHEST)
@@ -80,7 +84,7 @@ def _product_on_cpu(a: Array, b: Array, *, spec: str, bfloat16: bool) -> Array:
     summed = [axis for axis in left if axis not in out]
     is_tall = a.shape[0] > 8 * max(a.shape[1:] + b.shape[1:])  # then the copy costs more than it saves
     if bfloat16 or not summed or left[-1] in summed or is_tall:
-        return plain_product(a, b, spec=spec, bfloat16=bfloat16)
+        return _plain_product(a, b, spec=spec, bfloat16=bfloat16)
     if a.size > 2 * b.size and right[-1] not in summed:  # Copy the smaller.
         return _product_on_cpu(b, a, spec=f"{right},{left}->{out}", bfloat16=bfloat16)
     order, others = "".join(shared + rows + summed), "".join(shared + summed + columns)
@@ -93,10 +97,10 @@ def _product_on_cpu(a: Array, b: Array, *, spec: str, bfloat16: bool) -> Array:
     return result.transpose([(shared + rows + columns).index(axis) for axis in out])
 
 
-_product.def_impl(plain_product)
+_product.def_impl(_plain_product)
 _product.def_abstract_eval(_shape)
 ad.primitive_jvps[_product] = _tangent
 ad.primitive_transposes[_product] = _transpose
 batching.primitive_batchers[_product] = _batch
-mlir.register_lowering(_product, mlir.lower_fun(plain_product, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(_plain_product, multiple_results=False))
 mlir.register_lowering(_product, mlir.lower_fun(_product_on_cpu, multiple_results=False), platform="cpu")

@@ -15,14 +15,13 @@ from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.codecs.m2l import codec as m2l
 from loudar_jax.codecs.m2l.sizes import Sizes
-from loudar_jax.effect_kinds import EFFECT_KINDS
+from loudar_jax.effects.kinds import EFFECT_KINDS
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.restoration.arrays import restore_many
 from loudar_jax.restoration.demo import RATE, in_a_hall
-from loudar_jax.sampling.em import init, step
-from loudar_jax.sampling.loop import restore_latent
+from loudar_jax.sampling.scheme import init, restore_latent, step
 from loudar_jax.storage.locations import scratch_folder
 from loudar_jax.training.events import Record
 from loudar_jax.training.train import train_prior

@@ -16,9 +16,9 @@ def check(
     precision: Annotated[str, typer.Option(metavar="auto|float32|bfloat16", help="Of the products.")] = "auto",
 ) -> None:
     """Run the main programs on this machine's devices, and compare them with the CPU. It needs no data or network."""
+    from loudar_jax.backend.distributed import stay_alone
     from loudar_jax.checking.verdicts import describe_machine, run_checks
     from loudar_jax.cli.start_up import prepare_process
-    from loudar_jax.distributed import stay_alone
 
     stay_alone()
     for name in ("LOUDAR_CLUSTER", "JAX_COORDINATOR_ADDRESS"):  # or its training would wait for the other hosts

@@ -6,7 +6,7 @@ import typer
 
 from loudar_jax.cli.terminal import Assignments, Plugins, say
 from loudar_jax.cli.train import Degraded, reporting
-from loudar_jax.plugins import load_plugins
+from loudar_jax.priors.plugins import load_plugins
 from loudar_jax.settings import parse_overrides
 
 

@@ -9,8 +9,8 @@ from loudar_jax.cli.inputs import AsJson, PriorName, TrackNumber, exit_if_all_re
 from loudar_jax.cli.pipes import PIPE, open_pipes
 from loudar_jax.cli.terminal import Assignments, Plugins, Seed, progress_bar, say
 from loudar_jax.plain_text import printable
-from loudar_jax.plugins import load_plugins
 from loudar_jax.priors.finding import local_prior, means_auto
+from loudar_jax.priors.plugins import load_plugins
 from loudar_jax.settings import parse_overrides
 
 

@@ -7,8 +7,8 @@ import typer
 
 from loudar_jax.cli.terminal import complain, progress_bar, say
 from loudar_jax.errors import UsageError
-from loudar_jax.plugins import load_plugins
 from loudar_jax.priors.finding import means_auto
+from loudar_jax.priors.plugins import load_plugins
 from loudar_jax.settings import Settings
 
 _TAKEN = ("inputs", "out", "prior", "seed", "steps", "overwrite", "assignments", "plugins", "known")

@@ -18,17 +18,17 @@ from loudar_jax.cli.known import restore_known
 from loudar_jax.cli.pipes import PIPE, Pipes, open_pipes
 from loudar_jax.cli.stopping import die_of
 from loudar_jax.cli.terminal import Assignments, Overwrite, Plugins, Seed, progress_bar, say
-from loudar_jax.effect_kinds import EFFECT_KINDS, kinds_to_keep
+from loudar_jax.effects.kinds import EFFECT_KINDS, kinds_to_keep
 from loudar_jax.errors import UsageError
-from loudar_jax.plugins import load_plugins
 from loudar_jax.priors.finding import local_prior, means_auto
+from loudar_jax.priors.plugins import load_plugins
 from loudar_jax.settings import Settings, parse_overrides
 from loudar_jax.storage.locations import Location, locate
 
 if TYPE_CHECKING:
     from loudar_jax.priors.prior import Prior
-    from loudar_jax.profiling import Trace
     from loudar_jax.restoration.files.jobs import Outcome
+    from loudar_jax.storage.profiling import Trace
 
 _WEEK = 7 * 24 * 3600
 _KINDS_NAMED = 5
@@ -102,11 +102,11 @@ def restore(
     with _importing():
         import jax
 
+        from loudar_jax.backend.distributed import join_cluster
         from loudar_jax.cli.start_up import prepare_process
-        from loudar_jax.distributed import join_cluster
-        from loudar_jax.profiling import Trace
         from loudar_jax.restoration.files.folders import restore_files
         from loudar_jax.restoration.options import as_priors
+        from loudar_jax.storage.profiling import Trace
 
     prepare_process()
     join_cluster(wait_at_exit=_WEEK)  # the processes work apart, and may finish hours apart

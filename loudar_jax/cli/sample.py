@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from loudar_jax.cli.terminal import Assignments, Overwrite, Plugins, Seed, say
-from loudar_jax.plugins import load_plugins
+from loudar_jax.priors.plugins import load_plugins
 from loudar_jax.settings import parse_overrides
 
 

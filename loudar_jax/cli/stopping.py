@@ -4,7 +4,7 @@ import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from loudar_jax.files import remove_temporaries
+from loudar_jax.storage.atomic import remove_temporaries
 
 _TERMINATING = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
 

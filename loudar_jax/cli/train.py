@@ -8,7 +8,7 @@ import typer
 
 from loudar_jax.cli.terminal import Assignments, Plugins, progress_bar, say
 from loudar_jax.errors import UsageError
-from loudar_jax.plugins import load_plugins
+from loudar_jax.priors.plugins import load_plugins
 from loudar_jax.settings import parse_overrides
 
 if TYPE_CHECKING:

@@ -34,7 +34,6 @@ class Codec(struct.PyTreeNode):
     is_cheap: ClassVar[bool] = True  # enough to encode each training example afresh, and to run once on every core
     slack: ClassVar[int] = 0  # samples past `samples_for` that it would drop anyway
     margin: ClassVar[int] = 0  # frames at each end that hear the cut, and that `encode_excerpt` drops
-    bytes_a_frame: ClassVar[float] = 0.0  # of working memory, while it decodes
 
     def samples_for(self, frames: int) -> int:
         """The input length that encodes to exactly `frames` frames."""

@@ -15,7 +15,7 @@ from loudar_jax.evaluation.pairing import name_runs, pair_runs
 from loudar_jax.evaluation.reporting import report
 from loudar_jax.evaluation.reporting.outputs import as_json, check_free
 from loudar_jax.evaluation.scoring import Oracle, Results, evaluate
-from loudar_jax.files import write_text
+from loudar_jax.storage.atomic import write_text
 
 if TYPE_CHECKING:
     from loudar_jax.priors.prior import Prior

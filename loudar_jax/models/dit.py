@@ -65,7 +65,7 @@ def _norm(name: str) -> nn.LayerNorm:
 
 
 class DiT(nn.Module):
-    """The defaults are the paper's: 67,667,072 parameters."""
+    """The network F, as a Linen module. The defaults are the paper's: 67,667,072 parameters."""
 
     channels: int = 64
     width: int = 512

@@ -32,7 +32,7 @@ def run(network: nn.Module, params: Any, x: Array, time: ArrayLike, condition: A
 
 @dataclass(frozen=True)
 class FlowDenoiser:
-    """`ẑ0 = z/(1 + σ) + sign·t·F(z/(1 + σ), time)`, with `t = σ/(1 + σ)`.
+    """Eq. (6): `ẑ0 = z/(1 + σ) + sign·t·F(z/(1 + σ), time)`, with `t = σ/(1 + σ)`.
 
     Equal settings compare equal, so `Partial(denoiser, params)` never makes `jit` retrace.
     """

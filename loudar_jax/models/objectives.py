@@ -15,7 +15,7 @@ T_MIN = 1e-5
 def conditional_loss(
     network: nn.Module, params: Any, key: Array, z0: Array, z_y: Array | None, t: Array | None = None
 ) -> Array:
-    """Rectified flow: from `(1 − t)·z0 + t·ε`, which is `z_τ/(1 + τ)`, predict `ε − z0`."""
+    """Rectified flow, eq. (7): from `(1 − t)·z0 + t·ε`, which is `z_τ/(1 + τ)`, predict `ε − z0`."""
     time_key, noise_key = jax.random.split(key)
     if t is None:
         t = jax.random.uniform(time_key, minval=T_MIN)

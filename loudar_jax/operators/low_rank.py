@@ -12,7 +12,7 @@ Layer = dict[str, Array]
 
 
 def low_rank(rank: int = 12, kernel: int = 3, layers: int = 3, init_scale: float = 0.01) -> Operator:
-    """With the defaults, 9,408 parameters on 64 channels.
+    """The paper's operator, g_φ of eq. (2). With the defaults, it has 9,408 parameters on 64 channels.
 
     It starts within about `init_scale` of the identity. At exactly the identity, the ReLUs would pass no gradient.
     """

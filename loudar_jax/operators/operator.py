@@ -22,12 +22,6 @@ class Operator(NamedTuple):
     penalty: Callable[[Any], Array | float] = no_penalty
 
 
-class PhysicalOperator(Operator):
-    """An operator whose parameters are physical quantities, so that fits can be averaged and drawn."""
-
-    __slots__ = ()
-
-
 def delay(z: Array, frames: int) -> Array:
     """Shift towards later frames, with zeros before the start."""
     return jnp.pad(z, ((frames, 0), (0, 0)))[: len(z)]

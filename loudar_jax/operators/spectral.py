@@ -15,7 +15,7 @@ from loudar_jax.backend.operations import einsum
 from loudar_jax.codecs import mel
 from loudar_jax.codecs.mel import triangles
 from loudar_jax.errors import UsageError
-from loudar_jax.operators.operator import Operator, PhysicalOperator, delay
+from loudar_jax.operators.operator import Operator, delay
 
 Params = dict[str, Array]
 
@@ -129,7 +129,12 @@ def spectral(eq_penalty: float = 3000.0, compression_penalty: float = 300.0, sha
         eq, compression = jnp.sum(params["eq_shape"] ** 2), params["compression"] ** 2
         return eq_penalty * eq + compression_penalty * compression + shape_penalty * jnp.sum(shapes**2)
 
-    return PhysicalOperator(init, apply, penalty)
+    return Operator(init, apply, penalty)
+
+
+def is_spectral(params: Any) -> bool:
+    """Whether `params` are this operator's, and so can be described."""
+    return isinstance(params, dict) and params.keys() == spectral().init(jnp.zeros(()), jnp.zeros(())).keys()
 
 
 def describe(params: Params) -> dict[str, Any]:

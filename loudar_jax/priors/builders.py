@@ -6,10 +6,9 @@ from itertools import takewhile
 from typing import Any
 
 import flax.linen as nn
-import optax
 
 from loudar_jax.backend.precision import resolve_precision
-from loudar_jax.effect_kinds import EFFECT_KINDS
+from loudar_jax.effects.kinds import EFFECT_KINDS
 from loudar_jax.errors import UsageError
 from loudar_jax.hybrid.waveform.plan import Stage
 from loudar_jax.inverses.echo.stage import echo
@@ -18,7 +17,7 @@ from loudar_jax.inverses.peaks.stage import peaks
 from loudar_jax.models.estimators import FlowDenoiser
 from loudar_jax.priors import registry
 from loudar_jax.priors.spec import Network, Part, Repair, Sampler
-from loudar_jax.sampling.scheme import paper_optimizer
+from loudar_jax.sampling.optimizer import paper_optimizer
 from loudar_jax.settings import Settings
 
 OPTIMIZER_SETTINGS = ("learning_rate", "residual_learning_rate", "weight_decay")
@@ -74,7 +73,7 @@ def build_stages(repair: Repair, kept: Collection[str]) -> tuple[list[Stage], li
 
 
 def build_sampler(sampler: Sampler, operator: Part, own: Mapping[str, Mapping[str, Any]]) -> Settings:
-    """Keywords for `restore_latent`. `own` has the settings of the solver and the guidance."""
+    """Keywords for `Scheme`. `own` has the settings of the solver and the guidance."""
     plain = {name: getattr(sampler, name) for name in sampler.__struct_fields__ if name not in OPTIMIZER_SETTINGS}
     named = {role: registry.make(role, plain[role], own.get(role, {}), f"sampler.{role}") for role in SAMPLER_PARTS}
     return {
@@ -85,12 +84,4 @@ def build_sampler(sampler: Sampler, operator: Part, own: Mapping[str, Mapping[st
     }
 
 
-@cache
-def _optimizer(rate: float, residual_rate: float, decay: float) -> optax.GradientTransformation:
-    if rate == residual_rate:
-        return paper_optimizer(rate, decay)
-    parts = {
-        "operator": paper_optimizer(rate, decay),
-        "residual": optax.adamw(residual_rate, weight_decay=decay) if residual_rate else optax.set_to_zero(),
-    }
-    return optax.partition(parts, {name: name for name in parts})
+_optimizer = cache(paper_optimizer)  # Equal settings give the same object, so that `jit` does not trace again.

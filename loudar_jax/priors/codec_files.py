@@ -19,10 +19,10 @@ from loudar_jax.codecs.learned import Autoencoder, LearnedCodec
 from loudar_jax.codecs.m2l.codec import M2LCodec, parameter_shapes
 from loudar_jax.codecs.m2l.sizes import sizes_from
 from loudar_jax.errors import LoudarError, UsageError
-from loudar_jax.files import atomic_file
 from loudar_jax.models import estimators
 from loudar_jax.priors.convert.m2l_release import RELEASES, read_release
 from loudar_jax.priors.downloads import fetch_files, find_in
+from loudar_jax.storage.atomic import atomic_file
 
 CODEC_FILE = "codec.safetensors"
 FORMAT_VERSION = 1

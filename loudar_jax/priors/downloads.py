@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from loudar_jax.digests import sha256_of
 from loudar_jax.errors import LoudarError, first_line
+from loudar_jax.storage.digests import sha256_of
 
 # Both pins are as a third party that runs the release recorded them. No commit of M2L's repo is on record, so its
 # weights are pinned by their content.

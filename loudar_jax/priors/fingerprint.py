@@ -12,6 +12,7 @@ import numpy as np
 
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.mel import RATE
+from loudar_jax.hybrid.restorers.paper import Restorer
 from loudar_jax.hybrid.waveform.plan import Stage
 from loudar_jax.hybrid.waveform.undoing import program_of
 from loudar_jax.inverses.fitting import BLOCK
@@ -20,7 +21,6 @@ from loudar_jax.priors.builders import build_inverses
 from loudar_jax.priors.kinds import Spec
 from loudar_jax.priors.parsing import NAMED_BY, to_settings
 from loudar_jax.priors.spec import Repair
-from loudar_jax.restorers import Restorer
 from loudar_jax.settings import flatten
 
 _NAMING_KEYS = NAMED_BY | {"codec": "codec.name", "network": "architecture"}

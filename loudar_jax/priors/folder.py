@@ -15,7 +15,6 @@ from safetensors.numpy import load_file, save
 
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import LoudarError, UsageError
-from loudar_jax.files import atomic_file, atomic_folder, write_text
 from loudar_jax.priors.codec_files import CODEC_FILE, STORED_CODECS, float16_if_exact, save_codec
 from loudar_jax.priors.codecs import build_codec
 from loudar_jax.priors.finding import CARD_FILE, SPEC_FILE, WEIGHTS_FILE
@@ -24,20 +23,21 @@ from loudar_jax.priors.parsing import NAMED_BY, parse, to_settings
 from loudar_jax.priors.prior import Prior
 from loudar_jax.priors.recipes import FORMAT_VERSION
 from loudar_jax.settings import Settings
+from loudar_jax.storage.atomic import atomic_file, atomic_folder, write_text
 
 
-def write_folder(folder: Path, spec: Settings, weights: dict[str, Any], card: str) -> None:
+def write_folder(folder: Path, spec: Spec, weights: dict[str, Any], card: str) -> None:
     """Write the spec last, so that a folder with one is whole. The caller guards against overwriting."""
     tensors = {name: np.ascontiguousarray(value) for name, value in flatten_dict(weights, sep="/").items()}
     with atomic_file(folder / WEIGHTS_FILE) as temporary:
         temporary.write_bytes(save(tensors))
     write_text(folder / CARD_FILE, card)
-    write_text(
-        folder / SPEC_FILE, json.dumps(to_settings(parse(spec)) | {"format_version": FORMAT_VERSION}, indent=2) + "\n"
-    )
+    settings: Settings = to_settings(spec) | {"format_version": FORMAT_VERSION}
+    settings["sampler"] = {name: value for name, value in settings["sampler"].items() if value is not None}
+    write_text(folder / SPEC_FILE, json.dumps(settings, indent=2) + "\n")
 
 
-def read_spec(folder: Path) -> Settings:
+def read_spec(folder: Path) -> Spec:
     path = folder / SPEC_FILE
     try:
         # From bytes, it takes a byte-order mark and UTF-16.
@@ -64,7 +64,7 @@ def read_spec(folder: Path) -> Settings:
         typed.check()
     except UsageError as error:
         raise LoudarError(f"{path}: {error}") from error
-    return to_settings(typed)
+    return typed
 
 
 def _object(pairs: list[tuple[str, Any]]) -> Settings:
@@ -112,8 +112,6 @@ def holds_prior(output: Path, overwrite: bool) -> bool:
 
 def save_prior(prior: Prior, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a folder that `load_prior` reads. It holds names and settings, so every part needs a registered name."""
-    numbers = {name: value for name, value in prior.own_parts.items() if isinstance(value, int | float | str)}
-    prior = prior.with_sampler(**numbers)
     for name in prior.own_parts:
         if name not in NAMED_BY:
             raise UsageError(f"{name}: prior.json has no place for it, so this prior cannot be saved. Leave it out.")
@@ -126,10 +124,10 @@ def save_prior(prior: Prior, folder: str | os.PathLike[str], *, overwrite: bool 
         raise UsageError(f"codec: is not the one registered as {codec.name}, so this prior cannot be saved.")
     card = prior.card or "# A prior for loudar-jax\n"
     weights = jax.tree.map(float16_if_exact, prior.weights)
-    write_prior(Path(folder), prior.spec, weights, card, prior.typed.codec_to_store(weights, prior.codec), overwrite)
+    write_prior(Path(folder), prior.typed, weights, card, prior.typed.codec_to_store(weights, prior.codec), overwrite)
 
 
-def write_prior(folder: Path, spec: Settings, weights: Any, card: str, codec: Codec | None, overwrite: bool) -> None:
+def write_prior(folder: Path, spec: Spec, weights: Any, card: str, codec: Codec | None, overwrite: bool) -> None:
     """Write or replace a prior folder. With a `codec`, any weights of that are stored too."""
 
     def write(folder: Path) -> None:

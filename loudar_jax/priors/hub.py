@@ -4,9 +4,7 @@ from pathlib import Path
 
 from huggingface_hub import snapshot_download
 
-from loudar_jax.digests import sha256_of
 from loudar_jax.errors import LoudarError
-from loudar_jax.files import atomic_folder
 from loudar_jax.priors.codec_files import CODEC_FILE, save_codec
 from loudar_jax.priors.codecs import load_codec
 from loudar_jax.priors.convert import checkpoint as convert
@@ -15,6 +13,8 @@ from loudar_jax.priors.convert.stable_audio import read_dit
 from loudar_jax.priors.downloads import cache_folder, explaining_failure, fetch_files, manual_folder
 from loudar_jax.priors.finding import CARD_FILE, SPEC_FILE, WEIGHTS_FILE
 from loudar_jax.priors.folder import write_folder
+from loudar_jax.storage.atomic import atomic_folder
+from loudar_jax.storage.digests import sha256_of
 
 AUTHORS_REPO, AUTHORS_FILE, AUTHORS_HEADS = "msvento/loudar", "GuitarFx-175000.pt", 16
 

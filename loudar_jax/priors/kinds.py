@@ -15,19 +15,20 @@ from loudar_jax.backend.cpu import host_device
 from loudar_jax.codecs import mel
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.codecs.learned import Autoencoder, LearnedCodec, reconstruction_loss
-from loudar_jax.effect_kinds import EFFECT_KINDS
+from loudar_jax.effects.kinds import EFFECT_KINDS
 from loudar_jax.errors import UsageError
 from loudar_jax.hybrid.losses import pair_loss, unet_loss
 from loudar_jax.hybrid.networks.two_stage import TwoStage
-from loudar_jax.hybrid.restorer import Hybrid, Learned, Refiner
-from loudar_jax.hybrid.thresholds import Thresholded
+from loudar_jax.hybrid.restorers.hybrid import Hybrid, Learned, Refiner
+from loudar_jax.hybrid.restorers.paper import Blind, Conditional, Regressor, Restorer
+from loudar_jax.hybrid.restorers.thresholds import Thresholded
 from loudar_jax.models.estimators import AsFlow, Regression, parameter_shapes
 from loudar_jax.models.objectives import conditional_loss, diffusion_loss, regressor_loss
 from loudar_jax.priors import registry
 from loudar_jax.priors.builders import build_denoiser, build_inverses, build_network, build_sampler
 from loudar_jax.priors.recipes import FAST
 from loudar_jax.priors.spec import Count, Level, Mode, Network, Own, Part, Repair, Sampler, Schedule, Section, Segments
-from loudar_jax.restorers import Blind, Conditional, Keywords, Regressor, Restorer
+from loudar_jax.sampling.scheme import Scheme
 from loudar_jax.settings import Settings
 
 Weights = Mapping[str, Any]  # by network name
@@ -53,6 +54,9 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
     noisy: ClassVar[bool] = True  # its loss depends on a noise level
     conditioned: ClassVar[bool] = False
 
+    def __hash__(self) -> int:  # Some sections are dicts.
+        return hash(msgspec.json.encode(self, order="sorted"))
+
     @classmethod
     def kind(cls) -> str:
         return str(cls.__struct_config__.tag)
@@ -67,10 +71,13 @@ class Spec(Section, frozen=True, kw_only=True, tag_field="kind"):
         }
 
     def keywords(self) -> Settings:
-        """The keywords for `restore_latent`, or for `sample_latent` where no operator is fitted."""
+        """The keywords of its `Scheme`."""
         return {}
 
-    def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
+    def denoiser(self, weights: Weights) -> Partial:
+        raise UsageError(f"A {self.kind()} prior has no unconditional denoiser. Use a diffusion prior.")
+
+    def restorer(self, weights: Weights, scheme: Scheme) -> Restorer:
         raise NotImplementedError
 
     def example_loss(self, name: str, network: Any, audio_share: float) -> ExampleLoss:
@@ -145,15 +152,15 @@ class DiffusionSpec(Spec, frozen=True, kw_only=True, tag="diffusion"):
     def keywords(self) -> Settings:
         return build_sampler(self.sampler, self.operator, {"solver": self.solver, "guidance": self.guidance})
 
-    def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
-        return self._blind(weights, sampler)
+    def restorer(self, weights: Weights, scheme: Scheme) -> Restorer:
+        return Blind(self.denoiser(weights), scheme)
 
     def fast_settings(self) -> Settings:
         fast = FAST.get(self.codec.name, FAST["paper"])
         return {"sampler": fast} if fast["steps"] < self.sampler.steps else {}
 
-    def _blind(self, weights: Weights, sampler: Keywords) -> Blind:
-        return Blind(Partial(build_denoiser(self.networks["network"], self.precision), weights["network"]), sampler)
+    def denoiser(self, weights: Weights) -> Partial:
+        return Partial(build_denoiser(self.networks["network"], self.precision), weights["network"])
 
 
 class HybridSpec(DiffusionSpec, frozen=True, kw_only=True, tag="hybrid"):
@@ -167,11 +174,11 @@ class HybridSpec(DiffusionSpec, frozen=True, kw_only=True, tag="hybrid"):
     paired: ClassVar[bool] = True
     noisy: ClassVar[bool] = False
 
-    def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
-        blind = self._blind(weights, sampler)
-        if self.hybrid.mode == "blind":
-            return blind
-        return Hybrid(blind, self._refiner(weights["refiner"]), runs_em=self.hybrid.mode == "both")
+    def restorer(self, weights: Weights, scheme: Scheme) -> Restorer:
+        em = Blind(self.denoiser(weights), scheme)
+        if not self.hybrid.runs_network:
+            return em
+        return Hybrid(em if self.hybrid.runs_sampler else None, self._refiner(weights["refiner"]))
 
     def example_loss(self, name: str, network: Any, audio_share: float) -> ExampleLoss:
         if not self.learns_from_waveforms(name):
@@ -185,16 +192,16 @@ class HybridSpec(DiffusionSpec, frozen=True, kw_only=True, tag="hybrid"):
     def pair_maker(self, weights: Weights) -> Callable[..., Any]:
         from loudar_jax.hybrid.pairs.maker import PairMaker  # the effects are slow to import
 
-        sizes, blind = self.networks["refiner"], self._blind(weights, Keywords(self.keywords()))
+        sizes, blind = self.networks["refiner"], Blind(self.denoiser(weights), Scheme(**self.keywords()))
         selective = sizes.own.get("selective", False)
         return partial(PairMaker, frames=sizes.frames, selective=selective, blind=jax.device_put(blind, host_device()))
 
     def repairs(self) -> Repair | None:
-        return None if self.hybrid.mode == "supervised" else self.repair  # they are blind, like EM
+        return self.repair if self.hybrid.runs_stages else None
 
     def listens(self) -> bool:
         # It knows the effects on voices and guitars. The other two modes are there to measure one part alone.
-        return bool(self.suits) and self.hybrid.mode in ("both", "fast")
+        return bool(self.suits) and self.hybrid.runs_stages and self.hybrid.runs_network
 
     def fast_settings(self) -> Settings:
         if self.hybrid.mode == "blind":
@@ -224,9 +231,9 @@ class ConditionalSpec(Spec, frozen=True, kw_only=True, tag="conditional"):
     def fast_settings(self) -> Settings:
         return {"sampler.steps": -(-self.sampler.steps // 4)}
 
-    def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
+    def restorer(self, weights: Weights, scheme: Scheme) -> Restorer:
         denoiser = build_denoiser(self.networks["network"], self.precision)
-        return Conditional(Partial(denoiser, weights["network"]), sampler)
+        return Conditional(Partial(denoiser, weights["network"]), scheme)
 
 
 class RegressorSpec(Spec, frozen=True, kw_only=True, tag="regressor"):
@@ -238,7 +245,7 @@ class RegressorSpec(Spec, frozen=True, kw_only=True, tag="regressor"):
     losses: ClassVar[dict[str, Callable[..., Any]]] = {"network": regressor_loss}
     noisy: ClassVar[bool] = False
 
-    def restorer(self, weights: Weights, sampler: Keywords) -> Restorer:
+    def restorer(self, weights: Weights, scheme: Scheme) -> Restorer:
         regression = Regression(self.network(), self.networks["network"].frames)
         return Regressor(Partial(regression, weights["network"]))
 

@@ -1,13 +1,16 @@
 """From a prior's name or place to the prior in memory."""
 
 import os
+from functools import cache
 from pathlib import Path
+
+import numpy as np
+from safetensors.numpy import load_file
 
 from loudar_jax.errors import UsageError
 from loudar_jax.priors.codecs import codec_of_prior
 from loudar_jax.priors.finding import BUNDLED, CARD_FILE, local_prior
 from loudar_jax.priors.folder import read_spec, read_weights
-from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.prior import Prior
 from loudar_jax.storage.locations import Place
 
@@ -34,9 +37,14 @@ def load_prior(source: str | os.PathLike[str] = "voice") -> Prior:
     A bundled name wins over a folder of that name: write "./voice" for the folder.
     """
     folder = find_prior(source)
-    spec = read_spec(folder)
-    typed, card = parse(spec), folder / CARD_FILE
+    spec, card = read_spec(folder), folder / CARD_FILE
     text = card.read_text(encoding="utf-8", errors="replace") if card.is_file() else ""
-    codec = codec_of_prior(typed, folder)
+    codec = codec_of_prior(spec, folder)
     # Checking traces the networks. The tests do that for the bundled ones, so that no command waits for it.
-    return Prior(spec, read_weights(folder, None if folder.parent == BUNDLED else typed), codec, text)
+    weights = read_weights(folder, None if folder.parent == BUNDLED else spec)
+    return Prior(spec, weights, codec, text, listener_weights() if spec.suits else None)
+
+
+@cache
+def listener_weights() -> dict[str, np.ndarray]:
+    return load_file(BUNDLED / "listener.safetensors")

@@ -1,10 +1,7 @@
 """Between a spec as JSON holds it and the typed one, and changes to it by dotted key."""
 
-import copy
-import re
 from collections.abc import Mapping
-from functools import reduce
-from typing import Any, get_args, get_type_hints
+from typing import Any
 
 import msgspec
 
@@ -14,15 +11,12 @@ from loudar_jax.priors.builders import SAMPLER_PARTS
 from loudar_jax.priors.kinds import KINDS, DiffusionSpec, Spec
 from loudar_jax.priors.recipes import recipe_of
 from loudar_jax.priors.spec import Network, Part, Ranges, Schedule
-from loudar_jax.settings import Settings, T, check_choice, flatten, override, suggest
+from loudar_jax.settings import Settings, T, check_choice, flatten, override
 
 ADJUSTABLE = ("hybrid", "sampler", "operator", "solver", "guidance", "repair", "segment", "precision")
 NAMED_BY = {"operator": "operator.name"} | {role: f"sampler.{role}" for role in SAMPLER_PARTS}
 # The key that names a part, and the part's role, which is also the section of its own settings.
 SELECTORS = {NAMED_BY[role]: role for role in ("operator", "solver", "guidance")}
-
-_WORDS = {"`int`": "a whole number", "`float`": "a number", "`str`": "text", "`bool`": "true or false"}
-_WORDS |= {">=": "of at least", "<=": "of at most", " > ": " above "}
 
 
 def parse(spec: Mapping[str, Any]) -> Spec:
@@ -53,7 +47,7 @@ def _converted(settings: Settings, typed: type[T], section: str = "") -> T:
     try:
         return msgspec.convert(settings, typed, strict=False)
     except msgspec.ValidationError as error:
-        raise UsageError(_explained(str(error), settings, typed, section)) from None
+        raise UsageError(f"{section or 'settings'}: {error}. docs/priors.md lists the settings.") from None
 
 
 def to_settings(spec: Spec) -> Settings:
@@ -86,33 +80,16 @@ def _gather_own(section: Any, typed: type[msgspec.Struct]) -> Any:
     return {name: value for name, value in section.items() if name not in own} | {"own": own}
 
 
-def _explained(message: str, spec: Settings, typed: type, section: str) -> str:
-    cause, _, place = message.partition(" - at `$.")
-    if cause.startswith("Invalid enum value"):
-        choices = get_args(reduce(lambda each, name: get_type_hints(each)[name], place.rstrip("`").split("."), typed))
-        cause = f"Expected one of {', '.join(map(str, choices))}, got {cause.removeprefix('Invalid enum value ')}"
-    place = f"{section}.{place.rstrip('`')}".strip(".")
-    if field := re.search(r"(unknown|missing required) field `(.*)`", cause, re.DOTALL):
-        key = f"{place}.{field[2]}".lstrip(".")
-        if field[1] == "unknown":
-            others = [other for other in flatten(spec, section and f"{section}.") if other != key]
-            return f"{key}: no such setting. {suggest(key, others)}"
-        return f"lacks {key}. Add it, or copy the prior again."
-    for name, words in _WORDS.items():
-        cause = cause.replace(name, words)
-    return f"{place or 'spec'}: {cause[0].lower()}{cause[1:]}."
+def adjustable(spec: Spec) -> Settings:
+    return {name: section for name, section in to_settings(spec).items() if name in ADJUSTABLE and section}
 
 
-def adjustable(spec: Mapping[str, Any]) -> Settings:
-    return {name: spec[name] for name in ADJUSTABLE if spec.get(name)}
-
-
-def adjusted(spec: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
+def adjusted(spec: Spec, overrides: Mapping[str, Any]) -> Spec:
     """Apply overrides to a copy, and check it. A part that gets another name starts from its own default settings.
 
     A solver brings its own schedule too, where the overrides give none.
     """
-    settings, changes = copy.deepcopy(adjustable(to_settings(parse(spec)))), flatten(overrides)
+    settings, changes = adjustable(spec), flatten(overrides)
     before = flatten(settings)
     for selector, role in SELECTORS.items():
         if selector not in before:
@@ -126,9 +103,10 @@ def adjusted(spec: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
         without_default = {key: value for key, value in own.items() if registry.takes(factory, key)}
         if section := without_default | registry.defaults_of(factory) | kept:
             settings[role] = section
-    typed = parse({name: value for name, value in spec.items() if name not in ADJUSTABLE} | override(settings, changes))
-    typed.check()
-    if isinstance(typed, DiffusionSpec) and typed.sampler.solver != before["sampler.solver"]:
-        usual = {f"sampler.{name}": value for name, value in typed.keywords()["solver"].defaults.items()}
-        return adjusted(to_settings(typed), {key: usual[key] for key in usual.keys() & before.keys() - changes.keys()})
-    return to_settings(typed)
+    fixed = {name: section for name, section in to_settings(spec).items() if name not in ADJUSTABLE}
+    spec = parse(fixed | override(settings, changes))
+    spec.check()
+    if isinstance(spec, DiffusionSpec) and spec.sampler.solver != before["sampler.solver"]:
+        usual = {f"sampler.{name}": value for name, value in spec.keywords()["solver"].defaults.items()}
+        return adjusted(spec, {key: usual[key] for key in usual.keys() & before.keys() - changes.keys()})
+    return spec

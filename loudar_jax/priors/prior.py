@@ -1,40 +1,34 @@
 """A prior in memory: weights, with the codec and the settings that belong to them."""
 
-import json
 import warnings
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cache
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import flax.linen as nn
-import jax
-import jax.numpy as jnp
 import numpy as np
+from flax import struct
 from jax import Array
 from jax.tree_util import Partial
-from safetensors.numpy import load_file
 
 from loudar_jax.backend.precision import resolve_precision
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import UsageError
-from loudar_jax.hybrid.restorer import Hybrid, keeping
+from loudar_jax.hybrid.restorers.hybrid import keeping
+from loudar_jax.hybrid.restorers.paper import Restorer
 from loudar_jax.hybrid.waveform.plan import Plan
 from loudar_jax.hybrid.waveform.segments import Layout
-from loudar_jax.operators.operator import Operator, PhysicalOperator
 from loudar_jax.priors.builders import OPTIMIZER_SETTINGS, build_stages
-from loudar_jax.priors.finding import BUNDLED
 from loudar_jax.priors.fingerprint import fingerprint_of
-from loudar_jax.priors.kinds import HybridSpec, Spec
-from loudar_jax.priors.parsing import SELECTORS, adjustable, adjusted, parse, to_settings
+from loudar_jax.priors.kinds import DiffusionSpec, HybridSpec, Spec
+from loudar_jax.priors.parsing import SELECTORS, adjusted, to_settings
 from loudar_jax.priors.spec import Repair
-from loudar_jax.restorers import Keywords, Restorer
+from loudar_jax.sampling.keywords import Keywords
 from loudar_jax.sampling.loop import Fit
-from loudar_jax.sampling.scheme import KEYWORDS, make_scheme
-from loudar_jax.settings import Settings, flatten, suggest
+from loudar_jax.sampling.scheme import SCHEDULE, Scheme
+from loudar_jax.settings import Settings, flatten
 
 _OF_EM = ("sampler.", "operator.", "solver.", "guidance.")
-_OF_THE_SCHEDULE = ("steps", "sigma_max", "sigma_min", "rho", "sigmas", "churn", "churn_window")
 # Settings that an object, given for the keyword, leaves with nothing to do.
 _SUPERSEDED = {
     "optimizer": tuple(f"sampler.{name}" for name in OPTIMIZER_SETTINGS),
@@ -43,58 +37,22 @@ _SUPERSEDED = {
 }
 
 
-@cache
-def listener_weights() -> dict[str, np.ndarray]:
-    return load_file(BUNDLED / "listener.safetensors")
-
-
-@jax.tree_util.register_pytree_node_class
-@dataclass(frozen=True, eq=False, init=False)
+@struct.dataclass(eq=False)
 class Prior:
     """A loaded prior, made by `load_prior`. It is an immutable pytree, so it passes through `jit`."""
 
-    typed: Spec
-    weights: dict[str, Any] = field(repr=False)  # by network name
-    codec: Codec = field(repr=False)
-    card: str = field(repr=False)
-    own_parts: Keywords = field(repr=False)  # keywords of `sampler` that differ from the spec's
-    listener: Any = field(repr=False)  # its weights, if it chooses what this prior runs
-    _asked: frozenset[str] = field(repr=False)  # the settings that callers have changed
-
-    def __init__(
-        self,
-        spec: Mapping[str, Any],
-        weights: dict[str, Any],
-        codec: Codec,
-        card: str = "",
-        own_parts: Mapping[str, Any] | None = None,
-        asked: frozenset[str] = frozenset(),
-    ) -> None:
-        typed, parts = parse(spec), Keywords(own_parts or {})
-        listener = listener_weights() if typed.listens() else None
-        vars(self).update(typed=typed, card=card, _asked=asked)
-        vars(self).update(weights=weights, codec=codec, own_parts=parts, listener=listener)
-
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_node_class(cls)
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Hashable]:
-        settings = json.dumps(to_settings(self.typed)), self.card, self._asked
-        return (self.weights, self.codec, self.own_parts, self.listener), settings
-
-    @classmethod
-    def tree_unflatten(cls, settings: Any, leaves: tuple[Any, ...]) -> "Prior":
-        (spec, card, asked), (weights, codec, parts, listener) = settings, leaves
-        prior = cls(json.loads(spec), weights, codec, card, parts, asked)
-        vars(prior)["listener"] = listener
-        return prior
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Prior, (self.spec, self.weights, self.codec, self.card, dict(self.own_parts))
+    typed: Spec = struct.field(pytree_node=False)
+    weights: dict[str, Any] = struct.field(repr=False)  # by network name
+    codec: Codec = struct.field(repr=False)
+    card: str = struct.field(pytree_node=False, repr=False, default="")
+    # The listener's weights; keywords of `sampler` that differ from the spec's; the settings that callers have changed.
+    listener: Any = struct.field(repr=False, default=None)
+    own_parts: Keywords = struct.field(repr=False, default_factory=Keywords)
+    asked: frozenset[str] = struct.field(pytree_node=False, repr=False, default=frozenset())
 
     @property
     def spec(self) -> Settings:
-        """The content of `prior.json`."""
+        """The content of `prior.json`, read-only."""
         return _read_only(to_settings(self.typed))
 
     @property
@@ -116,59 +74,43 @@ class Prior:
 
     @property
     def sampler(self) -> Settings:
-        """The keywords of `restore_latent` that suit this prior."""
+        """The keywords of `Scheme` and `restore_latent` that suit this prior."""
         return ReadOnly(
             {name: each for name, each in (self.typed.keywords() | self.own_parts).items() if each is not None}
         )
 
     @property
-    def restorer(self) -> Restorer:
-        self._check_keywords(self.own_parts)
-        return self.typed.restorer(self.weights, Keywords(self.sampler))
+    def scheme(self) -> Scheme:
+        """`sampler`, bound."""
+        return Scheme(**self.sampler)
 
     @property
-    def audio_restorer(self) -> Restorer:
-        """The restorer for recordings. A hybrid may skip the sampler, unless the user has changed that."""
-        restorer, spec = self.restorer, self.typed
-        if (
-            isinstance(restorer, Hybrid)
-            and isinstance(spec, HybridSpec)
-            and not (spec.hybrid.sampler or self.own_parts)
-        ):
-            return replace(restorer, runs_em=False)
-        return restorer
+    def restorer(self) -> Restorer:
+        return self.typed.restorer(self.weights, self.scheme)
 
     @property
     def denoise(self) -> Partial:
         """`denoise(z, sigma)`. A pytree, so that its weights pass through `jit` as arguments."""
-        if (denoise := self.typed.restorer(self.weights, Keywords()).denoise) is None:
-            raise UsageError(f"This {self.kind} prior has no unconditional denoiser. Use a diffusion prior.")
-        return denoise
+        return self.typed.denoiser(self.weights)
 
     @property
     def estimate(self) -> Partial:
-        """`estimate(key, z_y, operator_params=None, valid=None) → Fit`, for any kind of prior. A pytree too."""
+        """`estimate(key, z_y, operator_params=None, valid=None) → Fit`, as restoring runs it. A pytree too."""
         return Partial(_estimate, self.restorer)
-
-    @property
-    def operator(self) -> Operator | None:
-        return self.restorer.operator
 
     @property
     def repairs(self) -> Repair:
         return self.typed.repairs() or Repair()
 
     def plan(self, kept: frozenset[str] = frozenset(), asked: frozenset[str] = frozenset()) -> Plan:
-        """What a restore runs, to remove all but the `kept` kinds of effect."""
-        codec, segment, restorer = self.codec, self.typed.segment, self.audio_restorer
+        codec, segment, restorer = self.codec, self.typed.segment, self.restorer
         if kept and not codec.keeps_phase:
             raise UsageError("only, keep: this prior's codec makes the audio anew, and can keep no effect. Use voice.")
         unguided, guided = build_stages(self.repairs, kept)
-        operator = restorer.operator if self.sampler.get("operator_params") is None else None
         return Plan(
             rate=self.sample_rate,
             level=10 ** (self.level_db / 20),
-            listener=self.listener,
+            listener=self.listener if self.typed.listens() else None,
             unguided=tuple(unguided),
             guide=restorer,
             guided=tuple(guided),
@@ -178,7 +120,6 @@ class Prior:
             layout=Layout(
                 codec.samples_for(segment.frames), segment.context * codec.hop, segment.fade * codec.hop, codec.slack
             ),
-            first_fit=_first_fit(operator) if isinstance(operator, PhysicalOperator) else None,
             kept=kept,
             asked=asked,
         )
@@ -188,38 +129,36 @@ class Prior:
         """A digest that changes whenever the weights, the codec, a setting or the code of a user's part does."""
         return fingerprint_of(self.typed, self.restorer, self.codec, self.listener, bool(self.own_parts))
 
-    @property
-    def adjustable(self) -> Settings:
-        return adjustable(self.spec)
-
     def with_settings(self, overrides: Mapping[str, Any]) -> "Prior":
         """A copy with other settings, as in `{"sampler.steps": 10}` or `{"operator.name": "low_rank"}`."""
         keys = flatten(overrides).keys()
         samples = isinstance(self.typed, HybridSpec) and any(key.startswith(_OF_EM) for key in keys)
-        spec = adjusted(self.spec, ({"hybrid.sampler": True} if samples else {}) | flatten(overrides))
+        spec = adjusted(self.typed, ({"hybrid.sampler": True} if samples else {}) | flatten(overrides))
         named = {SELECTORS.get(key, key.removeprefix("sampler.")) for key in keys}
-        parts = {name: value for name, value in self.own_parts.items() if name not in named}
-        asked = frozenset(key for key in (*self._asked, *keys) if key not in SELECTORS)
+        parts = Keywords({name: value for name, value in self.own_parts.items() if name not in named})
+        asked = frozenset(key for key in (*self.asked, *keys) if key not in SELECTORS)
         for name, key in ((name, key) for name in parts for key in sorted(asked)):
             if key.startswith(_SUPERSEDED.get(name, ())):
                 raise UsageError(f"{key}: would do nothing, as this prior was given its {name} as an object.")
-        changed = Prior(spec, self.weights, self.codec, self.card, parts, asked)
-        changed._check_solver_takes({*named, *parts, *(key.removeprefix("sampler.") for key in asked)})
-        unused = _OF_EM if changed.typed.repairs() else (*_OF_EM, "repair.")
-        if idle := [key for key in keys if key.startswith(unused) and self.typed.repair and not changed.operator]:
-            warnings.warn(f"{idle[0]} does nothing while hybrid.mode is {spec['hybrid']['mode']}.", stacklevel=2)
+        changed = replace(self, typed=spec, own_parts=parts, asked=asked)
+        chosen = {*named, *parts, *(key.removeprefix("sampler.") for key in asked)}
+        changed.scheme.replace(**{name: x for name, x in changed.sampler.items() if name in chosen})  # refuses the idle
+        if isinstance(spec, HybridSpec) and not spec.hybrid.runs_sampler:
+            unused = _OF_EM if spec.hybrid.runs_stages else (*_OF_EM, "repair.")
+            if idle := [key for key in keys if key.startswith(unused)]:
+                warnings.warn(f"{idle[0]} does nothing while hybrid.mode is {spec.hybrid.mode}.", stacklevel=2)
         return changed
 
     def faster(self) -> "Prior":
         """A copy that trades a little quality for several times the speed, as `--fast` does."""
-        fast = self.with_settings(self.typed.fast_settings() | self.typed.fast_repairs())
-        return Prior(fast.spec, self.weights, self.codec, self.card, fast.own_parts, self._asked)
+        return replace(self.with_settings(self.typed.fast_settings() | self.typed.fast_repairs()), asked=self.asked)
 
     def with_sampler(self, **keywords: Any) -> "Prior":
-        """A copy that restores with other keywords of `restore_latent`, such as your own `operator` or `guidance`."""
-        self._check_keywords(keywords)
+        """A copy that restores with other keywords of `Scheme`, such as your own `operator` or `guidance`."""
         stored, settings, parts = flatten(self.spec), {}, {}
         for name, value in keywords.items():
+            if not isinstance(self.typed, DiffusionSpec) and not (self.typed.conditioned and name in SCHEDULE):
+                raise UsageError(f"{name}: would do nothing, as this prior restores by a supervised network alone.")
             key = "operator.name" if name == "operator" else f"sampler.{name}"
             value = value.item() if isinstance(value, np.generic) else value
             if key in stored and isinstance(value, int | float | str):
@@ -228,22 +167,9 @@ class Prior:
                 parts[name] = value
         usual = self.typed.keywords()
         parts = {name: value for name, value in (self.own_parts | parts).items() if not _same(value, usual.get(name))}
-        return Prior(self.spec, self.weights, self.codec, self.card, parts, self._asked).with_settings(settings)
-
-    def _check_keywords(self, keywords: Collection[str]) -> None:
-        if not keywords:
-            return
-        fits = self.typed.restorer(self.weights, Keywords()).operator is not None
-        for name in keywords:
-            if name not in KEYWORDS:
-                raise UsageError(f"{name}: restore_latent has no such keyword. {suggest(name, list(KEYWORDS))}")
-            if not fits and not (self.typed.conditioned and name in _OF_THE_SCHEDULE):
-                raise UsageError(f"{name}: would do nothing, as this prior restores by a supervised network alone.")
-
-    def _check_solver_takes(self, keywords: Collection[str]) -> None:
-        for name in make_scheme(**self.sampler).solver.ignores:
-            if name in keywords:
-                raise UsageError(f"{name}: would do nothing, as this solver takes none. Leave it out.")
+        if parts and isinstance(self.typed, HybridSpec):
+            settings["hybrid.sampler"] = True
+        return replace(self, own_parts=Keywords(parts)).with_settings(settings)
 
 
 def _same(value: Any, other: Any) -> bool:
@@ -252,11 +178,6 @@ def _same(value: Any, other: Any) -> bool:
 
 def _estimate(restorer: Restorer, key: Array, z_y: Array, operator_params: Any = None, valid: Any = None) -> Fit:
     return restorer.estimate(key, z_y, operator_params, valid)
-
-
-@jax.jit(static_argnums=0)
-def _first_fit(operator: Operator) -> Any:
-    return operator.init(jax.random.key(0), jnp.zeros((1, 1)))
 
 
 class ReadOnly(dict[str, Any]):

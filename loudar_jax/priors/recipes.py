@@ -8,7 +8,8 @@ from loudar_jax.codecs import mel
 from loudar_jax.errors import UsageError
 from loudar_jax.operators.low_rank import low_rank
 from loudar_jax.priors.registry import defaults_of
-from loudar_jax.sampling.scheme import LEARNING_RATE, WEIGHT_DECAY, Scheme
+from loudar_jax.sampling.optimizer import LEARNING_RATE, WEIGHT_DECAY
+from loudar_jax.sampling.scheme import Scheme
 from loudar_jax.settings import Settings
 
 FORMAT_VERSION = 3  # adds the inverses, the learned codec, and networks that can be told what to keep
@@ -130,7 +131,7 @@ def new_spec(*, kind: str, codec: str, network: Mapping[str, Any], recipe: str |
         },
         **recipe_of(kind, codec, recipe),
     }
-    return with_refiner(spec, {"architecture": "unet", **network}) if kind == "hybrid" else spec
+    return spec
 
 
 def with_refiner(spec: Settings, network: Mapping[str, Any]) -> Settings:

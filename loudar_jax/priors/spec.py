@@ -106,8 +106,23 @@ class Sampler(Schedule, frozen=True, kw_only=True):
     readout: str
     readout_steps: Steps
     solver: str = "loudar"
+    fit_below: Positive | None = None
 
 
 class Mode(Section, frozen=True, kw_only=True):
+    """Which parts of a hybrid run."""
+
     mode: Literal["both", "blind", "supervised", "fast"] = "both"
-    sampler: bool = True  # whether restoring audio in the mode `both` runs it, before the network
+    sampler: bool = True  # whether the mode `both` runs it, before the network
+
+    @property
+    def runs_sampler(self) -> bool:
+        return self.mode == "blind" or (self.mode == "both" and self.sampler)
+
+    @property
+    def runs_network(self) -> bool:
+        return self.mode != "blind"
+
+    @property
+    def runs_stages(self) -> bool:
+        return self.mode != "supervised"

@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 
 from loudar_jax.audio.formats import MAX_CHANNELS, check_finite, check_limits
 from loudar_jax.audio.samples import gain_drop
-from loudar_jax.effect_kinds import Kinds
+from loudar_jax.effects.kinds import Kinds
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.restoration.findings import Found
 from loudar_jax.restoration.options import Options, PriorSource, make_options
-from loudar_jax.restoration.pipeline import restore_recordings
-from loudar_jax.restoration.take.recording import Recording, survey
+from loudar_jax.restoration.recording import Recording, survey
+from loudar_jax.restoration.streaming import restore_recordings
 
 
 def restore(
@@ -40,8 +40,8 @@ def restore(
             "auto" chooses between the bundled priors, and a list of loaded ones among those.
         seed: With the audio and the prior, it decides the result.
         strength: Blends the latents, from untouched at 0 to fully restored at 1.
-        batch_size: Segments at once, over all local devices. By default it suits the hardware.
-        progress: Called with (done, total) after each segment.
+        batch_size: Stretches of audio at once, over all local devices. By default it suits the hardware.
+        progress: Called with (done, total) as the work goes on.
         only: The kinds of effect to remove, such as ("reverb", "echo"). They are tried even if they are not heard,
             and the rest are kept.
         keep: Or else the kinds to keep, such as ("tone", "dynamics").

@@ -10,9 +10,9 @@ from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.effects.chains import apply_steps
 from loudar_jax.errors import LoudarError
-from loudar_jax.files import atomic_file
 from loudar_jax.restoration.arrays import restore
 from loudar_jax.restoration.report.pictures import spectrograms, to_png
+from loudar_jax.storage.atomic import atomic_file
 
 RATE = 48_000
 PICTURE_SECONDS = 12

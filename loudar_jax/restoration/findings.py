@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loudar_jax.effect_kinds import EFFECT_KINDS
+from loudar_jax.effects.kinds import EFFECT_KINDS
 from loudar_jax.hybrid.waveform.segments import Segment
 
 Found = list[dict[str, Any]]  # each has a kind, a name, level_db and its own figures

@@ -11,17 +11,17 @@ import numpy as np
 
 from loudar_jax.audio.samples import resample
 from loudar_jax.codecs.mel import RATE
-from loudar_jax.effect_kinds import Kinds, kinds_to_ask, kinds_to_keep
+from loudar_jax.effects.kinds import Kinds, kinds_to_ask, kinds_to_keep
 from loudar_jax.errors import UsageError
 from loudar_jax.hybrid.listener import EFFECTS, SOUNDS
-from loudar_jax.hybrid.restorer import has_work, is_selective
+from loudar_jax.hybrid.restorers.hybrid import has_work, is_selective
 from loudar_jax.hybrid.waveform.calls import Steps
 from loudar_jax.hybrid.waveform.listening import listening
 from loudar_jax.hybrid.waveform.plan import Plan
 from loudar_jax.priors.finding import AUTO_CHOICES, means_auto
-from loudar_jax.priors.loading import load_prior
-from loudar_jax.priors.prior import Prior, listener_weights
-from loudar_jax.restoration.take.recording import Recording
+from loudar_jax.priors.loading import listener_weights, load_prior
+from loudar_jax.priors.prior import Prior
+from loudar_jax.restoration.recording import Recording
 
 PriorSource = Prior | str | os.PathLike[str] | Sequence[Prior]
 

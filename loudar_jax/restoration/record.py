@@ -13,7 +13,7 @@ from loudar_jax.hybrid.waveform.undoing import Verdict
 from loudar_jax.hybrid.waveform.window import Restored
 from loudar_jax.restoration.findings import Finding, Found, level_db, merged
 from loudar_jax.restoration.measuring import Sums, added, findings_of, measure
-from loudar_jax.restoration.take.recording import Recording
+from loudar_jax.restoration.recording import Recording
 
 AUDIBLE_DB = -40.0  # a change of the prior's that is over this is always named
 _OF_THE_PRIOR = ("reverb", "distortion", "noise", "dynamics", "tone")
@@ -30,19 +30,20 @@ class Record:
     margins: np.ndarray = field(default_factory=lambda: np.full(len(EFFECTS), -np.inf))  # the listener's
 
     def add(self, restored: Restored, window: Segment, rate: int, plan: Plan, measures: bool) -> Steps[None]:
-        for stage, verdict in restored.verdicts:
+        passage = restored.passage
+        for stage, verdict in passage.verdicts:
             self._add_verdict(stage, verdict, window)
         if restored.offset.any() and restored.audio.any():
             level = level_db(restored.offset, restored.audio)
             self.findings.append(Finding("offset", "hum", window, level, {"hertz": 0.0}))
-        for fit in restored.fits:
+        for fit in passage.fits:
             places = (window.start + round(x * rate / plan.rate) for x in fit.segment[1:4])
             self.fits.append(fit._replace(segment=Segment(fit.segment.number, *places, 0)))  # type: ignore[call-arg]
         if measures:
-            self.margins = np.maximum(self.margins, restored.hearing.margins.max(axis=0))
-            self.powers += [np.vdot(x, x) for x in (restored.refined - restored.undone, restored.refined)]
+            self.margins = np.maximum(self.margins, passage.repair.hearing.margins.max(axis=0))
+            self.powers += [np.vdot(x, x) for x in (passage.refined - passage.undone, passage.refined)]
             skipped = (window.keep_from - window.start) * plan.rate // rate
-            self.sums = added(self.sums, (yield from measure(restored.repaired, restored.refined, plan.rate, skipped)))
+            self.sums = added(self.sums, (yield from measure(restored.repaired, passage.refined, plan.rate, skipped)))
 
     def _add_verdict(self, stage: Stage, verdict: Verdict, window: Segment) -> None:
         name, figures = stage.name, dict(verdict.figures)

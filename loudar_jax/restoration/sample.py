@@ -16,8 +16,8 @@ from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.parsing import check_schedule
 from loudar_jax.priors.prior import Prior
-from loudar_jax.sampling.loop import sample_latent
 from loudar_jax.sampling.rules import Denoiser
+from loudar_jax.sampling.scheme import sample_latent
 from loudar_jax.settings import override
 from loudar_jax.storage.locations import check_output
 
@@ -44,8 +44,6 @@ def sample_to_file(
 
 def sample_audio(prior: Prior, seconds: float, seed: int, overrides: Mapping[str, Any]) -> np.ndarray:
     """Draw mono audio, at the prior's rate and level."""
-    if prior.restorer.denoise is None:
-        raise UsageError(f"A {prior.kind} prior needs a recording, so it cannot be sampled. Use a diffusion prior.")
     settings = override({**DEFAULTS, "precision": prior.typed.precision}, overrides)
     check_schedule(settings["sampler"])
     prior = prior.with_settings({"precision": settings["precision"]})

@@ -1,7 +1,7 @@
 """One step of EM: the solver's E-step around the M-step, and then the read-out."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,17 @@ from jax import Array
 from loudar_jax.backend.operations import repeat
 from loudar_jax.errors import UsageError
 from loudar_jax.sampling.rules import Denoiser, Estimate
-from loudar_jax.sampling.scheme import CLIPS, Scheme, make_scheme, refuse_idle
 from loudar_jax.sampling.state import Info, Level, State
 
+if TYPE_CHECKING:
+    from loudar_jax.sampling.scheme import Scheme
+
+CLIPS = "clips"  # a vmapped axis, whose clips share the operator if they are `pooled`
 _RULES = 2**31 - 1  # far from the numbers that a solver splits the same key by
 
 
-def init(key: Array, z_y: Array, **settings: Any) -> State:
-    """The state before the first step. `settings` are the keywords of `restore_latent`."""
-    refuse_idle(**settings)
-    scheme, z_y = make_scheme(**settings), jnp.asarray(z_y)
+def init(scheme: "Scheme", key: Array, z_y: Array, pooled: bool = False) -> State:
+    z_y = jnp.asarray(z_y)
     if z_y.ndim != 2:
         raise UsageError(f"z_y: expected one clip, (frames, channels), got {z_y.shape}. Use jax.vmap for a batch.")
     key, noise_key, operator_key = jax.random.split(key, 3)
@@ -31,14 +32,14 @@ def init(key: Array, z_y: Array, **settings: Any) -> State:
     z = clean + scheme.levels[0] * jax.random.normal(noise_key, z_y.shape)
     params = scheme.operator.init(operator_key, z_y) if scheme.operator_params is None else scheme.operator_params
     residual = _like(z_y, scheme.residual, "residual")
-    moments = scheme.optimizer.init({"operator": params, "residual": _of_all_clips(scheme, residual)})
+    moments = scheme.m_step_optimizer.init({"operator": params, "residual": _of_all_clips(pooled, residual)})
     return scheme.solver.init(
         State(key, jnp.zeros((), jnp.int32), z, jnp.zeros_like(z), params, residual, moments), clean
     )
 
 
-def _of_all_clips(scheme: Scheme, x: Array) -> Array:
-    return jax.lax.all_gather(x, CLIPS) if scheme.pooled else x
+def _of_all_clips(pooled: bool, x: Array) -> Array:
+    return jax.lax.all_gather(x, CLIPS) if pooled else x
 
 
 def _like(z_y: Array, value: Any, name: str) -> Array:
@@ -48,17 +49,9 @@ def _like(z_y: Array, value: Any, name: str) -> Array:
         raise UsageError(f"{name}: expected the latent's shape, {z_y.shape}, got {jnp.shape(value)}.") from None
 
 
-def step(state: State, z_y: Array, denoise: Denoiser, **settings: Any) -> tuple[State, Info]:
-    """One step of the solver. Give it the settings that `init` had. Past the last level, the state stays as it is."""
-    scheme = make_scheme(**settings)
-    after, info = advance(scheme, state._replace(taken=jnp.minimum(state.taken, scheme.length - 1)), z_y, denoise)
-    goes_on = state.taken < scheme.length
-    return jax.tree.map(lambda new, old: jnp.where(goes_on, new, old), after, state), info
-
-
-def advance(scheme: Scheme, state: State, z_y: Array, denoise: Denoiser) -> tuple[State, Info]:
+def advance(scheme: "Scheme", state: State, z_y: Array, denoise: Denoiser, pooled: bool = False) -> tuple[State, Info]:
     level = level_at(scheme, state.key, state.taken, denoise)
-    state, estimate = scheme.solver.step(state, level, partial(_m_step, level, z_y))
+    state, estimate = scheme.solver.step(state, level, partial(_m_step, level, z_y, pooled))
 
     # A running mean over the last steps; before them, each read-out replaces the one before.
     averaged = jnp.maximum(state.taken + 1 - max(scheme.length - scheme.readout_steps, 0), 1)
@@ -69,14 +62,15 @@ def advance(scheme: Scheme, state: State, z_y: Array, denoise: Denoiser) -> tupl
     return state._replace(taken=state.taken + 1, z0=readout), info
 
 
-def level_at(scheme: Scheme, key: Array, count: Array, denoise: Denoiser) -> Level:
+def level_at(scheme: "Scheme", key: Array, count: Array, denoise: Denoiser) -> Level:
     return Level(scheme.levels[count], scheme.levels[count + 1], jax.random.fold_in(key, count), denoise, scheme)
 
 
-def _m_step(level: Level, z_y: Array, state: State, z0: Array, z: Array, sigma: Array) -> tuple[State, Estimate]:
+def _m_step(
+    level: Level, z_y: Array, pooled: bool, state: State, z0: Array, z: Array, sigma: Array
+) -> tuple[State, Estimate]:
     """Fit φ and r to the recording, with ẑ0 fixed: eq. (12). The optimiser's moments carry over from step to step."""
-    scheme = level.scheme
-    optimizer = optax.with_extra_args_support(scheme.optimizer)
+    scheme, optimizer = level.scheme, level.scheme.m_step_optimizer
     valid = jnp.ones(len(z_y)) if scheme.valid is None else jnp.asarray(scheme.valid, jnp.float32)
     if valid.shape != z_y.shape[:1]:
         raise UsageError(f"valid: expected a mask over the {len(z_y)} frames, got the shape {valid.shape}.")
@@ -88,8 +82,8 @@ def _m_step(level: Level, z_y: Array, state: State, z0: Array, z: Array, sigma: 
     def loss(params: Any, residual: Array, z_y: Array, valid: Array, z0: Array) -> Array:
         return scheme.loss(predict(params, residual, z_y, valid, z0), z_y)
 
-    known = [_of_all_clips(scheme, x) for x in (z_y, valid, z0)]
-    losses = jax.vmap(loss, (None, 0, 0, 0, 0)) if scheme.pooled else loss
+    known = [_of_all_clips(pooled, x) for x in (z_y, valid, z0)]
+    losses = jax.vmap(loss, (None, 0, 0, 0, 0)) if pooled else loss
 
     def objective(unknowns: dict[str, Any]) -> Array:
         params = unknowns["operator"]
@@ -103,7 +97,7 @@ def _m_step(level: Level, z_y: Array, state: State, z0: Array, z: Array, sigma: 
         return optax.apply_updates(unknowns, updates), moments
 
     before = (
-        {"operator": state.operator_params, "residual": _of_all_clips(scheme, state.residual)},
+        {"operator": state.operator_params, "residual": _of_all_clips(pooled, state.residual)},
         state.optimizer_state,
     )
     after = repeat(update, before, scheme.inner_steps)
@@ -111,7 +105,7 @@ def _m_step(level: Level, z_y: Array, state: State, z0: Array, z: Array, sigma: 
         after = optax.tree.where(level.sigma <= scheme.fit_below, after, before)
     (unknowns, moments), key = after, jax.random.fold_in(level.key, _RULES)
     params, residual = unknowns["operator"], unknowns["residual"]
-    residual = residual[jax.lax.axis_index(CLIPS)] if scheme.pooled else residual
+    residual = residual[jax.lax.axis_index(CLIPS)] if pooled else residual
     estimate = Estimate(
         z_y, z0, sigma, params, partial(predict, params, residual, z_y, valid), z, key, valid, level.denoise
     )

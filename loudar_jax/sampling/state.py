@@ -13,6 +13,8 @@ UNGUIDED = ("zeta", "guidance", "churn", "churn_window")  # the keywords that on
 
 
 class State(NamedTuple):
+    """What the sampler carries from step to step."""
+
     key: Array
     taken: Array  # steps so far
     z: Array  # the solver's iterate; for most, the noisy latent
@@ -24,6 +26,8 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
+    """The diagnostics of one step."""
+
     sigma: Array  # the noise level, after churn
     loss: Array  # the M-step's loss after its updates, per latent entry
     mismatch: Array  # the RMS of z_y − g(ẑ0) − r
@@ -36,7 +40,7 @@ class Level(NamedTuple):
     next_sigma: Array  # 0 at the last step
     key: Array  # new at each step
     denoise: Denoiser
-    scheme: Any  # the keywords of `restore_latent`, as attributes
+    scheme: Any  # the `Scheme`
 
 
 # (state, ẑ0, the noisy latent and the level that it came from) ↦ the state with φ and r fitted to ẑ0, and the estimate
@@ -52,7 +56,7 @@ class Solver(NamedTuple):
 
     init: Callable[[State, Array], State]
     step: Callable[[State, Level, MStep], tuple[State, Estimate]]
-    defaults: Mapping[str, Any] = {}  # for keywords of `restore_latent` that the caller leaves out
+    defaults: Mapping[str, Any] = {}  # for keywords of `Scheme` that the caller leaves out
     ignores: tuple[str, ...] = ()  # keywords that mean nothing to it
 
     def __hash__(self) -> int:

@@ -1,1 +1,1 @@
-"""Places that may be on a disk or in a bucket."""
+"""Places on a disk or in a bucket, and writing to them safely."""

@@ -14,10 +14,10 @@ from pathlib import Path, PurePosixPath
 from typing import TypeAlias
 from urllib.request import url2pathname
 
-from loudar_jax import files
-from loudar_jax.digests import digest_of
 from loudar_jax.errors import LoudarError, UsageError, explaining
-from loudar_jax.files import CHECK_THE_DISK
+from loudar_jax.storage import atomic
+from loudar_jax.storage.atomic import CHECK_THE_DISK
+from loudar_jax.storage.digests import digest_of
 from loudar_jax.storage.urls import CLIENTS, NoSuchObjectError, Url
 
 Location: TypeAlias = Path | Url
@@ -83,11 +83,11 @@ def write_text(location: Location, text: str) -> None:
     if isinstance(location, Url):
         location.write_bytes(text.encode())
     else:
-        files.write_text(location, text)
+        atomic.write_text(location, text)
 
 
 def scratch_folder() -> contextlib.AbstractContextManager[Path]:
-    return files.temporary_path(Path(tempfile.mkdtemp(prefix="loudar-")))
+    return atomic.temporary_path(Path(tempfile.mkdtemp(prefix="loudar-")))
 
 
 def local_files(folder: Path) -> dict[str, Path]:

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from loudar_jax.errors import LoudarError, first_line
-from loudar_jax.files import atomic_file
+from loudar_jax.storage.atomic import atomic_file
 
 
 class Client(NamedTuple):

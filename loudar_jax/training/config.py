@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 from ml_collections import ConfigDict
 
 from loudar_jax.errors import UsageError, one_line
-from loudar_jax.plugins import execute
 from loudar_jax.priors import registry
 from loudar_jax.priors.kinds import KINDS
+from loudar_jax.priors.plugins import execute
 from loudar_jax.settings import Settings, check_choice, flatten, override
 from loudar_jax.training.presets import PRESETS, RESTORING, personal
 

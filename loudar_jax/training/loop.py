@@ -12,7 +12,7 @@ import numpy as np
 
 from loudar_jax.errors import LoudarError
 from loudar_jax.priors.kinds import KINDS
-from loudar_jax.profiling import Trace
+from loudar_jax.storage.profiling import Trace
 from loudar_jax.storage.urls import BucketError
 from loudar_jax.training.cluster.agreement import Stopped, deferring_signals, make_poll, together
 from loudar_jax.training.cluster.sharding import local_rows, make_assembler

@@ -13,7 +13,7 @@ from loudar_jax.models.estimators import initial_params
 from loudar_jax.priors import registry
 from loudar_jax.priors.builders import build_network
 from loudar_jax.priors.codecs import weights_digest
-from loudar_jax.priors.kinds import KINDS
+from loudar_jax.priors.kinds import KINDS, Spec
 from loudar_jax.priors.parsing import adjusted, parse
 from loudar_jax.priors.prior import Prior
 from loudar_jax.priors.recipes import new_spec, with_refiner
@@ -27,12 +27,12 @@ def trained_by(config: ConfigDict) -> str:
     return KINDS[config.kind].trains
 
 
-def learns_from_waveforms(config: ConfigDict, spec: Settings) -> bool:
-    return parse(spec).learns_from_waveforms(trained_by(config))
+def learns_from_waveforms(config: ConfigDict, spec: Spec) -> bool:
+    return spec.learns_from_waveforms(trained_by(config))
 
 
-def spec_of(config: ConfigDict, base: Prior | None = None, codec: Codec | None = None) -> Settings:
-    """The content of the new prior.json. A fine-tuned prior keeps its base's sampler and operator."""
+def spec_of(config: ConfigDict, base: Prior | None = None, codec: Codec | None = None) -> Spec:
+    """The new prior's spec. A fine-tuned prior keeps its base's sampler and operator."""
     network, kind = config.network.to_dict(), KINDS[config.kind]
     if base is None:
         if kind.trains != "network":
@@ -49,7 +49,7 @@ def spec_of(config: ConfigDict, base: Prior | None = None, codec: Codec | None =
         spec = copy.deepcopy(base.spec)
         spec["networks"]["network"]["frames"] = config.network.frames
     spec["suits"] = config.card.suits  # not the base's, which may be tuned to any instrument
-    return adjusted(spec, {section: config[section].to_dict() for section in RESTORING if config[section]})
+    return adjusted(parse(spec), {section: config[section].to_dict() for section in RESTORING if config[section]})
 
 
 def inherit(base: Prior, kind: str, overrides: Mapping[str, Any]) -> Settings:
@@ -67,13 +67,12 @@ def inherit(base: Prior, kind: str, overrides: Mapping[str, Any]) -> Settings:
     return {**({"network.frames": network["frames"]} if network else {}), **flatten(overrides), **fixed}
 
 
-def make_model(spec: Settings, compute: ConfigDict, name: str = "network", audio_share: float = 1.0) -> Model:
+def make_model(spec: Spec, compute: ConfigDict, name: str = "network", audio_share: float = 1.0) -> Model:
     """The named network's initialiser and loss. A network that writes audio does so for `audio_share` of examples."""
-    typed = parse(spec)
-    sizes = typed.networks[name]
+    sizes = spec.networks[name]
     network = build_network(sizes, compute.precision, compute.remat)
 
     def init(key: jax.Array) -> Params:
-        return initial_params(network, key, sizes.channels, typed.conditioned, sizes.frames)
+        return initial_params(network, key, sizes.channels, spec.conditioned, sizes.frames)
 
-    return Model(init, typed.example_loss(name, network, audio_share), getattr(network, "edge_layers", ()))
+    return Model(init, spec.example_loss(name, network, audio_share), getattr(network, "edge_layers", ()))

@@ -10,8 +10,8 @@ import jax
 from ml_collections import ConfigDict
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.profiling import Trace
 from loudar_jax.storage.locations import Place, locate, write_text
+from loudar_jax.storage.profiling import Trace
 from loudar_jax.training.cluster.agreement import together
 from loudar_jax.training.cluster.sharding import local_rows, make_assembler, make_mesh
 from loudar_jax.training.config import ConfigSource, load_config, steps_of

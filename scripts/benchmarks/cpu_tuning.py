@@ -27,7 +27,7 @@ WITHOUT: dict[str, list[tuple[Any, str, Any]]] = {
     "pin": [(module, "pin", lambda x: x) for module in (dit, unet, cells)],
     "our attention": [(operations, "attend_on_cpu", operations.attend_by_library)],
 }
-_plain = partial(products.plain_product, bfloat16=False)
+_plain = partial(products._plain_product, bfloat16=False)
 
 
 def works() -> dict[str, tuple[Callable[..., Any], Any, np.ndarray]]:

@@ -26,7 +26,7 @@ import loudar_jax as lj
 from loudar_jax.audio.reading import read_audio
 from loudar_jax.audio.samples import fit_length, loudest_rms, mix_down, resample
 from loudar_jax.effects.chains import draw_step
-from loudar_jax.plugins import load_plugins
+from loudar_jax.priors.plugins import load_plugins
 
 LEVEL = 10 ** (-18 / 20)  # of the loudest 400 ms, at which priors encode
 OPERATOR, KEY = lj.low_rank(), jax.random.key(0)

@@ -23,15 +23,14 @@ from pystoi import stoi
 import loudar_jax as lj
 from loudar_jax.audio.samples import resample
 from loudar_jax.codecs import mel
-from loudar_jax.effect_kinds import EFFECT_KINDS
 from loudar_jax.effects import ambience
 from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import Audio, biquad, run_sections
+from loudar_jax.effects.kinds import EFFECT_KINDS
 from loudar_jax.evaluation.metrics import mel_levels, si_sdr
 from loudar_jax.hybrid.pairs import scenes
 from loudar_jax.hybrid.pairs.dry_music import hard_guitar, hard_voice
 from loudar_jax.hybrid.pairs.path import Path
-from loudar_jax.priors.parsing import parse
 from loudar_jax.training.data.corpus import list_audio, read_corpus
 from loudar_jax.training.data.excerpts import Planner, render
 from loudar_jax.training.data.material import load_material
@@ -169,7 +168,7 @@ def main() -> None:
         heard = [~np.isin(EFFECT_KINDS, list(clip.held or {"reverb", "noise", "distortion"})) for clip in clips]
         for kept in (np.zeros_like(heard, np.float32), np.float32(heard)):
             for prior in priors:
-                run = partial(restored, parse(prior.spec).network("refiner"), prior.weights["refiner"])
+                run = partial(restored, prior.typed.network("refiner"), prior.weights["refiner"])
                 cells.append(cell(clips, [np.asarray(run(clip.wet, k)) for clip, k in zip(clips, kept, strict=True)]))
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
 

@@ -24,7 +24,8 @@ from loudar_jax.models.estimators import FlowDenoiser, parameter_shapes
 from loudar_jax.priors.convert.m2l_release import SIZE_NAMES, released_names
 from loudar_jax.priors.convert.stable_audio import released_name
 from loudar_jax.restoration.demo import RATE, in_a_hall
-from loudar_jax.sampling.loop import Fit, restore_latent
+from loudar_jax.sampling.loop import Fit
+from loudar_jax.sampling.scheme import restore_latent
 from loudar_jax.sampling.state import Solver, unchanged
 from loudar_jax.training.cluster.sharding import make_mesh
 from loudar_jax.training.config import load_config

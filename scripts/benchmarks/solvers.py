@@ -28,8 +28,8 @@ import synthetic_latents as synthetic
 from jax.tree_util import Partial
 
 import loudar_jax as lj
-from loudar_jax.plugins import load_plugins
 from loudar_jax.priors.parsing import adjusted, parse
+from loudar_jax.priors.plugins import load_plugins
 from loudar_jax.priors.recipes import FAST, new_spec
 from loudar_jax.settings import parse_overrides
 
@@ -112,7 +112,7 @@ def try_settings(task: Task, keywords: dict[str, Any], label: str) -> None:
 
 def papers_keywords(overrides: dict[str, Any]) -> dict[str, Any]:
     spec = new_spec(kind="diffusion", codec="m2l", network={"width": 96, "depth": 2, "heads": 3, "frames": 64})
-    return parse(adjusted(spec, overrides)).keywords()
+    return adjusted(parse(spec), overrides).keywords()
 
 
 def synthetic_task(denoise: Partial, count: int) -> Task:

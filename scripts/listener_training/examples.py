@@ -14,11 +14,11 @@ from loudar_jax.audio.samples import fit_length, resample
 from loudar_jax.effects.draws import log_uniform, weighted
 from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import Audio, amplitude, biquad, peak, run_sections
-from loudar_jax.files import atomic_file
 from loudar_jax.hybrid.cues import BLOCK, RATE, measure
 from loudar_jax.hybrid.listener import EFFECTS, SOUNDS
 from loudar_jax.hybrid.pairs.naturals import as_recorded
 from loudar_jax.hybrid.pairs.path import background, coloured
+from loudar_jax.storage.atomic import atomic_file
 
 SHARD, HELD_OUT_EVERY = 100, 7
 RATES = {48_000: 50, 44_100: 27, 32_000: 2, 24_000: 3, 22_050: 3, 16_000: 13, 11_025: 0.7, 8_000: 1.3}

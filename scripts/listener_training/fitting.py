@@ -11,9 +11,9 @@ from safetensors.numpy import save
 
 from listener_training.examples import Labels
 from listener_training.sources import KINDS
-from loudar_jax.files import atomic_file
 from loudar_jax.hybrid.cues import BANDS, Cues
 from loudar_jax.hybrid.listener import EFFECTS, SOUNDS, decide, summarise
+from loudar_jax.storage.atomic import atomic_file
 
 Weights = dict[str, Array]
 

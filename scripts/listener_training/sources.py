@@ -14,10 +14,10 @@ from loudar_jax.effects import ambience
 from loudar_jax.effects.ambience import unit_rms
 from loudar_jax.effects.draws import any_of, log_uniform, weighted
 from loudar_jax.effects.filters import Audio, amplitude, peak
-from loudar_jax.files import atomic_file
 from loudar_jax.hybrid.cues import RATE
 from loudar_jax.hybrid.pairs import dry_music
 from loudar_jax.hybrid.pairs.path import Material
+from loudar_jax.storage.atomic import atomic_file
 from loudar_jax.training.data.material import load_material
 
 Rng = np.random.Generator

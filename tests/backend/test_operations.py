@@ -94,9 +94,23 @@ def test_a_short_loop_is_unrolled_for_accelerators_alone(platform, loops):
 
 
 def test_the_trainable_convolution_is_a_convolution():
-    assert_same_with_gradients(
-        operations.convolve_trainably, operations.convolve, noise(0, 6, 5, 3), noise(1, 3, 3, 3, 4)
-    )
+    def with_gradients(function):
+        value, pull = jax.vjp(function, noise(0, 6, 5, 3), noise(1, 3, 3, 3, 4))
+        return value, pull(jnp.cos(value))
+
+    results = map(with_gradients, (operations.convolve_trainably, operations.convolve))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3, atol=2e-4), *results)
+
+
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
+def test_an_accelerator_gets_jaxs_own_product_at_one_precision_both_ways(precision, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    gradient = jax.jit(jax.grad(lambda x, w: jnp.sin(operations.project(x, w, precision)).sum(), (0, 1)))
+    traced = gradient.trace(noise(0, 4, 3), noise(1, 3, 5))
+    assert " product[" not in str(traced.jaxpr)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    marker = "HIGHEST" if precision == "float32" else "lhs_precision_type = bf16"
+    assert [marker in line for line in text.splitlines() if "dot_general" in line] == [True] * 3
 
 
 def test_a_projection_is_differentiated_under_shard_map():

@@ -7,7 +7,7 @@ import pytest
 import soundfile as sf
 import soxr
 
-from loudar_jax.effects.capture import BLOCK, _block, play
+from loudar_jax.effects.capture import BLOCK, play
 from loudar_jax.effects.nam_file import ACTIVATIONS, find_captures, load_capture
 from loudar_jax.errors import LoudarError
 from tests.tiny_captures import tiny_capture, write_capture
@@ -37,14 +37,11 @@ def test_one_channel_by_hand_across_blocks(load):
     np.testing.assert_allclose(play(load(model), NOISE, 48000), expected[6000:], atol=1e-6)
 
 
-def test_an_architecture_compiles_once_and_leaves_its_input_alone(load):
+def test_audio_of_any_length_and_rate_is_played_and_left_alone(load):
     audio = NOISE.copy()
-    play(load(), audio, 48000)
-    compiled = _block._cache_size()
     for length, rate in (0, 48000), (1, 96000), (2, 8000), (BLOCK, 48000), (9999, 44100):
         wet = play(load(seed=length), audio[:length], rate)
         assert (wet.shape, wet.dtype) == ((length,), np.float32)
-    assert _block._cache_size() == compiled
     np.testing.assert_array_equal(audio, NOISE)
 
 

@@ -95,7 +95,7 @@ def test_the_script_makes_tables_and_resumes(script, tmp_path):
     pytest.importorskip("nara_wpe")
     pytest.importorskip("pedalboard")
     prior, out = tiny_prior(kind="regressor"), tmp_path / "out"
-    write_folder(tmp_path / "prior", prior.spec, prior.weights, "Untrained.")
+    write_folder(tmp_path / "prior", prior.typed, prior.weights, "Untrained.")
     write(tmp_path / "data/singer/song.wav", voice(3))
     call = f"-o {out} --hard {tmp_path}/data --seconds 1 --wpe --voice-prior Regressor={tmp_path}/prior".split()
     assert script["main"]([*call, "--prepare"]) == 0

@@ -5,8 +5,8 @@ import pytest
 
 import loudar_jax as lj
 from loudar_jax.codecs.mel import DB_PER_UNIT, MelCodec
-from loudar_jax.hybrid import thresholds
 from loudar_jax.hybrid.networks.unet import UNet
+from loudar_jax.hybrid.restorers import thresholds
 from loudar_jax.priors.prior import Prior
 from tests.tiny_priors import tiny_prior, voice
 
@@ -89,7 +89,7 @@ def test_each_mode_uses_only_its_own_weights():
 
     def depends_on(mode):
         tuned = prior.with_settings({"hybrid.mode": mode})
-        estimate = jax.jit(lambda weights: Prior(tuned.spec, weights, tuned.codec).estimate(KEY, jnp.asarray(Z)).z0)
+        estimate = jax.jit(lambda weights: Prior(tuned.typed, weights, tuned.codec).estimate(KEY, jnp.asarray(Z)).z0)
         spoilt = {name: jax.tree.map(lambda leaf: leaf * np.nan, part) for name, part in prior.weights.items()}
         assert np.isfinite(estimate(prior.weights)).all()
         return {name for name in spoilt if np.isnan(estimate({**prior.weights, name: spoilt[name]})).any()}
@@ -100,5 +100,5 @@ def test_each_mode_uses_only_its_own_weights():
 
 
 def test_an_unknown_mode_is_named():
-    with pytest.raises(lj.LoudarError, match=r"hybrid\.mode.*blind"):
+    with pytest.raises(lj.LoudarError, match=r"'deaf'.*hybrid\.mode"):
         tiny_prior("mel", "hybrid").with_settings({"hybrid.mode": "deaf"})

@@ -50,8 +50,8 @@ def test_the_sign_is_measured(loudar, tmp_path, codec, sign):
     params["project_in"]["kernel"], params["project_out"]["kernel"] = np.eye(64), sign * np.eye(64)
     checkpoint = write_checkpoint(tmp_path / "model.pt", dit_state(params))
     loudar("convert", checkpoint, "-o", tmp_path / "prior", "--codec", codec)
-    network = read_spec(tmp_path / "prior")["networks"]["network"]
-    assert (network["sign"], network["time_input"], network["heads"]) == (sign, "t", 2)
+    network = read_spec(tmp_path / "prior").networks["network"]
+    assert (network.sign, network.time_input, network.heads) == (sign, "t", 2)
 
 
 @pytest.mark.parametrize(
@@ -99,8 +99,8 @@ def test_without_the_codec_nothing_is_measured(loudar, tmp_path, checkpoint, hub
     assert outcome.status == 0
     assert "nothing can be measured" in outcome.stderr
     spec = read_spec(tmp_path / "prior")
-    assert (spec["codec"]["name"], spec["sampler"]["inner_steps"]) == ("lin-cae", 1)
-    assert (spec["networks"]["network"]["heads"], spec["networks"]["network"]["sign"]) == (1, 1)
+    assert (spec.codec.name, spec.sampler.inner_steps) == ("lin-cae", 1)
+    assert (spec.networks["network"].heads, spec.networks["network"].sign) == (1, 1)
     assert "not checked" in (tmp_path / "prior" / "README.md").read_text()
 
 

@@ -1,19 +1,23 @@
 """`--fast`, for each kind of prior."""
 
+import jax
 import pytest
+import soundfile
 
 import loudar_jax as lj
-from loudar_jax.cli.restore import _adjusted
-from tests.tiny_priors import tiny_prior
+from loudar_jax.restoration.files import folders
+from tests.tiny_priors import tiny_prior, voice
+
+
+def runs_em(prior):
+    return jax.eval_shape(prior.estimate, jax.random.key(0), jax.numpy.zeros((16, 128))).trace is not None
 
 
 def test_a_hybrid_keeps_its_repairs_and_drops_em_and_the_inverses():
-    prior = lj.load_prior("voice")
-    fast, alone = prior.faster(), prior.with_settings({"hybrid.mode": "supervised"})
-    assert (fast.operator, fast.repairs.inverses) == (None, ())
-    assert (fast.repairs.echoes, fast.repairs.clipping, fast.repairs.curve) == (True, True, True)
-    assert not alone.faster().repairs.echoes
-    assert not fast.with_settings({"repair.echoes": False}).repairs.echoes
+    prior = lj.load_prior("voice").with_settings({"hybrid.sampler": True})
+    fast = prior.faster()
+    assert (runs_em(prior), runs_em(fast)) == (True, False)
+    assert fast.spec["repair"] == prior.spec["repair"] | {"inverses": [], "knots": 12}
     with pytest.warns(UserWarning, match="hybrid.mode is fast"):
         fast.with_settings({"sampler.steps": 3})
 
@@ -31,8 +35,12 @@ def test_the_papers_sampler_starts_from_the_recording():
     assert (sampler["start"], sampler["sigma_max"]) == ("recording", 4)
 
 
-def test_the_users_settings_come_after_it():
-    prior = _adjusted(lj.load_prior("voice"), True, None, {"hybrid.mode": "blind", "sampler.zeta": 0.1})
-    assert (prior.sampler["steps"], prior.repairs.inverses) == (6, ())
-    assert (prior.spec["hybrid"]["mode"], prior.sampler["zeta"]) == ("blind", 0.1)
-    assert _adjusted(lj.load_prior("voice"), True, None, {"hybrid.mode": "both"}).operator is None
+def test_the_users_settings_come_after_it(loudar, tmp_path, monkeypatch):
+    given = []
+    monkeypatch.setattr(folders, "restore_files", lambda inputs, out, priors, *_, **__: given.extend(priors) or [])
+    soundfile.write(tmp_path / "a.wav", voice(0.1), 48_000)
+    for mode in ("blind", "both"):
+        settings = "--set", f"hybrid.mode={mode}", "--set", "repair.knots=20"
+        assert loudar("restore", tmp_path / "a.wav", "--prior", "voice", "--fast", *settings).status == 0
+    assert (given[0].sampler["steps"], given[0].spec["repair"]["knots"]) == (6, 20)
+    assert [runs_em(prior) for prior in given] == [True, False]

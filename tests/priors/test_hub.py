@@ -2,7 +2,6 @@ import shutil
 
 import pytest
 
-from loudar_jax.digests import sha256_of
 from loudar_jax.errors import LoudarError
 from loudar_jax.priors import hub as hub_module
 from loudar_jax.priors.codec_files import save_codec
@@ -15,6 +14,7 @@ from loudar_jax.priors.hub import AUTHORS_FILE, AUTHORS_REPO
 from loudar_jax.priors.loading import load_prior
 from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.recipes import new_spec
+from loudar_jax.storage.digests import sha256_of
 from tests.checkpoints import dit_params, dit_state, write_checkpoint, write_release
 from tests.stand_in_hub import hub  # noqa: F401
 from tests.tiny_m2l import tiny_m2l
@@ -91,7 +91,7 @@ def test_a_codec_is_downloaded_once(hub, released):
 def test_a_repo_that_holds_a_prior_folder(hub):
     folder = hub.root / "lab" / "cello"
     spec = new_spec(kind="diffusion", codec="m2l", network={"width": 64, "depth": 1, "heads": 2, "frames": 8})
-    write_folder(folder, spec, {"network": dit_params()}, "# Cello")
+    write_folder(folder, parse(spec), {"network": dit_params()}, "# Cello")
     save_codec(tiny_m2l(), folder)
     (folder / "training.log").write_text("not needed")
     assert load_prior("lab/cello").fingerprint == load_prior(folder).fingerprint

@@ -24,7 +24,7 @@ KEYS = sorted(flatten(SPEC))
 @pytest.fixture
 def folder(tmp_path):
     prior = tiny_prior()
-    write_folder(tmp_path / "prior", prior.spec, prior.weights, "# A card\n")
+    write_folder(tmp_path / "prior", prior.typed, prior.weights, "# A card\n")
     return tmp_path / "prior"
 
 
@@ -37,7 +37,7 @@ def edit(folder, change):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_saved_prior_comes_back_whole_and_estimates(tmp_path, kind):
     prior = tiny_prior(kind=kind)
-    write_folder(tmp_path, prior.spec, prior.weights, "")
+    write_folder(tmp_path, prior.typed, prior.weights, "")
     loaded = lj.load_prior(tmp_path)
     assert loaded.spec == prior.spec
     chex.assert_trees_all_equal(loaded.weights, prior.weights)
@@ -92,17 +92,17 @@ def test_a_spec_saved_by_a_windows_editor_reads_the_same(folder, encoding):
         (lambda spec: spec.pop("kind"), "kind"),
         (lambda spec: spec["codec"].update(name="Mel"), "codec.name: expected one of mel"),
         (lambda spec: spec.update(sample_rate=44_100), "48000"),
-        (lambda spec: spec["networks"]["network"].pop("depth"), "lacks networks.network.depth"),
+        (lambda spec: spec["networks"]["network"].pop("depth"), "networks.network: .* missing required field `depth`"),
         (lambda spec: spec.update(format_version="one"), "'one', is not a whole number"),
         (lambda spec: spec.update(format_version=1.5), "1.5, is not a whole number"),
         (lambda spec: spec["sampler"].update(zeta=float("nan")), "zeta is nan"),
         (lambda spec: spec["operator"].update(eq_penality=1), "eq_penality"),
-        (lambda spec: spec["operator"].update(eq_penalty="high"), "eq_penalty: expected a number"),
+        (lambda spec: spec["operator"].update(eq_penalty="high"), "Expected `float`.*eq_penalty"),
         (lambda spec: spec.update(operator={"name": "unheard_of"}), r'lj.register\("operator", "unheard_of"'),
-        (lambda spec: spec["sampler"].update(zetta=1), "Did you mean sampler.zeta"),
-        (lambda spec: spec["sampler"].update(steps="many"), "whole number"),
+        (lambda spec: spec["sampler"].update(zetta=1), "unknown field `zetta` .*sampler"),
+        (lambda spec: spec["sampler"].update(steps="many"), "Expected `int`.*sampler.steps"),
         (lambda spec: spec["networks"]["network"].update(width=64), "do not fit"),
-        (lambda spec: spec["networks"]["network"].update(heads=0), "heads: expected a whole number of at least 1"),
+        (lambda spec: spec["networks"]["network"].update(heads=0), ">= 1 .*heads"),
         (lambda spec: spec["networks"]["network"].update(architecture="os.system"), "architecture"),
     ],
 )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import loudar_jax as lj
-from loudar_jax.effect_kinds import EFFECT_KINDS
+from loudar_jax.effects.kinds import EFFECT_KINDS
 from tests.released.specs import holds
 
 FROZEN = Path(__file__).with_name("format_2")

@@ -21,13 +21,13 @@ def prior(request):
 
 @pytest.fixture(scope="session")
 def halving(mel_prior):
-    return Halving(mel_prior.spec, mel_prior.weights, mel_prior.codec)
+    return Halving(mel_prior.typed, mel_prior.weights, mel_prior.codec)
 
 
 @pytest.fixture(scope="session")
 def prior_folder(mel_prior, tmp_path_factory):
     folder = tmp_path_factory.mktemp("prior")
-    write_folder(folder, mel_prior.spec, mel_prior.weights, "Random weights.")
+    write_folder(folder, mel_prior.typed, mel_prior.weights, "Random weights.")
     return folder
 
 

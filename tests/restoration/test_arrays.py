@@ -7,8 +7,8 @@ from loudar_jax.priors.prior import Prior
 from loudar_jax.restoration.arrays import restore, restore_many
 from loudar_jax.restoration.batching import Batcher
 from loudar_jax.restoration.options import Options
-from loudar_jax.restoration.pipeline import restore_recordings
-from loudar_jax.restoration.take.recording import survey
+from loudar_jax.restoration.recording import survey
+from loudar_jax.restoration.streaming import restore_recordings
 from tests.tiny_priors import snr_db, tiny_prior, voice
 
 RATE = 48_000
@@ -68,7 +68,7 @@ def test_padding_is_marked_as_unobserved(halving):
     recording = survey("clip", RATE, 7_680, lambda: [voice(0.16)[:, None]])
     restoration = next(restore_recordings([recording], Options(halving), lambda *_: None))
     list(restoration.blocks)
-    assert restoration.fits[0].operator_params == len(halving.codec.encode(np.zeros(7_680))) == 11
+    assert restoration.record.fits[0].operator_params == len(halving.codec.encode(np.zeros(7_680))) == 11
 
 
 def test_identical_and_silent_channels_give_the_mono_result(prior):
@@ -127,7 +127,7 @@ def test_a_mistake_is_named(mel_prior, audio, rate, options, mistake):
 
 
 def test_a_fit_that_diverges_is_an_error(mel_prior):
-    broken = Prior(mel_prior.spec, jax.tree.map(lambda w: w * np.nan, mel_prior.weights), mel_prior.codec)
+    broken = Prior(mel_prior.typed, jax.tree.map(lambda w: w * np.nan, mel_prior.weights), mel_prior.codec)
     with pytest.raises(LoudarError, match="diverged"):
         restore(voice(0.2), RATE, broken)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 import loudar_jax as lj
 from loudar_jax.audio.reading import read_audio
@@ -11,7 +12,7 @@ from loudar_jax.effects import ambience
 from loudar_jax.restoration import options
 from loudar_jax.restoration.batching import Batcher
 from loudar_jax.restoration.options import as_priors
-from loudar_jax.restoration.take.recording import survey
+from loudar_jax.restoration.recording import survey
 from tests.tiny_priors import Halving, snr_db, voice
 
 RATE = 48_000
@@ -77,8 +78,8 @@ def pair(mel_prior, monkeypatch):
     monkeypatch.setattr("loudar_jax.restoration.options.classify", listen)
     parts = mel_prior.weights, mel_prior.codec
     return [
-        lj.Prior(mel_prior.spec | {"suits": "voice"}, *parts),
-        Halving(mel_prior.spec | {"suits": "guitar"}, *parts),
+        lj.Prior(replace(mel_prior.typed, suits="voice"), *parts),
+        Halving(replace(mel_prior.typed, suits="guitar"), *parts),
     ]
 
 

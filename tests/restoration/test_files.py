@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from loudar_jax import digests
 from loudar_jax.audio.reading import probe, read_audio
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.restoration.files import stamps
 from loudar_jax.restoration.files.folders import restore_files
+from loudar_jax.storage import digests
 from tests.media import RATE, chunk, mux, noise, position, with_chunks
 
 

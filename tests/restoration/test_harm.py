@@ -39,7 +39,7 @@ def worst_loss_db(before, after, rate=RATE):
 @pytest.fixture(scope="module")
 def repairing(mel_prior):
     """It halves what the repairs leave."""
-    spec = mel_prior.with_settings({"segment.frames": 384, "segment.context": 96, "repair.echoes": True}).spec
+    spec = mel_prior.with_settings({"segment.frames": 384, "segment.context": 96, "repair.echoes": True}).typed
     return Halving(spec, mel_prior.weights, mel_prior.codec)
 
 

@@ -68,7 +68,7 @@ def clips(folder):
 @pytest.mark.parametrize(("codec", "steps"), [("mel", 30), ("m2l", 10)])
 def test_one_at_a_time_batched_and_four_devices_agree(start, tmp_path, codec, steps):
     prior, folder = tiny_prior(codec, steps=steps), tmp_path / "prior"
-    write_folder(folder, prior.spec, prior.weights, "")
+    write_folder(folder, prior.typed, prior.weights, "")
     if codec != "mel":
         save_codec(prior.codec, folder)
     clips(tmp_path / "in")

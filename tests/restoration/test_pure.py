@@ -41,7 +41,7 @@ def test_it_groups_the_channels_as_restore_does(mel_prior):
 @pytest.mark.slow
 def test_a_take_of_several_windows_has_no_seam(halving):
     audio = voice(52)
-    prior = type(halving)(halving.with_settings({"segment.frames": 1024}).spec, halving.weights, halving.codec)
+    prior = type(halving)(halving.with_settings({"segment.frames": 1024}).typed, halving.weights, halving.codec)
     assert np.abs(lj.restore_waveform(KEY, audio, prior) - audio / 2)[200:-200].max() < 0.003 * np.abs(audio).max()
 
 

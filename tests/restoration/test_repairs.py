@@ -7,7 +7,7 @@ import soxr
 
 import loudar_jax as lj
 from loudar_jax.audio.synth import sung_phrase
-from loudar_jax.effect_kinds import EFFECT_KINDS
+from loudar_jax.effects.kinds import EFFECT_KINDS
 from loudar_jax.evaluation.metrics import si_sdr
 from loudar_jax.priors.spec import Repair
 from tests.stages import restore_peaks
@@ -35,7 +35,7 @@ def declipping_gain(dry, rate, to_rate, repair, share=0.45):
 )
 def test_clipping_is_repaired_as_well_at_any_rate(rate, within, mel_prior):
     segment = {"frames": 256, "context": 6, "fade": 4}
-    prior = Declipping(mel_prior.spec | {"segment": segment}, mel_prior.weights, mel_prior.codec)
+    prior = Declipping(mel_prior.with_settings({"segment": segment}).typed, mel_prior.weights, mel_prior.codec)
 
     def repair(wet, rate):
         return lj.restore(wet, rate, prior)

@@ -12,7 +12,7 @@ from tests.tiny_priors import tiny_prior
 
 def saved(folder, *arguments):
     prior = tiny_prior(*arguments)
-    write_folder(folder, prior.spec, prior.weights, "")
+    write_folder(folder, prior.typed, prior.weights, "")
     save_codec(prior.codec, folder)
     return folder
 

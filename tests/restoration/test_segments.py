@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from loudar_jax.audio.blocks import cut
 from loudar_jax.hybrid.waveform import segments as windowing
 from loudar_jax.hybrid.waveform.segments import Layout, plan_segments
-from loudar_jax.restoration.take.segments import cut
 
 layouts = st.builds(
     lambda context, fade, spare: Layout(context + 3 * fade + spare, context, fade),

@@ -26,7 +26,7 @@ lj.register("inverse", "doubted", stage(-1, guided=False))
 
 
 def with_inverses(prior, *names):
-    return type(prior)(prior.with_settings({"repair.inverses": names}).spec, prior.weights, prior.codec)
+    return type(prior)(prior.with_settings({"repair.inverses": names}).typed, prior.weights, prior.codec)
 
 
 @pytest.mark.parametrize(("rate", "seconds"), [(48_000, 1.3), (8_000, 60), (44_100, 1.3)])

@@ -10,9 +10,8 @@ from jax.tree_util import Partial
 
 import loudar_jax as lj
 from loudar_jax.hybrid.mel_rules import unexplained
-from loudar_jax.sampling.loop import sample_latent
 from loudar_jax.sampling.rules import unit_rms
-from loudar_jax.sampling.scheme import Scheme
+from loudar_jax.sampling.scheme import Scheme, sample_latent
 
 MEAN, STD = 1.5, 0.5
 KEY = jax.random.key(0)
@@ -186,8 +185,46 @@ def test_guidance_is_normalised_at_any_scale(scale, rms):
 
 @pytest.mark.parametrize(
     ("shape", "settings", "message"),
-    [((2, 8, 4), {}, "vmap"), ((8, 4), {"steps": 0}, "steps"), ((8, 4), {"start": "silence"}, "start")],
+    [
+        ((2, 8, 4), {}, "vmap"),
+        ((8, 4), {"steps": 0}, "steps"),
+        ((8, 4), {"start": "silence"}, "start"),
+        ((8, 4), {"zetta": 1}, "Did you mean zeta"),
+        ((8, 4), {"inner_steps": 0, "fit_below": 1.0}, "fit_below: would do nothing"),
+        ((8, 4), {"optimizer": optax.sgd(1), "learning_rate": 1.0}, "does nothing beside your optimizer"),
+    ],
 )
 def test_a_wrong_call_is_named(shape, settings, message):
     with pytest.raises(lj.LoudarError, match=message):
         lj.restore_latent(KEY, np.zeros(shape, np.float32), gaussian, **settings)
+
+
+def test_drawing_and_a_changed_scheme_refuse_what_would_do_nothing():
+    with pytest.raises(lj.UsageError, match="zeta: would do nothing"):
+        lj.sample_latent(KEY, (8, 4), gaussian, zeta=1.0)
+    with pytest.raises(lj.UsageError, match="zeta: would do nothing"):
+        lj.load_prior("voice").scheme.replace(solver=lj.solvers.daps(), zeta=1.0)
+
+
+def test_a_scheme_is_bound_once_and_passes_through_jit():
+    z_y, keywords = normal(0, 8, 4), {"steps": 3, "operator": OFFSET, "zeta": jnp.float32(0.7), "learning_rate": 0.1}
+    scheme, step = lj.Scheme(**keywords), jax.jit(lambda scheme, state: scheme.step(state, z_y, gaussian)[0])
+    state = scheme.init(KEY, z_y)
+    for _ in range(4):  # one past the end
+        state = step(scheme, state)
+    np.testing.assert_allclose(state.z0, lj.restore_latent(KEY, z_y, gaussian, **keywords).z0, atol=1e-5)
+    assert jax.tree.leaves(scheme) == [keywords["zeta"]]
+
+
+def test_a_priors_sampler_takes_a_learning_rate_and_its_settings_fit_below():
+    prior, z_y = lj.load_prior("voice"), normal(0, 8, 4)
+
+    def fit(prior, **changes):
+        keywords = prior.sampler | {"operator": OFFSET, "steps": 2, "inner_steps": 1} | changes
+        return lj.restore_latent(KEY, z_y + 3, gaussian, **keywords)
+
+    slow, by_setting = fit(prior, learning_rate=1e-3), fit(prior.with_settings({"sampler.learning_rate": 1e-3}))
+    never = fit(prior.with_settings({"sampler.fit_below": 1e-3}))
+    assert never.operator_params == OFFSET.init(KEY, z_y)
+    assert float(slow.operator_params) == float(by_setting.operator_params) == pytest.approx(2e-3, abs=5e-4)
+    assert not slow.residual.any()

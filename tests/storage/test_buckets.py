@@ -38,7 +38,7 @@ def gs(monkeypatch):
 @pytest.fixture(scope="module")
 def halving():
     prior = tiny_prior()
-    return Halving(prior.spec, prior.weights, prior.codec)
+    return Halving(prior.typed, prior.weights, prior.codec)
 
 
 def test_names_stay_as_they_are_and_a_503_loses_nothing(bucket, tmp_path):

@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from loudar_jax.errors import UsageError
-from loudar_jax.files import atomic_folder, write_text
 from loudar_jax.storage import locations
+from loudar_jax.storage.atomic import atomic_folder, write_text
 from loudar_jax.storage.locations import beside, locate
 from loudar_jax.training.config import load_config
 from loudar_jax.training.preparing.places import places_of

@@ -5,7 +5,7 @@ import signal
 import numpy as np
 import pytest
 
-from loudar_jax.distributed import join_cluster
+from loudar_jax.backend.distributed import join_cluster
 from loudar_jax.errors import UsageError
 from loudar_jax.priors.codec_files import save_codec
 from loudar_jax.training.train import train_prior

@@ -20,7 +20,7 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 def test_every_config_describes_a_prior(source):
     config = load_config(source)
     base = tiny_prior() if config.kind == "hybrid" else None
-    assert spec_of(config, base)["networks"][KINDS[config.kind].trains]["width"] == config.network.width
+    assert spec_of(config, base).networks[KINDS[config.kind].trains].width == config.network.width
 
 
 def test_the_papers_settings():
@@ -42,7 +42,7 @@ def test_the_papers_settings():
     shapes = jax.eval_shape(make_model(spec_of(singing), singing.compute).init, jax.random.key(0))
     assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) == 67_667_072
     assert defining_settings(guitar) == defining_settings(released)
-    assert [spec_of(config)["sampler"]["inner_steps"] for config in (guitar, released)] == [10, 1]
+    assert [spec_of(config).sampler.inner_steps for config in (guitar, released)] == [10, 1]
     takes = ("data/item_0/item_0.wav", "data/item_0/item_0_amp_1.wav", "data/item_0/item_0_gp.wav")
     assert [matches(name, guitar.data.exclude) for name in takes] == [False, True, True]
 

@@ -263,7 +263,7 @@ def test_fine_tuning_starts_from_the_base_and_keeps_its_settings(run, loudar):
     tuning = "--from", run / "prior", "--steps", 2, "--set", "log.previews=0"
     assert loudar("train", run / "data" / "bob", "-o", run / "mine", *tuning).status == 0
     assert 0 < np.abs(weights(run / "mine") - weights(run / "prior")).max() < 0.002
-    assert load_prior(run / "mine").spec == spec
+    assert json.loads((run / "mine" / "prior.json").read_text()) == spec
     assert "> - Ann and Bob" in (run / "mine" / "README.md").read_text()
 
 

@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 from ml_collections import ConfigDict
 
-from loudar_jax.effect_kinds import EFFECT_KINDS
 from loudar_jax.effects.draws import Dice
 from loudar_jax.errors import UsageError
 from loudar_jax.evaluation.metrics import mel_distance
-from loudar_jax.hybrid.pairs.maker import PairMaker, _as_heard
+from loudar_jax.hybrid.pairs.maker import PairMaker
 from loudar_jax.hybrid.pairs.path import Device, Material, Path
 from loudar_jax.hybrid.pairs.scenes import ALONE, SCENES
 from loudar_jax.training.data.material import _devices, load_material
@@ -48,14 +47,6 @@ def test_a_scene_changes_nothing_but_the_kinds_that_it_says_it_holds(instrument)
         again = path_of(seed, kept=first.held)
         scene(again)
         assert mel_distance(again.wanted, again.audio) < 0.01
-
-
-def test_most_absent_kinds_are_kept_but_never_one_that_is_to_go_nor_all_of_them():
-    told = [_as_heard(np.random.default_rng(seed), {"tone"}, {"tone", "reverb"}) for seed in range(200)]
-    assert all("tone" in kept and "reverb" not in kept for kept in told)
-    assert 0.6 < np.mean(["noise" in kept for kept in told]) < 0.95
-    of_dry_takes = [_as_heard(np.random.default_rng(seed), set(), set()) for seed in range(50)]
-    assert all(0 < len(kept) < len(EFFECT_KINDS) for kept in of_dry_takes)
 
 
 @pytest.mark.parametrize("selective", [False, True])

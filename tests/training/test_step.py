@@ -12,7 +12,7 @@ from etils import epath
 
 from loudar_jax.errors import LoudarError
 from loudar_jax.models.estimators import AsFlow, FlowDenoiser
-from loudar_jax.profiling import Trace
+from loudar_jax.storage.profiling import Trace
 from loudar_jax.training.cluster.agreement import Stopped
 from loudar_jax.training.cluster.sharding import make_mesh
 from loudar_jax.training.config import load_config, steps_of

@@ -9,7 +9,7 @@ from loudar_jax.audio.metadata import apple, general, id3, mp4, riff, xiph
 from loudar_jax.audio.metadata.model import Metadata
 from loudar_jax.audio.spans import Data, Excerpt, Span, mapped
 from loudar_jax.errors import explaining
-from loudar_jax.files import temporary_path
+from loudar_jax.storage.atomic import temporary_path
 
 _READERS: dict[bytes, Callable[[Data, int, int], Metadata]] = {
     **dict.fromkeys((b"RIFF", b"RF64", b"BW64", b"riff"), riff.read),

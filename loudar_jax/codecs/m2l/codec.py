@@ -44,7 +44,6 @@ class M2LCodec(Codec):
 
     is_cheap: ClassVar[bool] = False
     slack: ClassVar[int] = 511  # the paper's clips have 256 such samples
-    bytes_a_frame: ClassVar[float] = 32e6
 
     @property
     def channels(self) -> int:

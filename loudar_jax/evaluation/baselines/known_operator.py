@@ -22,8 +22,8 @@ from loudar_jax.evaluation.baselines.true_effects import true_effect
 from loudar_jax.evaluation.datasets.manifest import read_clips
 from loudar_jax.operators.known import known
 from loudar_jax.priors.prior import Prior
-from loudar_jax.sampling.loop import restore_latent
 from loudar_jax.sampling.rules import capped_guidance
+from loudar_jax.sampling.scheme import restore_latent
 from loudar_jax.settings import Settings
 
 # In place of the prior's own, which suit an operator that is being fitted. Tuned with `voice-latent`. At low noise the

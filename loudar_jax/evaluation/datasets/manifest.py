@@ -9,8 +9,8 @@ from pathlib import Path
 from filelock import FileLock
 
 from loudar_jax.errors import LoudarError, explaining
-from loudar_jax.files import CHECK_THE_DISK, write_text
 from loudar_jax.settings import Settings
+from loudar_jax.storage.atomic import CHECK_THE_DISK, write_text
 
 FORMAT = {"format": "loudar-degrade", "version": 1}
 

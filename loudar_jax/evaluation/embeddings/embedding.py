@@ -10,8 +10,8 @@ import numpy as np
 from loudar_jax.audio.samples import fit_length, loudest_rms, mix_down, resample
 from loudar_jax.errors import LoudarError
 from loudar_jax.evaluation.metrics import RATE, mel_levels
-from loudar_jax.files import atomic_file
 from loudar_jax.priors.downloads import cache_folder
+from loudar_jax.storage.atomic import atomic_file
 
 _LEVEL = 10 ** (-18 / 20)
 _SHORTEST_SECONDS = 1  # convolutional models pool a shorter clip down to nothing

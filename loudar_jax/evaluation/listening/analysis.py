@@ -16,8 +16,8 @@ from loudar_jax.evaluation.intervals import Bounded, draw_counts, estimate
 from loudar_jax.evaluation.listening.ratings import REFERENCE, Session, read_ratings
 from loudar_jax.evaluation.reporting.outputs import as_json, check_free, write_files
 from loudar_jax.evaluation.reporting.tables import Table, as_latex, format_estimate, format_number
-from loudar_jax.files import write_text
 from loudar_jax.plain_text import as_csv
+from loudar_jax.storage.atomic import write_text
 
 MOST_CONDITIONS = 50
 _MOST_TO_ENUMERATE = 13

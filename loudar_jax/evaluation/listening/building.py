@@ -18,7 +18,7 @@ from loudar_jax.evaluation.alignment import Take, describe_delay, read_take, wit
 from loudar_jax.evaluation.listening.ratings import ANCHOR, REFERENCE
 from loudar_jax.evaluation.pairing import name_systems, pair_folders
 from loudar_jax.evaluation.reporting.outputs import as_json, write_files
-from loudar_jax.files import atomic_folder
+from loudar_jax.storage.atomic import atomic_folder
 
 RATE = 48_000
 CHANNELS = 2  # webMUSHRA plays a mono file in the left ear only

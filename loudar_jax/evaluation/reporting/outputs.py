@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from loudar_jax.errors import LoudarError
-from loudar_jax.files import atomic_file
+from loudar_jax.storage.atomic import atomic_file
 from loudar_jax.storage.locations import check_output
 
 

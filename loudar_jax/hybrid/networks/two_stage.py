@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from loudar_jax.codecs import mel
-from loudar_jax.effect_kinds import EFFECT_KINDS
+from loudar_jax.effects.kinds import EFFECT_KINDS
 from loudar_jax.hybrid.networks.cells import Mix, as_cells, dense, neighbours
 from loudar_jax.hybrid.networks.unet import UNet
 

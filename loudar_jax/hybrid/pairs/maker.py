@@ -9,16 +9,16 @@ import numpy as np
 
 from loudar_jax.audio.samples import MAX_RAISE_DB, fit_length, resample
 from loudar_jax.codecs import mel
-from loudar_jax.effect_kinds import EFFECT_KINDS
 from loudar_jax.effects.draws import weighted
 from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import Audio, amplitude
+from loudar_jax.effects.kinds import EFFECT_KINDS
 from loudar_jax.hybrid.losses import Pair
 from loudar_jax.hybrid.pairs.naturals import as_recorded
 from loudar_jax.hybrid.pairs.path import Material, Path
 from loudar_jax.hybrid.pairs.scenes import ALONE, SCENES, distorted, overloaded
+from loudar_jax.hybrid.restorers.paper import Restorer
 from loudar_jax.inverses.peaks.on_host import restore_peaks
-from loudar_jax.restorers import Restorer
 
 LEAD_IN = mel.RATE  # degraded and then dropped, so that an example can begin inside the tail of earlier sound
 _RATES = {48_000: 62, 44_100: 14, 32_000: 3, 24_000: 2, 22_050: 3, 16_000: 14, 11_025: 1, 8_000: 1}

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loudar_jax.audio.samples import MAX_RAISE_DB
-from loudar_jax.effect_kinds import EFFECT_KINDS
-from loudar_jax.hybrid.restorer import NEVER_HEARD
+from loudar_jax.effects.kinds import EFFECT_KINDS
+from loudar_jax.hybrid.restorers.hybrid import NEVER_HEARD
 from loudar_jax.hybrid.waveform.calls import Samples
 from loudar_jax.hybrid.waveform.listening import Group, Hearing, summed
 from loudar_jax.hybrid.waveform.plan import Plan, Stage

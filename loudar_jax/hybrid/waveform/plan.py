@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from loudar_jax.codecs.codec import Codec
+from loudar_jax.hybrid.restorers.paper import Restorer
 from loudar_jax.hybrid.waveform.segments import Layout, Segment, plan_segments, plan_windows
 from loudar_jax.inverses.fitting import Inverse
-from loudar_jax.restorers import Restorer
 
 
 class Stage(NamedTuple):
@@ -27,7 +27,6 @@ class Plan:
     codec: Codec
     frames: int  # of a segment
     layout: Layout
-    first_fit: Any  # the operator's initial parameters, if long takes are to start from a fit to their excerpts
     kept: frozenset[str]
     asked: frozenset[str]  # the kinds to try, whatever the listener hears
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from loudar_jax.effect_kinds import Kinds, kinds_to_ask, kinds_to_keep
+from loudar_jax.effects.kinds import Kinds, kinds_to_ask, kinds_to_keep
 from loudar_jax.errors import UsageError
 from loudar_jax.hybrid.waveform.calls import run_traced
 from loudar_jax.hybrid.waveform.levels import hop_powers, loudest_levels

@@ -4,19 +4,23 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from loudar_jax.audio.samples import MAX_RAISE_DB
+from loudar_jax.backend.branching import either
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.hybrid.restorer import told_to_keep
+from loudar_jax.codecs.mel import MelCodec
+from loudar_jax.hybrid.restorers.hybrid import told_to_keep
+from loudar_jax.hybrid.restorers.paper import Repaired, Restorer
 from loudar_jax.hybrid.waveform.calls import Call, Samples, Steps
 from loudar_jax.hybrid.waveform.levels import PAUSE_DB, hop_powers, lead_in, loudest_levels
 from loudar_jax.hybrid.waveform.listening import summed
 from loudar_jax.hybrid.waveform.orders import Order
 from loudar_jax.hybrid.waveform.plan import Plan
 from loudar_jax.hybrid.waveform.segments import Segment, fitted, join, plan_segments
-from loudar_jax.restorers import Repaired, Restorer
+from loudar_jax.sampling.scheme import Scheme
 from loudar_jax.sampling.state import Info
 
 EXCERPTS = 3
@@ -67,28 +71,29 @@ def refine(
     pieces = [piece(order, segment) for order in orders for segment in segments]
     context = plan.layout.context
     openings: list[_Piece] = []
-    if len(segments) > 1 and not restorer.operator and 0 < 2 * context <= plan.layout.length:
+    if len(segments) > 1 and not restorer.scheme and 0 < 2 * context <= plan.layout.length:
         pieces, openings = _led_into_pauses(pieces, lead_in(undone, context, plan.rate), plan.rate)
         pieces += openings
     blank, is_heavy = np.zeros((plan.frames, codec.channels), np.float32), not codec.is_cheap
     encoded = yield [Call(_encode, (codec,), (x.undone, x.order.min_level), x.wanted, blank, is_heavy) for x in pieces]
     latents = [each.result for each in encoded]
 
-    def estimating(piece: _Piece, z_y: Samples, start: Any, share: float = 0.0) -> Call:
-        row = z_y, piece.valid, piece.number, start, piece.order.kept
+    def estimating(piece: _Piece, z_y: Samples, start: Any, is_warm: Any, share: float = 0.0) -> Call:
+        row = z_y, piece.valid, piece.number, start, is_warm, piece.order.kept
         return Call(_estimate, (restorer, key), row, piece.wanted, (z_y, start), is_brief=codec.is_cheap, share=share)
 
-    starts = [plan.first_fit if restorer.operator else None] * len(orders)
-    if starts[0] is not None and len(segments) > EXCERPTS:
-        # Every segment starts from the median operator of a few loud excerpts.
+    # On mel, every segment of a long take starts from the median operator of a few loud excerpts.
+    can_warm = restorer.scheme and restorer.scheme.operator_params is None and codec.name == MelCodec.name
+    starts = [_blank_fit(restorer.scheme, blank) if can_warm else None] * len(orders)
+    is_warm = np.bool_(starts[0] is not None and len(segments) > EXCERPTS)
+    if is_warm:
         thirds = np.array_split(np.arange(len(pieces)).reshape(len(orders), -1), EXCERPTS, axis=1)
         excerpts = [_loudest([(pieces[k], latents[k]) for k in part]) for third in thirds for part in third]
-        fits = yield [estimating(piece, z_y, starts[0]) for _, piece, z_y in excerpts]
+        fits = yield [estimating(piece, z_y, starts[0], np.False_) for _, piece, z_y in excerpts]
         rated = [(power, fit.result[1]) for (power, *_), fit in zip(excerpts, fits, strict=True)]
         starts = [_median(rated[number :: len(orders)]) for number in range(len(orders))]
-
     estimates = yield [
-        estimating(piece, z_y, starts[number // len(segments) % len(orders)], 0.5 / len(segments))
+        estimating(piece, z_y, starts[number // len(segments) % len(orders)], is_warm, 0.5 / len(segments))
         for number, (piece, z_y) in enumerate(zip(pieces, latents, strict=True))
     ]
     decoded = yield [
@@ -133,6 +138,11 @@ def _led_into_pauses(pieces: list[_Piece], lead: Samples, rate: int) -> tuple[li
     return led, openings
 
 
+@jax.jit
+def _blank_fit(scheme: Scheme, z_y: Array) -> Any:
+    return jax.tree.map(jnp.zeros_like, scheme.operator.init(jax.random.key(0), z_y))
+
+
 def _loudest(candidates: list[tuple[_Piece, Samples]]) -> tuple[Samples, _Piece, Samples]:
     """The power, the piece and the latent of the loudest candidate."""
     pieces, latents = zip(*candidates, strict=True)
@@ -165,8 +175,10 @@ def _encode(codec: Codec, audio: Array, min_level: Array) -> tuple[Array, None]:
 
 
 def _estimate(
-    restorer: Restorer, key: Array, z_y: Array, valid: Array, number: Array, start: Any, kept: Array
+    restorer: Restorer, key: Array, z_y: Array, valid: Array, number: Array, start: Any, is_warm: Array, kept: Array
 ) -> tuple[tuple[Array, Any], tuple[Any, Info | None]]:
+    if restorer.scheme and start is not None:  # One key for all the segments, or their fits could not be averaged.
+        start = either(is_warm, start, restorer.scheme.operator.init(key, z_y))
     fit = told_to_keep(restorer, kept).estimate(_keys(key, number)[0], z_y, start, valid)
     return (fit.z0, None if start is None else fit.operator_params), (fit.operator_params, fit.trace)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loudar_jax.audio.samples import resample
 from loudar_jax.codecs.mel import RATE
 from loudar_jax.hybrid.waveform.calls import Samples
 from loudar_jax.inverses.fitting import BLOCK
@@ -69,6 +70,16 @@ def fitted(audio: Samples, samples: int) -> Samples:
     """Cut the end off (channels, samples), or add silence to it."""
     missing = samples - audio.shape[1]
     return audio.__array_namespace__().pad(audio, ((0, 0), (0, missing))) if missing > 0 else audio[:, :samples]
+
+
+def resampled(audio: Samples, rate: int, new_rate: int, samples: int | None = None) -> Samples:
+    """Only the host resamples."""
+    if rate == new_rate:
+        return audio
+    samples = samples or max(round(audio.shape[1] * new_rate / rate), 1)
+    if not audio.any():
+        return np.zeros((len(audio), samples), np.float32)
+    return fitted(np.ascontiguousarray(resample(audio.T, rate, new_rate).T), samples)
 
 
 def join(results: Iterable[tuple[Segment, Samples]], coherent: bool) -> Iterator[Samples]:

@@ -16,7 +16,6 @@ from jax import Array
 from loudar_jax.audio.samples import loudest_rms
 from loudar_jax.audio.synth import sung_phrase
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.digests import sha256_of
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.models.dit import DiT
 from loudar_jax.models.estimators import TIME_INPUTS
@@ -25,10 +24,12 @@ from loudar_jax.priors.convert.m2l_release import RELEASES
 from loudar_jax.priors.convert.stable_audio import ImportedDiT, read_dit
 from loudar_jax.priors.downloads import UnavailableError
 from loudar_jax.priors.folder import holds_prior, write_prior
+from loudar_jax.priors.kinds import Spec
 from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.recipes import new_spec
 from loudar_jax.priors.spec import Network
 from loudar_jax.settings import Settings, check_choice, override
+from loudar_jax.storage.digests import sha256_of
 
 PHRASE_SAMPLES = 2**17  # 2.7 s at 48 kHz
 SIGMAS = (0.2, 0.7, 2.0, 6.0)
@@ -97,13 +98,13 @@ def choose_reading(errors: Mapping[Reading, float]) -> Reading:
 
 
 class Conversion(NamedTuple):
-    spec: Settings
+    spec: Spec
     reading: Reading
     errors: dict[Reading, float]  # empty where the codec could not be had
 
     @property
     def network(self) -> Network:
-        return parse(self.spec).networks["network"]
+        return self.spec.networks["network"]
 
 
 def convert_checkpoint(
@@ -149,7 +150,7 @@ def describe(checkpoint: Path, digest: str, dit: ImportedDiT, codec: Codec | Non
         errors = denoising_errors(dit, readings, z0)
     reading = choose_reading(errors) if errors else readings[0]
     network.update(channels=channels, **reading._asdict())
-    return Conversion(spec, reading, errors)
+    return Conversion(parse(spec), reading, errors)
 
 
 def _checked(options: Settings) -> Settings:
@@ -168,8 +169,7 @@ def _checked(options: Settings) -> Settings:
 
 
 def model_card(checkpoint: Path, digest: str, conversion: Conversion) -> str:
-    spec, network = conversion.spec, conversion.spec["networks"]["network"]
-    codec = spec["codec"]["name"]
+    spec, network, codec = conversion.spec, conversion.network, conversion.spec.codec.name
     name = "".join(c if c.isprintable() and c != "`" else "_" for c in checkpoint.name)
     terms = "The weights keep the licence of that checkpoint."
     if digest == AUTHORS_SHA256:
@@ -179,8 +179,8 @@ def model_card(checkpoint: Path, digest: str, conversion: Conversion) -> str:
     lines = [
         "# A converted LOUDAR prior\n",
         f"Made by `loudar convert` from `{name}` (SHA-256 `{digest}`). {terms}\n",
-        f"A DiT of width {network['width']} and depth {network['depth']} on `{codec}` latents at "
-        f"{spec['sample_rate']} Hz, read as `{conversion.reading}`.\n",
+        f"A DiT of width {network.width} and depth {network.depth} on `{codec}` latents at "
+        f"{spec.sample_rate} Hz, read as `{conversion.reading}`.\n",
     ]
     if not conversion.errors:
         return "\n".join([*lines, "The codec was not at hand, so that reading was not checked.\n"])

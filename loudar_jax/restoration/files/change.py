@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from loudar_jax.restoration.take.recording import Recording
-from loudar_jax.restoration.take.segments import in_even_blocks
+from loudar_jax.audio.blocks import in_even_blocks
+from loudar_jax.restoration.recording import Recording
 
 UNCHANGED_DB = -120.0  # JSON has no minus infinity
 

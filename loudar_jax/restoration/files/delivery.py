@@ -10,13 +10,13 @@ from pathlib import Path, PurePath
 import numpy as np
 import soundfile as sf
 
+from loudar_jax.audio.blocks import in_even_blocks
 from loudar_jax.audio.formats import MAX_RATE, MIN_RATE, WRITTEN_SUFFIXES, AudioInfo, choose_encoding, is_lossless
 from loudar_jax.audio.metadata.model import Metadata
 from loudar_jax.audio.reading import read_blocks
 from loudar_jax.audio.samples import mirrored, mix_down, resample_blocks
 from loudar_jax.audio.writing import write_stream
 from loudar_jax.errors import UsageError
-from loudar_jax.restoration.take.segments import in_even_blocks
 from loudar_jax.storage.locations import Location
 
 _FIELD = re.compile(r"\{(stem|folder)\}")

@@ -12,7 +12,7 @@ import numpy as np
 
 from loudar_jax.audio.formats import AudioInfo
 from loudar_jax.audio.reading import Track, probe
-from loudar_jax.effect_kinds import Kinds
+from loudar_jax.effects.kinds import Kinds
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.restoration.files.delivery import Delivery
 from loudar_jax.restoration.files.index import INDEX, write_index
@@ -20,7 +20,7 @@ from loudar_jax.restoration.files.jobs import Outcome, Run
 from loudar_jax.restoration.files.shares import Shard, check_shard, take_share
 from loudar_jax.restoration.files.targets import Plan, Target, identity, plan_targets
 from loudar_jax.restoration.options import PriorSource, make_options
-from loudar_jax.restoration.pipeline import restore_recordings
+from loudar_jax.restoration.streaming import restore_recordings
 from loudar_jax.storage.locations import Location, Place, check_writable, scratch_folder
 from loudar_jax.storage.urls import Url
 

@@ -6,7 +6,7 @@ from pathlib import PurePath
 from typing import NamedTuple
 from urllib.parse import quote
 
-from loudar_jax.effect_kinds import EFFECT_KINDS
+from loudar_jax.effects.kinds import EFFECT_KINDS
 from loudar_jax.errors import LoudarError
 from loudar_jax.plain_text import as_csv
 from loudar_jax.restoration.files.targets import Target

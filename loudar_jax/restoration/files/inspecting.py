@@ -11,8 +11,8 @@ from loudar_jax.restoration.files.staging import Staging
 from loudar_jax.restoration.files.targets import sources_in
 from loudar_jax.restoration.findings import Found
 from loudar_jax.restoration.options import Options
-from loudar_jax.restoration.pipeline import restore_recordings
-from loudar_jax.restoration.take.recording import Recording, survey
+from loudar_jax.restoration.recording import Recording, survey
+from loudar_jax.restoration.streaming import restore_recordings
 from loudar_jax.storage.locations import Location, Place, scratch_folder
 
 

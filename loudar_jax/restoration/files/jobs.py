@@ -17,7 +17,6 @@ from loudar_jax.audio.reading import Track, probe, read_blocks
 from loudar_jax.audio.samples import gain_drop
 from loudar_jax.audio.writing import safe_gain, write_stream
 from loudar_jax.errors import LoudarError
-from loudar_jax.files import write_text
 from loudar_jax.restoration.files.change import Change
 from loudar_jax.restoration.files.delivery import Delivery, removed_path, write_removed
 from loudar_jax.restoration.files.staging import Staging
@@ -25,8 +24,9 @@ from loudar_jax.restoration.files.stamps import Stamp, make_stamp, read_stamp, w
 from loudar_jax.restoration.files.targets import Target, identity
 from loudar_jax.restoration.findings import Found
 from loudar_jax.restoration.options import Options
-from loudar_jax.restoration.pipeline import Restoration
-from loudar_jax.restoration.take.recording import Recording, survey
+from loudar_jax.restoration.recording import Recording, survey
+from loudar_jax.restoration.streaming import Restoration
+from loudar_jax.storage.atomic import write_text
 from loudar_jax.storage.locations import Location, check_output
 from loudar_jax.storage.urls import Url
 

@@ -13,7 +13,7 @@ from loudar_jax.audio.formats import SEEKABLE, AudioInfo, Encoding
 from loudar_jax.audio.reading import Track, probe
 from loudar_jax.audio.spans import Span
 from loudar_jax.errors import LoudarError
-from loudar_jax.files import appeared
+from loudar_jax.storage.atomic import appeared
 from loudar_jax.storage.locations import TRANSFERS, Location, scratch_folder
 from loudar_jax.storage.urls import NoSuchObjectError, Url
 

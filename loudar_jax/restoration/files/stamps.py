@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from loudar_jax.audio.metadata.carrying import read_metadata
 from loudar_jax.audio.reading import probe
-from loudar_jax.digests import code_digest
 from loudar_jax.errors import LoudarError, explaining
+from loudar_jax.storage.digests import code_digest
 
 _PREFIX = "Restored by loudar-jax, stamp v2"
 _STAMP = re.compile(re.escape(_PREFIX) + r" ([0-9a-f]{32}) code ([0-9a-f]{12})")

@@ -9,17 +9,17 @@ from matplotlib.figure import Figure
 
 from loudar_jax.audio.reading import Track, probe, read_audio, read_blocks
 from loudar_jax.audio.samples import fit_length, mix_down, resample
-from loudar_jax.hybrid.restorer import Hybrid
+from loudar_jax.hybrid.restorers.hybrid import Hybrid
 from loudar_jax.hybrid.waveform.refining import SegmentFit
 from loudar_jax.hybrid.waveform.segments import Segment
-from loudar_jax.operators.operator import PhysicalOperator
-from loudar_jax.operators.spectral import describe
+from loudar_jax.operators.spectral import describe, is_spectral
+from loudar_jax.priors.parsing import adjustable
 from loudar_jax.restoration.findings import Found, figures_in_words
 from loudar_jax.restoration.options import Options
-from loudar_jax.restoration.pipeline import Restoration
 from loudar_jax.restoration.report import pictures
 from loudar_jax.restoration.report.html import SCRIPT_HASH, data_url, definitions, document, players, text
 from loudar_jax.restoration.report.pictures import long_term_spectrum
+from loudar_jax.restoration.streaming import Restoration
 from loudar_jax.settings import T, flatten
 
 EXCERPT_SECONDS = 30
@@ -42,7 +42,7 @@ def report_page(source: Track, output: Path, result: Restoration, stamp: str, ga
         within = ((at, each) for at, each in stretches if at.keep_from < start + length and at.stop > start)
         return {_span(at.keep_from, at.stop, info.rate): each for at, each in within}
 
-    fits = played((fit.segment, fit) for fit in result.fits)
+    fits = played((fit.segment, fit) for fit in result.record.fits)
     spectra = (
         long_term_spectrum(read_blocks(source), info),
         long_term_spectrum((block / gain for block in read_blocks(output)), written),
@@ -93,7 +93,7 @@ def _sampler(fits: Mapping[str, SegmentFit], options: Options) -> str:
         return ""
     html = "<h2>EM trace</h2>" + _image(pictures.em_traces(traces), "Noise level, loss and mismatch at each step")
     # Before a network, the operator is only advice, and its curves are not what was applied.
-    if isinstance(options.prior.operator, PhysicalOperator) and not isinstance(options.prior.restorer, Hybrid):
+    if all(is_spectral(fit.operator_params) for fit in fits.values()) and not isinstance(options.plan.restorer, Hybrid):
         curves = pictures.effect_curves({label: describe(fit.operator_params) for label, fit in fits.items()})
         html += "<p>The sampler's operator in each segment, fitted to what the waveform stages left.</p>"
         html += _image(curves, "EQ curve, echoes, reverb level and decay times")
@@ -102,14 +102,18 @@ def _sampler(fits: Mapping[str, SegmentFit], options: Options) -> str:
 
 def _settings(options: Options) -> dict[str, Any]:
     prior, restorer = options.prior, options.plan.restorer
-    idle = () if (restorer and restorer.operator) or prior.typed.conditioned else ("sampler.", "operator.")
+    idle = () if (restorer and restorer.scheme) or prior.typed.conditioned else ("sampler.", "operator.")
     settings = {
         "prior": f"{prior.kind}, {prior.codec.name} codec",
         "fingerprint": prior.fingerprint[:12],
         "seed": options.seed,
         "strength": options.strength,
         "kept": sorted(options.kept),
-        **{name: value for name, value in flatten(prior.adjustable).items() if not name.startswith(idle)},
+        **{
+            name: value
+            for name, value in flatten(adjustable(prior.typed)).items()
+            if not (name.startswith(idle) or value is None)
+        },
         **{f"sampler.{name}": "given in Python" for name in prior.own_parts},
     }
     return {name: ", ".join(map(str, x)) or "none" if isinstance(x, list) else x for name, x in settings.items()}

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from loudar_jax.audio.blocks import in_even_blocks
 from loudar_jax.audio.formats import AudioInfo
 from loudar_jax.codecs.sine_frames import short_spectra
-from loudar_jax.restoration.take.segments import in_even_blocks
 from loudar_jax.sampling.state import Info
 
 RANGE_DB = 80

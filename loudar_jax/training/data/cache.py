@@ -22,10 +22,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.digests import digest_of
 from loudar_jax.errors import LoudarError
-from loudar_jax.files import atomic_file
 from loudar_jax.priors.finding import bucket_copies
+from loudar_jax.storage.atomic import atomic_file
+from loudar_jax.storage.digests import digest_of
 from loudar_jax.storage.locations import TRANSFERS, Location
 from loudar_jax.storage.urls import Url
 from loudar_jax.training.cluster.agreement import gather, stop_if_asked, together

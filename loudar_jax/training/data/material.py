@@ -13,7 +13,7 @@ from loudar_jax.audio.samples import resample
 from loudar_jax.effects.nam_file import find_captures
 from loudar_jax.errors import UsageError
 from loudar_jax.hybrid.pairs.path import KIND_OF_FAMILY, Device, Material, Room
-from loudar_jax.plugins import execute
+from loudar_jax.priors.plugins import execute
 from loudar_jax.settings import check_choice
 from loudar_jax.training.data.corpus import list_audio, matches
 from loudar_jax.training.data.scanning import mono_blocks

@@ -19,10 +19,10 @@ from scipy.ndimage import maximum_filter1d
 from loudar_jax.audio.formats import SEEKABLE
 from loudar_jax.audio.reading import probe, read_blocks
 from loudar_jax.audio.samples import HOP_SECONDS, loudest_window, mix_down, opposed
-from loudar_jax.digests import digest_of, sha256_of
 from loudar_jax.errors import LoudarError
 from loudar_jax.priors.finding import bucket_copies
 from loudar_jax.settings import T
+from loudar_jax.storage.digests import digest_of, sha256_of
 from loudar_jax.storage.locations import Location, read_if_there, write_text
 from loudar_jax.storage.urls import BucketError, Url
 from loudar_jax.training.cluster.agreement import require_same, share

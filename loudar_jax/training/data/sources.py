@@ -1,9 +1,8 @@
 """From the folders on the command line to sources of training and validation examples."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 from ml_collections import ConfigDict
 
@@ -12,8 +11,7 @@ from loudar_jax.effects.chains import check_chain
 from loudar_jax.errors import LoudarError
 from loudar_jax.hybrid.pairs.path import Material
 from loudar_jax.priors.finding import bucket_copies
-from loudar_jax.priors.kinds import KINDS
-from loudar_jax.priors.parsing import parse
+from loudar_jax.priors.kinds import KINDS, Spec
 from loudar_jax.storage.locations import Location, expanded, on_disk
 from loudar_jax.training.config import MATERIAL
 from loudar_jax.training.data.batches import Source
@@ -26,14 +24,13 @@ from loudar_jax.training.data.split import Split, split_corpus
 from loudar_jax.training.events import Events
 
 
-def make_recipe(config: ConfigDict, spec: Mapping[str, Any], codec: Codec, has_degraded: bool) -> Recipe:
+def make_recipe(config: ConfigDict, spec: Spec, codec: Codec, has_degraded: bool) -> Recipe:
     pairs = "none" if not KINDS[config.kind].paired else "folder" if has_degraded else "random"
     check_chain(config.pairs.exclude, config.pairs.instrument)
-    typed = parse(spec)
     return Recipe(
         samples=codec.samples_for(config.network.frames + 2 * codec.margin),
-        rate=typed.sample_rate,
-        level=10 ** (typed.level.rms_db / 20),
+        rate=spec.sample_rate,
+        level=10 ** (spec.level.rms_db / 20),
         augment=config.augment.to_dict() if config.data.augment else None,
         pairs=pairs,
         chain={name: config.pairs[name] for name in ("instrument", "exclude", "untouched")},

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from ml_collections import ConfigDict
 
-from loudar_jax.digests import digest_of
 from loudar_jax.errors import UsageError
+from loudar_jax.storage.digests import digest_of
 from loudar_jax.training.data.corpus import Take, by_performer
 
 _SPARE_SHARE = 0.2

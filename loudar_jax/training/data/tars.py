@@ -7,10 +7,10 @@ from pathlib import Path, PurePosixPath
 from filelock import FileLock
 
 from loudar_jax.audio.finding import AUDIO_SUFFIXES, find_files
-from loudar_jax.digests import digest_of
 from loudar_jax.errors import LoudarError, explaining, first_line
-from loudar_jax.files import CHECK_THE_DISK, atomic_folder
 from loudar_jax.priors.downloads import cache_folder
+from loudar_jax.storage.atomic import CHECK_THE_DISK, atomic_folder
+from loudar_jax.storage.digests import digest_of
 from loudar_jax.storage.locations import Location, is_hidden
 from loudar_jax.storage.urls import Url
 from loudar_jax.training.events import Events

@@ -7,12 +7,12 @@ import jax
 import msgspec
 from ml_collections import ConfigDict
 
+from loudar_jax.backend.distributed import join_cluster
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.digests import digest_of
-from loudar_jax.distributed import join_cluster
 from loudar_jax.errors import UsageError
 from loudar_jax.priors.codec_files import CODEC_FILE, save_codec
 from loudar_jax.settings import Settings, flatten
+from loudar_jax.storage.digests import digest_of
 from loudar_jax.storage.locations import Location, Place, check_writable, is_hidden, locate, scratch_folder, write_text
 from loudar_jax.storage.urls import Url
 from loudar_jax.training.cluster.agreement import require_same, together

@@ -15,9 +15,9 @@ from etils import epath
 from orbax.checkpoint import checkpoint_managers as policies
 
 from loudar_jax.errors import LoudarError, UsageError, first_line
-from loudar_jax.files import CHECK_THE_DISK
 from loudar_jax.priors.loading import IN_A_CHECKPOINT
 from loudar_jax.settings import Settings
+from loudar_jax.storage.atomic import CHECK_THE_DISK
 from loudar_jax.storage.locations import Location, local_files, read_if_there, scratch_folder
 
 _VERSION = 2  # adds the prior, the validation loss and COUNTS

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from loudar_jax.digests import sha256_of
 from loudar_jax.errors import LoudarError, explaining
-from loudar_jax.files import CHECK_THE_DISK
 from loudar_jax.priors.finding import SPEC_FILE
+from loudar_jax.storage.atomic import CHECK_THE_DISK
+from loudar_jax.storage.digests import sha256_of
 from loudar_jax.storage.locations import (
     Location,
     is_hidden,

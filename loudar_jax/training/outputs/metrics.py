@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from loudar_jax.audio.reading import read_audio
 from loudar_jax.errors import explaining
-from loudar_jax.files import CHECK_THE_DISK, atomic_file, write_text
 from loudar_jax.settings import flatten
+from loudar_jax.storage.atomic import CHECK_THE_DISK, atomic_file, write_text
 from loudar_jax.storage.locations import Location, local_files, read_if_there, scratch_folder
 from loudar_jax.storage.urls import Url
 from loudar_jax.training.events import Record

@@ -11,10 +11,10 @@ from loudar_jax.audio.samples import resample
 from loudar_jax.audio.writing import write_audio
 from loudar_jax.codecs import mel
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.files import atomic_file
+from loudar_jax.priors.kinds import Spec
 from loudar_jax.priors.prior import Prior
-from loudar_jax.sampling.loop import sample_latent
-from loudar_jax.settings import Settings
+from loudar_jax.sampling.scheme import sample_latent
+from loudar_jax.storage.atomic import atomic_file
 from loudar_jax.training.step import Params
 
 # A prior's own schedule may start from a recording, at a noise level too low to start from nothing.
@@ -26,7 +26,7 @@ _HERTZ_TICKS = {300: "300", 1_000: "1k", 3_000: "3k", 10_000: "10k"}
 class Previews:
     """Restores the same clips, and draws from the same noise, with whatever weights it is given."""
 
-    def __init__(self, spec: Settings, codec: Codec, clips: Sequence[np.ndarray], draws: bool) -> None:
+    def __init__(self, spec: Spec, codec: Codec, clips: Sequence[np.ndarray], draws: bool) -> None:
         """Each clip is (sides, samples): the clean audio, and then any degraded."""
         self._spec, self._codec, self._clips, self._draws = spec, codec, clips, draws
         self._restore, self._draw = jax.jit(self._restored), jax.jit(self._drawn)
@@ -39,12 +39,12 @@ class Previews:
         return codec.decode(fit.z0, key, reference=audio)
 
     def _drawn(self, weights: Params, codec: Codec, key: Array) -> Array:
-        shape = self._spec["networks"]["network"]["frames"], codec.channels
-        return codec.decode(sample_latent(key, shape, Prior(self._spec, weights, codec).denoise, **_DRAWING), key)
+        shape = self._spec.networks["network"].frames, codec.channels
+        return codec.decode(sample_latent(key, shape, self._spec.denoiser(weights), **_DRAWING), key)
 
     def write(self, weights: dict[str, Params], folder: Path, step: int) -> tuple[dict[str, float], dict[str, Path]]:
         """Returns the mean mel distance from the clean clips, before and after restoring, and the files by name."""
-        rate, weights, rows = self._spec["sample_rate"], jax.device_put(weights), []
+        rate, weights, rows = self._spec.sample_rate, jax.device_put(weights), []
         files: dict[str, Path] = {}
         distances: list[dict[str, float]] = []
         for index, sides in enumerate(self._clips):

@@ -16,7 +16,7 @@ from ml_collections import ConfigDict
 from loudar_jax.backend.cpu import host_device
 from loudar_jax.codecs.codec import Codec
 from loudar_jax.errors import UsageError
-from loudar_jax.settings import Settings
+from loudar_jax.priors.kinds import Spec
 from loudar_jax.storage.locations import Location, check_writable, locate, scratch_folder
 from loudar_jax.storage.urls import Url
 from loudar_jax.training.cluster.sharding import AXES, make_mesh, state_shardings
@@ -48,7 +48,7 @@ class Cost(NamedTuple):
     checkpoint: int  # bytes of the whole state, and of the prior's weights
 
 
-def step_cost(spec: Settings, config: ConfigDict, example: Any, where: Slice) -> Cost:
+def step_cost(spec: Spec, config: ConfigDict, example: Any, where: Slice) -> Cost:
     """Count a step's cost by compiling one device's share for the CPU. Sharding hardly changes the temporaries."""
     own = {"batch": config.batch // where.devices, "compute.fsdp": 1, "compute.precision": where.precision}
     alone = load_config(config, own)

@@ -11,18 +11,17 @@ import jax
 from ml_collections import ConfigDict
 
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.digests import digest_of
 from loudar_jax.errors import UsageError
-from loudar_jax.files import write_text
 from loudar_jax.priors.codec_files import save_codec
 from loudar_jax.priors.codecs import build_codec
 from loudar_jax.priors.finding import bucket_copies
 from loudar_jax.priors.folder import write_folder
-from loudar_jax.priors.kinds import KINDS
+from loudar_jax.priors.kinds import KINDS, Spec
 from loudar_jax.priors.loading import find_prior, load_prior
-from loudar_jax.priors.parsing import parse
 from loudar_jax.priors.spec import Part
 from loudar_jax.settings import Settings
+from loudar_jax.storage.atomic import write_text
+from loudar_jax.storage.digests import digest_of
 from loudar_jax.storage.locations import Location, Place, locate, on_disk
 from loudar_jax.training.config import ConfigSource, defining_settings, load_config, shareable_settings
 from loudar_jax.training.data.cache import arrays_digest
@@ -39,7 +38,7 @@ from loudar_jax.training.step import Params, Result
 class Run:
     output: Location
     stages: list[ConfigDict]  # one for each network that is trained, in order
-    spec: Settings
+    spec: Spec
     codec: Codec
     base_weights: dict[str, Params] = field(default_factory=dict)  # by network
     base_card: str = ""
@@ -83,11 +82,11 @@ class Run:
             }
             for stage, result in zip(stages, results, strict=True)
         ]
-        card = write_card(self.output.resolve().name, stages, records, split, parse(self.spec), self.base_card)
+        card = write_card(self.output.resolve().name, stages, records, split, self.spec, self.base_card)
         record = {"version": 1, **first, **({"refiner": later[0]} if later else {})}
         write_text(folder / RECORD_FILE, json.dumps(record, indent=2) + "\n")
         stored = jax.tree.map(lambda leaf: leaf.astype(self.config.storage), self.weights_after(results))
-        save_codec(parse(self.spec).codec_to_store(stored, self.codec), folder)
+        save_codec(self.spec.codec_to_store(stored, self.codec), folder)
         write_folder(folder, self.spec, stored, card)
 
 

@@ -10,9 +10,8 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from loudar_jax.digests import digest_of
-from loudar_jax.distributed import join_cluster, stay_alone
-from loudar_jax.priors.parsing import parse
+from loudar_jax.backend.distributed import join_cluster, stay_alone
+from loudar_jax.storage.digests import digest_of
 from loudar_jax.storage.locations import Place, locate
 from loudar_jax.training.cluster.agreement import deferring_signals, require_same, together
 from loudar_jax.training.cluster.sharding import check_layout
@@ -66,7 +65,7 @@ class Setup:
             if self.shards:
                 return self._encoded_sources(stage.data.balance)
             if learns_from_waveforms(stage, run.spec):
-                return make_pair_sources(self.split, recipe, stage, parse(run.spec).pair_maker(weights), self.events)
+                return make_pair_sources(self.split, recipe, stage, run.spec.pair_maker(weights), self.events)
             return make_sources(self.split, recipe, run.codec, stage, self.places.cache, self.events)
 
     def _encoded_sources(self, balance: float) -> tuple[Source, Source]:
@@ -83,7 +82,7 @@ class Setup:
         if self.shards or not codec.is_cheap:
             clips = decoded_clips(checking(rngs), codec)
         else:
-            samples = codec.samples_for(self.run.spec["segment"]["frames"])
+            samples = codec.samples_for(self.run.spec.segment.frames)
             clips = recorded_clips(self.split.validation or self.split.train, samples, recipe, rngs)
         if stage.kind == "codec":  # whose restoring is a round trip
             return [np.stack(sides) for sides in clips]

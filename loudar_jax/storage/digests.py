@@ -5,7 +5,7 @@ import json
 from functools import cache
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 _NO_PART_IN_RESTORING = ("checking", "cli", "effects", "evaluation", "training")
 
 

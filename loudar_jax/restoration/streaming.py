@@ -8,18 +8,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from loudar_jax.audio.blocks import cut
 from loudar_jax.audio.samples import first_duplicates
 from loudar_jax.errors import LoudarError, UsageError
 from loudar_jax.hybrid.waveform.calls import Steps
-from loudar_jax.hybrid.waveform.refining import SegmentFit
 from loudar_jax.hybrid.waveform.segments import WINDOW_BLOCKS, Segment, join, padded_length
 from loudar_jax.hybrid.waveform.window import restore_window
 from loudar_jax.restoration.batching import Batcher
 from loudar_jax.restoration.findings import Found
 from loudar_jax.restoration.options import Options
 from loudar_jax.restoration.record import Record
-from loudar_jax.restoration.take.recording import Recording
-from loudar_jax.restoration.take.segments import cut
+from loudar_jax.restoration.recording import Recording
 
 Advance = Callable[[Recording, float], None]  # gets the share of a recording's work that is done
 
@@ -35,10 +34,6 @@ class Restoration:
     record: Record = field(default_factory=Record)
     done: float = 0.0  # the share of its work
     abandoned: bool = False
-
-    @property
-    def fits(self) -> list[SegmentFit]:
-        return self.record.fits
 
     @property
     def found(self) -> Found:

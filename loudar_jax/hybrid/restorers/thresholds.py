@@ -13,8 +13,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from loudar_jax.codecs.mel import AUDIBLE_RANGE, BANDS, DB_PER_UNIT, LOG_SCALE, LOUD_RANGE
+from loudar_jax.hybrid.restorers.paper import ByCodec
 from loudar_jax.models.estimators import mirrored_into_padding
-from loudar_jax.restorers import ByCodec
 
 Network = Callable[[Array], Array]
 

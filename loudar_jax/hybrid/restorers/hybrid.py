@@ -1,4 +1,4 @@
-"""Blind EM and a supervised network together, or either alone."""
+"""A supervised network, alone or advised by blind EM."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -7,15 +7,14 @@ from typing import Any, Protocol, cast
 import jax.numpy as jnp
 from flax import struct
 from jax import Array
-from jax.tree_util import Partial
 
 from loudar_jax.codecs.codec import Codec
-from loudar_jax.effect_kinds import EFFECT_KINDS
+from loudar_jax.effects.kinds import EFFECT_KINDS
 from loudar_jax.hybrid.networks.two_stage import TwoStage
+from loudar_jax.hybrid.restorers.paper import Blind, Repaired, Restorer, without_em
 from loudar_jax.models.estimators import mirrored_into_padding, tiled
-from loudar_jax.operators.operator import Operator
-from loudar_jax.restorers import Blind, Repaired, Restorer, without_em
 from loudar_jax.sampling.loop import Fit
+from loudar_jax.sampling.scheme import Scheme
 
 MOST_POWER_GAIN = 2.0  # on sound unlike any that it has heard, a network can boost without bound
 
@@ -31,21 +30,16 @@ class Refiner(Protocol):
 
 @struct.dataclass
 class Hybrid:
-    em: Blind
+    em: Blind | None  # which advises the network
     refiner: Refiner
-    runs_em: bool = struct.field(pytree_node=False)
 
     @property
-    def denoise(self) -> Partial:
-        return self.em.denoise
-
-    @property
-    def operator(self) -> Operator | None:
-        return self.em.operator if self.runs_em else None
+    def scheme(self) -> Scheme | None:
+        return self.em.scheme if self.em else None
 
     def estimate(self, key: Array, z_y: Array, operator_params: Any = None, valid: Array | None = None) -> Fit:
         counted = jnp.ones(len(z_y)) if valid is None else jnp.asarray(valid)
-        if not self.runs_em:
+        if not self.em:
             return without_em(self.refiner.refine(z_y, None, counted))
         fit = self.em.estimate(key, z_y, operator_params, valid)
         return fit._replace(z0=self.refiner.refine(z_y, fit.z0, counted))
@@ -91,7 +85,7 @@ def keeping(restorer: Restorer, kept: Collection[str]) -> Restorer | None:
     if not kept:
         return restorer
     is_able = isinstance(restorer, Hybrid) and is_selective(restorer) and has_work(kept)
-    return replace(cast(Hybrid, restorer), runs_em=False) if is_able else None
+    return replace(cast(Hybrid, restorer), em=None) if is_able else None
 
 
 def told_to_keep(restorer: Restorer, kept: Array) -> Restorer:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from loudar_jax.audio.blocks import cut
 from loudar_jax.audio.samples import HOP_SECONDS
 from loudar_jax.hybrid.waveform.levels import hop_powers, loudest_levels
-from loudar_jax.restoration.take.segments import cut
 
 _HOPS_AT_ONCE, _HOPS_KEPT, _PASSAGES = 50, 15, 3
 

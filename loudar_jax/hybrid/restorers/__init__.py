@@ -1,0 +1,1 @@
+"""The ways to estimate a clean latent: the paper's, and a hybrid's."""

@@ -1,1 +1,0 @@
-"""A recording as a stream: its levels, and how it is cut."""
