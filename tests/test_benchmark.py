@@ -8,8 +8,7 @@ torch = pytest.importorskip("torch")
 pytest.importorskip("stable_audio_tools")
 pytest.importorskip("linear_cae")
 
-from loudar_jax.sampling import em  # noqa: E402
-from loudar_jax.sampling.loop import restore_latent  # noqa: E402
+from loudar_jax.sampling.scheme import init, restore_latent  # noqa: E402
 from scripts.benchmarks import paper_system, side_jax, side_pytorch  # noqa: E402
 
 
@@ -17,7 +16,7 @@ from scripts.benchmarks import paper_system, side_jax, side_pytorch  # noqa: E40
 def test_both_sides_restore_a_latent_alike(tmp_path):
     setup = {**paper_system.TINY, "folder": tmp_path, "precisions": ["float32"]}
     denoise, key, z_y = side_jax.denoisers(setup)["float32"], jax.random.key(0), side_jax.noise(8, 64)
-    start = jax.jit(em.init)(key, z_y)
+    start = jax.jit(init)(key, z_y)
     ours = jax.jit(lambda denoise: restore_latent(key, z_y, denoise, steps=4, churn=0.0))(denoise)
 
     def theirs(array):

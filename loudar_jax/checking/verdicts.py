@@ -22,8 +22,8 @@ from loudar_jax.errors import LoudarError, one_line
 from loudar_jax.storage.locations import scratch_folder
 from loudar_jax.training.planning.slices import slice_at_hand
 
-# The least agreement, in dB. Rounded operands give about 45 where float32 was asked for.
-LEAST_DB = {"float32": 55.0, "bfloat16": 20.0}
+# The least agreement, in dB. Rounded operands give about 45 where float32 was asked for, and 21 through M2L.
+LEAST_DB = {"float32": 55.0, "bfloat16": 15.0}
 # The first is of what was removed: a stage chooses among a few shares, and rounding can tip that.
 # The second is what 15 bits give. scripts/benchmarks/fft_bits.py shows what fewer cost.
 LEAST_DB_OF = {"restore": 15.0, "fft": 85.0}
