@@ -67,12 +67,19 @@ def cores() -> int:
 def keep_freed_memory() -> None:
     """Stop glibc from returning large blocks to the kernel, or each step faults the same pages in again."""
     _set_allocator({_M_TRIM_THRESHOLD: 2**28, _M_TOP_PAD: 2**26, _M_MMAP_THRESHOLD: 2**25})
+    if not _has_an_accelerator():  # In one heap, each thread can use what the others have freed.
+        _set_allocator({_M_ARENA_MAX: 1})
 
 
 def reuse_training_memory() -> None:
-    """Serve all allocations from the main heap: no other can keep a CPU training step's temporaries."""
-    if not any(map(find_spec, ("libtpu", "jax_plugins"))):  # One heap would slow a large host's loading threads.
-        _set_allocator({_M_ARENA_MAX: 1, _M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: 2**31 - 1})
+    """Serve even the largest allocations from that heap, so that it keeps a CPU training step's temporaries."""
+    if not _has_an_accelerator():
+        _set_allocator({_M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: 2**31 - 1})
+
+
+def _has_an_accelerator() -> bool:
+    """Asked before JAX starts. Such a host has many loading threads, which one heap would slow."""
+    return any(map(find_spec, ("libtpu", "jax_plugins")))
 
 
 def _set_allocator(options: dict[int, int]) -> None:

@@ -20,7 +20,7 @@ ROUNDS = 3
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--batch", type=int, default=16, help="clips that are restored or sampled at once")
-    parser.add_argument("--minutes", type=float, default=6, help="after which no more rows are begun")
+    parser.add_argument("--minutes", type=float, default=5, help="after which no more rows are begun")
     parser.add_argument("--no-compile", action="store_true", help="leave out torch.compile")
     parser.add_argument("--tiny", action="store_true", help="small networks, to try the script")
     options, began = parser.parse_args(), time.monotonic()

@@ -3,6 +3,7 @@
 The weights are frozen, a step makes one forward and one backward pass, and the optimisers are fused.
 """
 
+import contextlib
 import copy
 import functools
 import itertools
@@ -14,8 +15,10 @@ from typing import Any
 import torch
 from linear_cae import Autoencoder
 from safetensors.torch import load_file
-from stable_audio_tools.models.dit import DiffusionTransformer
 from torch import Tensor, nn
+
+with contextlib.redirect_stdout(None):  # It would print into the table.
+    from stable_audio_tools.models.dit import DiffusionTransformer
 
 Setup = dict[str, Any]
 Variants = dict[str, tuple[Callable[[], Any], float]]
