@@ -137,6 +137,7 @@ def clip(setup: Setup) -> Variants:
 
 
 def train(setup: Setup) -> Variants:
+    keep_freed_memory()
     reuse_training_memory()  # as the command does
     batch = jax.device_put(noise(setup["train_batch"], 1, setup["frames"], 64))
     state = None  # one for all the variants, as the peer has
