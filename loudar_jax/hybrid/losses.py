@@ -90,7 +90,7 @@ def _band_error_db(estimate: Array, dry: Array, wet: Array) -> Array:
     audible = jnp.sum(jnp.maximum(dry, wet) > floor) + mel.BANDS
     mel_db = _DB * jnp.abs(jnp.log(actual / wanted)).sum() / audible
     compressed = wanted ** (COMPRESSION / 2)
-    weight = 1 + TOO_MUCH * ((actual < wanted) == (estimate < wet))
+    weight = 1 + TOO_MUCH * (jnp.sign(actual - wanted) * jnp.sign(estimate - wet) > 0)
     squares = weight * (actual ** (COMPRESSION / 2) - compressed) ** 2
     return (mel_db + _relative_db(squares, compressed**2)) / 2 + GAIN_WEIGHT * _DB * jnp.abs(log_gain)
 

@@ -44,18 +44,19 @@ def test_either_has_the_value_and_gradient_of_a_cond(first):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), ours, plain)
 
 
-def test_a_cut_into_the_performer_costs_more_than_as_much_left_over_and_a_gain_almost_nothing():
+def test_a_cut_or_a_boost_that_goes_too_far_costs_more_than_as_much_left_over_and_a_gain_almost_nothing():
     dry = jnp.full((400, mel.BANDS), 0.1)
     patch = jnp.ones_like(dry).at[10:14].set(2.0)
     cut, left, louder = (_band_error_db(estimate, dry, dry * patch) for estimate in (dry / patch, dry * patch, 2 * dry))
     assert cut > 1.3 * left
+    assert _band_error_db(dry * patch, dry, dry / patch) > 1.3 * left
     assert louder < 0.2
 
 
 def test_an_error_of_a_decibel_in_every_band_reads_as_one():
     dry = jnp.full((400, mel.BANDS), 0.1)
     rippled = dry * 10 ** (0.1 * (-1.0) ** jnp.arange(mel.BANDS))[None]
-    assert _band_error_db(rippled, dry, dry / 2) == pytest.approx(1, abs=0.05)
+    assert _band_error_db(rippled, dry, rippled) == pytest.approx(1, abs=0.05)
 
 
 def test_phase_counts_only_where_the_recording_has_kept_it():

@@ -36,10 +36,10 @@ def test_a_sample_has_its_length_and_follows_its_seed(loudar, tmp_path, codec):
         (["--seconds", "nan"], 2, "--seconds"),
         (["--seconds", "61"], 2, "at most 60"),
         (["--set", "sampler.zeta=1"], 2, "no such setting"),
-        (["--set", "sampler.steps=0"], 2, "at least 1"),
+        (["--set", "sampler.steps=0"], 2, ">= 1"),
         (["-o", "drawn.txt"], 2, "no format"),
         (["-o", "mine.wav"], 1, "--overwrite"),
-        (["--prior", "supervised"], 2, "needs a recording"),
+        (["--prior", "supervised"], 2, "no unconditional denoiser"),
     ],
 )
 def test_wrong_calls(loudar, tmp_path, monkeypatch, options, status, cause):

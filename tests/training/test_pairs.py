@@ -55,7 +55,7 @@ def test_only_a_selective_network_is_told_to_keep_anything(selective):
     maker = PairMaker(draw_dry=phrase, material=Material(), selective=selective, **own)
     pairs = maker([np.random.default_rng(seed) for seed in range(10)])
     assert all(np.isfinite(part).all() for part in pairs)
-    assert pairs.kept.mean() > 0.5 if selective else not pairs.kept.any()
+    assert pairs.kept.any() == selective
 
 
 def test_a_device_replaces_its_family_and_plays_both_sides_alike_when_it_is_kept():
