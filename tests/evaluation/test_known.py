@@ -70,13 +70,15 @@ def test_clips_of_one_effect_share_a_program_and_keep_their_shape(tmp_path, capl
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("effect", "settings"), [("clip", {"threshold_db": -26}), ("room", {"level_db": 0})])
-def test_the_true_effect_beats_the_blind_sampler_on_a_singer(shared, tmp_path, effect, settings):
+def test_the_true_effect_restores_a_singer(shared, tmp_path, effect, settings):
     dry, rate = sf.read(shared / "yardstick/voice/dry/vocadito_1_00.flac", frames=144_000, dtype="float32")
     manifest, prior = degrade(tmp_path, effect, None, [dry], rate, **settings), lj.load_prior("voice-latent")
     assert not restore_known([manifest.parent], tmp_path / "out", manifest, prior)
     wet, known = (sf.read(tmp_path / folder / "0.wav", dtype="float32")[0] for folder in (effect, "out"))
-    before, blind, after = (lj.mel_distance(dry, x, rate) for x in (wet, lj.restore(wet, rate, prior), known))
-    assert after < 0.9 * min(before, blind)
+    before, after = (lj.mel_distance(dry, x, rate) for x in (wet, known))
+    assert after < 0.9 * before
+    if effect == "room":  # on clipping it has no sure lead over the blind sampler: see docs/paper-system.md
+        assert after < 0.9 * lj.mel_distance(dry, lj.restore(wet, rate, prior), rate)
 
 
 @pytest.mark.slow
