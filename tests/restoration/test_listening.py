@@ -58,6 +58,14 @@ def test_the_network_is_told_what_to_keep_unless_all_that_is_heard_is_to_go(bund
     assert (bool(order.wanted), order.kept.sum()) == (True, told)
 
 
+@pytest.mark.parametrize(("noise", "dynamics", "told"), [(0.3, 1.0, 8), (1.0, 0.3, 0), (4.0, 2.0, 8)])
+def test_a_kept_kind_counts_if_it_is_plain_or_clearer_than_what_is_to_go(bundled, noise, dynamics, told):
+    margins = np.array([[{"noise": noise, "dynamics": dynamics}.get(each, -3) for each in EFFECTS]])
+    plan = bundled.plan(EVERY_KIND_BUT_NOISE, frozenset({"noise"}))
+    (order,) = orders_for(Hearing(margins, np.False_), jnp.ones((1, 1)), plan, plan.kept)
+    assert order.kept.sum() == told
+
+
 @pytest.mark.parametrize("name", DRY_MUSIC)
 def test_dry_music_is_left_alone_with_no_flags(shared, loudar, tmp_path, name):
     source = shared / "cases" / "dry_music" / f"{name}.flac"

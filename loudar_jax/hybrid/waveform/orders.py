@@ -35,13 +35,15 @@ def orders_for(
     """With `stages`, the prior is wanted only where one of them is tried, and so needs its estimate."""
 
     def order(group: Group) -> Order:
-        cues = (cue for kind in sorted(_OF_THE_NETWORK - set(kept)) for cue in _CUES.get(kind, (kind,)))
+        cues = [cue for kind in sorted(_OF_THE_NETWORK - set(kept)) for cue in _CUES.get(kind, (kind,))]
         goes = _any(hearing.hears(cue, group) for cue in cues)
-        stays = _any(hearing.hears(kind, group, PLAIN) for kind in sorted(_OF_THE_NETWORK & set(kept)))
+        # A kept kind is there if it is plain, or heard more clearly than all that is to go.
+        least = hearing.clearest(cues, group).clip(max=PLAIN)
+        stays = _any(hearing.hears(kind, group, least) for kind in sorted(_OF_THE_NETWORK & set(kept)))
         wanted = group.is_used & (goes | hearing.hears("any", group) | bool(plan.asked & _OF_THE_NETWORK))
         if stages:
             wanted &= _any(is_tried(stage, hearing, group, plan) for stage in stages)
-        # A network that is told to keep anything grows timid, so it is not told where all that is plain is to go.
+        # A network that is told to keep anything grows timid, so it is not told where no kept kind is there.
         told = np.isin(EFFECT_KINDS, list(kept)) & (stays | ~goes)
         min_level = levels[group.channels].max() ** 2 * 10 ** (-MAX_RAISE_DB / 10)
         return Order(group.channels, wanted, told.astype(np.float32), min_level)
