@@ -5,6 +5,7 @@ python scripts/benchmarks/networks.py voice/train configs/voice_hybrid.py PRIOR.
 
 The network runs alone. A cell is the percentage of the mel distance that is gone, ESTOI, the change of SI-SDR, and the
 percentage of consonants that are lost. It is "told" which kinds a clip holds, as by a faultless listener, or "untold".
+Under "kept" it is asked for one kind that the clip lacks, and the cell is its change, as a percentage of the distance.
 """
 
 import argparse
@@ -88,6 +89,8 @@ SETS: dict[str, dict[str, Scene]] = {
         "EQ": scenes.ALONE["tone"][1],
         "Dry": lambda path: None,
         "Dry and hard": played(hard_voice),
+        "Hum": scenes.ALONE["hum"][1],
+        "Clicks": scenes.ALONE["clicks"][1],
     },
     "guitar": {
         "Rigs": synthetic(scenes.rig),
@@ -151,6 +154,23 @@ def cell(clips: list[Clip], results: list[Audio]) -> str:
     return f"{gone:.0f}%, {estoi:.3f}, {gained:+.1f} dB, {lost:.0%}"
 
 
+def change_cell(clips: list[Clip], results: list[Audio]) -> str:
+    change = np.mean([lj.mel_distance(clip.wet, result) for clip, result in zip(clips, results, strict=True)])
+    if not any(clip.held for clip in clips):
+        return f"{change:.2f} dB"
+    return f"{change / np.mean([lj.mel_distance(clip.dry, clip.wet) for clip in clips]):.0%}"
+
+
+def asked_for(way: str, clip: Clip, number: int) -> list[str]:
+    """The kinds that the network is to remove from clip `number` of a set."""
+    if way == "untold":
+        return list(EFFECT_KINDS)
+    if way == "told":  # a dry take reaches a network that is told only where the listener errs
+        return list(clip.held or {"reverb", "noise", "distortion"})
+    lacking = [kind for kind in scenes.ALONE if kind not in clip.held]
+    return [lacking[number % len(lacking)]]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Folder)
@@ -160,16 +180,17 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     priors = [lj.load_prior(name) for name in arguments.priors]
-    columns = [f"{Folder(name).name}, {told}" for told in ("untold", "told") for name in arguments.priors]
+    ways = {"untold": cell, "told": cell, "kept": change_cell}
+    columns = [f"{Folder(name).name}, {way}" for way in ways for name in arguments.priors]
     print("| Set | Input |", " | ".join(columns), "|")
     for name, clips in held_out_sets(arguments.data, arguments.config, arguments.clips):
         cells = [cell(clips, [clip.wet for clip in clips])]
-        # A dry take reaches a network that is told only where the listener errs.
-        heard = [~np.isin(EFFECT_KINDS, list(clip.held or {"reverb", "noise", "distortion"})) for clip in clips]
-        for kept in (np.zeros_like(heard, np.float32), np.float32(heard)):
+        for way, sum_up in ways.items():
+            kept = np.float32([~np.isin(EFFECT_KINDS, asked_for(way, clip, n)) for n, clip in enumerate(clips)])
             for prior in priors:
                 run = partial(restored, prior.typed.network("refiner"), prior.weights["refiner"])
-                cells.append(cell(clips, [np.asarray(run(clip.wet, k)) for clip, k in zip(clips, kept, strict=True)]))
+                results = [np.asarray(run(clip.wet, k)) for clip, k in zip(clips, kept, strict=True)]
+                cells.append(sum_up(clips, results))
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
 

@@ -58,6 +58,13 @@ def test_only_a_selective_network_is_told_to_keep_anything(selective):
     assert pairs.kept.any() == selective
 
 
+def test_even_the_rare_faults_are_often_there_to_be_kept():
+    own = {"frames": 8, "instrument": "voice", "exclude": (), "untouched": 0.2, "repaired": 0.0}
+    maker = PairMaker(draw_dry=phrase, material=Material(), selective=True, **own)
+    paths = (maker._from_a_scene(np.random.default_rng(seed), RATE)[1] for seed in range(150))
+    assert sum(bool({"hum", "clicks"} & path.held & set(path.kept)) for path in paths) >= 5
+
+
 def test_a_device_replaces_its_family_and_plays_both_sides_alike_when_it_is_kept():
     path = path_of(0, [Device("compress", lambda audio, rate, dice: np.roll(audio, dice.seed() % 999))], {"dynamics"})
     dry = path.audio

@@ -9,7 +9,7 @@ import numpy as np
 
 from loudar_jax.audio.samples import MAX_RAISE_DB, fit_length, resample
 from loudar_jax.codecs import mel
-from loudar_jax.effects.draws import weighted
+from loudar_jax.effects.draws import any_of, weighted
 from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import Audio, amplitude
 from loudar_jax.effects.kinds import EFFECT_KINDS
@@ -26,7 +26,7 @@ WIDEBAND_RATE = 16_000  # hertz. Under it, a missing top is a fault: a file at a
 DEVICE_SHARE = 0.5  # of the examples, those whose effects are real devices wherever there is one
 
 # For a network that can be told what to keep.
-_REQUESTS = {"all": 0.7, "one kind": 0.17, "finished": 0.07, "some": 0.06}  # what a user asks to have removed
+_REQUESTS = {"all": 0.62, "one kind": 0.25, "finished": 0.07, "some": 0.06}  # what a user asks to have removed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,14 +107,17 @@ class PairMaker:
             "finished": {"tone", "dynamics"},
             "some": {kind for kind in EFFECT_KINDS if rng.random() < 0.45},
         }[request]
-        if rng.random() >= {"all": self.untouched, "one kind": 0.55}.get(request, 0):
+        if rng.random() >= {"all": self.untouched, "one kind": 0.7}.get(request, 0):
             scene = weighted(rng, {scene: share for share, scene in SCENES[self.instrument]})
             # Half of the recordings at a low rate were also overloaded at it, and so hold its aliases.
             if scene in (overloaded, distorted) and not path.kept and rng.random() < 0.5:
                 path.audio, path.rate = resample(dry, mel.RATE, rate), rate
             scene(path)
+        # The scenes seldom hold hum or clicks, and a network that is seldom told to keep a fault forgets how.
+        if request == "one kind" and rng.random() < 0.7:
+            ALONE[any_of(rng, [kind for kind in ALONE if kind != alone])][1](path)
         # Whoever asks for one kind has mostly heard it. A network that doubts this leaves tone and dynamics alone.
-        if request == "one kind" and alone not in path.held and rng.random() < 0.9:
+        if request == "one kind" and alone not in path.held and rng.random() < 0.7:
             ALONE[alone][1](path)
         return dry, path
 
