@@ -31,6 +31,11 @@ def path_of(seed, devices=(), kept=()):
     return Path(phrase(rng), RATE, rng, Material(devices=devices), (), lambda: phrase(rng), 0.5, kept)
 
 
+def maker_of(selective):
+    own = {"frames": 8, "instrument": "voice", "exclude": (), "untouched": 0.2, "repaired": 0.0}
+    return PairMaker(draw_dry=phrase, material=Material(), selective=selective, **own)
+
+
 @pytest.mark.parametrize("kind", ALONE)
 def test_a_kind_that_is_asked_for_alone_has_a_scene_that_holds_just_that(kind):
     path = path_of(0)
@@ -51,16 +56,13 @@ def test_a_scene_changes_nothing_but_the_kinds_that_it_says_it_holds(instrument)
 
 @pytest.mark.parametrize("selective", [False, True])
 def test_only_a_selective_network_is_told_to_keep_anything(selective):
-    own = {"frames": 8, "instrument": "voice", "exclude": (), "untouched": 0.2, "repaired": 0.0}
-    maker = PairMaker(draw_dry=phrase, material=Material(), selective=selective, **own)
-    pairs = maker([np.random.default_rng(seed) for seed in range(10)])
+    pairs = maker_of(selective)([np.random.default_rng(seed) for seed in range(10)])
     assert all(np.isfinite(part).all() for part in pairs)
     assert pairs.kept.any() == selective
 
 
 def test_even_the_rare_faults_are_often_there_to_be_kept():
-    own = {"frames": 8, "instrument": "voice", "exclude": (), "untouched": 0.2, "repaired": 0.0}
-    maker = PairMaker(draw_dry=phrase, material=Material(), selective=True, **own)
+    maker = maker_of(selective=True)
     paths = (maker._from_a_scene(np.random.default_rng(seed), RATE)[1] for seed in range(150))
     assert sum(bool({"hum", "clicks"} & path.held & set(path.kept)) for path in paths) >= 5
 

@@ -35,13 +35,14 @@ class Hearing(NamedTuple):
     margins: Samples  # (channels, effects): positive for each of the listener's `EFFECTS` that is there
     together: Any  # whether the channels hold one performer, and so share a latent
 
-    def hears(self, effect: str, group: Group, least: Any = 0.0) -> Any:
-        margins = self.margins[:, EFFECTS.index(effect)] - least
-        return (margins[group.channels].max() > 0) | (self.together & (margins.max() > 0))
-
     def clearest(self, effects: Sequence[str], group: Group) -> Any:
-        """The largest margin of those effects, or 0 if none is heard."""
-        return self.margins[group.channels, np.array([EFFECTS.index(name) for name in effects], int)].max(initial=0)
+        """The largest margin of those effects, in any channel of the performer's, or 0 if none is heard."""
+        margins = self.margins[:, np.array([EFFECTS.index(name) for name in effects], int)]
+        xp = margins.__array_namespace__()
+        return xp.where(self.together, margins.max(initial=0), margins[group.channels].max(initial=0))
+
+    def hears(self, effect: str, group: Group) -> Any:
+        return self.clearest([effect], group) > 0
 
     def groups(self, joins: bool = True) -> list[Group]:
         """Each channel alone, and then all together if `joins`. Either the former are used, or the latter."""

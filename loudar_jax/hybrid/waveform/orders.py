@@ -36,10 +36,10 @@ def orders_for(
 
     def order(group: Group) -> Order:
         cues = [cue for kind in sorted(_OF_THE_NETWORK - set(kept)) for cue in _CUES.get(kind, (kind,))]
-        goes = _any(hearing.hears(cue, group) for cue in cues)
+        to_go = hearing.clearest(cues, group)
+        goes = to_go > 0
         # A kept kind is there if it is plain, or heard more clearly than all that is to go.
-        least = hearing.clearest(cues, group).clip(max=PLAIN)
-        stays = _any(hearing.hears(kind, group, least) for kind in sorted(_OF_THE_NETWORK & set(kept)))
+        stays = hearing.clearest(sorted(_OF_THE_NETWORK & set(kept)), group) > to_go.clip(max=PLAIN)
         wanted = group.is_used & (goes | hearing.hears("any", group) | bool(plan.asked & _OF_THE_NETWORK))
         if stages:
             wanted &= _any(is_tried(stage, hearing, group, plan) for stage in stages)
