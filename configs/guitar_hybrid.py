@@ -14,20 +14,20 @@ DEVICES = Path(__file__).parents[1] / "scripts" / "devices"
 
 def get_config() -> ConfigDict:
     config = load_config(Path(__file__).with_name("guitar.py"))
-    config.update(kind="hybrid", storage="float16", steps=15_000, batch=8)
+    config.update(kind="hybrid", storage="float16", steps=450, batch=12)
     config.network.update(architecture="two_stage", width=128, depth=4, heads=2, frames=320)
     config.network.selective = True
-    config.pairs.update(exclude=["echo", "double"], untouched=0.2, declipped=0.85, answered=0.005, finished=0.25)
+    config.pairs.update(exclude=["echo", "double"], untouched=0.14, declipped=0.85, answered=0.005, finished=0.25)
     config.pairs.update(captures=["captures"], noises=["noise"], devices=[str(DEVICES)])
     config.pairs.held_out = ["Bad_Cat*", "Orange_ORS*", "Soldano*", "mda_*", "swh_plate", "mp3"]
     config.pairs.rooms = [f"ir/train/{name}" for name in ("conner", "conner_plate_spring", "fisher_spring")]
     config.pairs.cabinets = ["ir/train/cabinet_conner", "ir/train/cabinet_jester"]
-    config.data.update(reuse=3, stride=8)
+    config.data.update(reuse=3, stride=12)
     config.augment.update(noise_share=0.0, lowpass_share=0.05, tilt_db=3.0, ripple_db=2.0)
-    config.optimizer.update(learning_rate=4e-4, weight_decay=0.05, schedule="constant", warmup=20)
-    config.ema.update(decay=0.996, examples=8, ramp_examples=8)
+    config.optimizer.update(learning_rate=8e-4, weight_decay=0.05, schedule="linear", warmup=30)
+    config.ema.update(decay=0.99, examples=12, ramp_examples=12)
     config.checkpoint.update(every=50, keep=4)
-    config.compute.accumulate = 8  # one at a time, so that most examples skip writing the audio
+    config.compute.accumulate = 12  # one at a time, so that most examples skip writing the audio
     config.repair.update(curve=True, knots=48)
     config.repair.inverses = ["dropouts", "clicks", "hum", "tremolo", "comb", "delay", "reverb", "ambience"]
     config.hybrid.sampler = False  # after the inverses it adds nothing

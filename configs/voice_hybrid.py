@@ -14,10 +14,10 @@ DEVICES = Path(__file__).parents[1] / "scripts" / "devices"
 
 def get_config() -> ConfigDict:
     config = load_config(Path(__file__).with_name("voice.py"))
-    config.update(kind="hybrid", storage="float16", steps=20_000, batch=6)
+    config.update(kind="hybrid", storage="float16", steps=800, batch=12)
     config.network.update(architecture="two_stage", width=128, depth=4, heads=2, frames=384)
     config.network.selective = True
-    config.pairs.update(exclude=["echo", "double"], untouched=0.2, declipped=0.85, answered=0.005, finished=0.17)
+    config.pairs.update(exclude=["echo", "double"], untouched=0.14, declipped=0.85, answered=0.005, finished=0.25)
     config.pairs.update(noises=["noise", "esc10", "ambiences"], devices=[str(DEVICES)])
     rooms = "conner", "conner_plate_spring", "kajahdus", "fisher_spring", "aachen"
     config.pairs.rooms = [f"ir/train/{name}" for name in rooms]
@@ -26,14 +26,13 @@ def get_config() -> ConfigDict:
         *("*_5_*.ogg", "*_city.ogg", "*_wind.ogg"),  # noises
         *("mda_*", "swh_plate", "mp3"),  # devices
     ]
-    config.data.update(reuse=3, stride=8, balance=0.75)
+    config.data.update(reuse=3, stride=24, balance=0.75)
     # The scenes add noise floors of their own, and a network must hear bright voices to leave them alone.
     config.augment.update(noise_share=0.0, lowpass_share=0.1, tilt_db=3.0, treble_under_db=12.0)
-    # At a constant rate, the EMA at any step is what a run of that many steps gives, and the run can go on from it.
-    config.optimizer.update(learning_rate=4e-4, weight_decay=0.05, schedule="constant", warmup=20)
-    config.ema.update(decay=0.996, examples=6, ramp_examples=6)
+    config.optimizer.update(learning_rate=8e-4, weight_decay=0.05, schedule="linear", warmup=30)
+    config.ema.update(decay=0.99, examples=12, ramp_examples=12)
     config.checkpoint.update(every=50, keep=4)
-    config.compute.accumulate = 6  # one at a time, so that most examples skip writing the audio
+    config.compute.accumulate = 12  # one at a time, so that most examples skip writing the audio
     config.repair.update(curve=True, knots=48)
     config.repair.inverses = ["dropouts", "clicks", "hum", "tremolo", "comb", "delay", "thumps", "reverb", "ambience"]
     config.hybrid.sampler = False  # after the inverses it adds nothing

@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array
 
 from loudar_jax.codecs import mel
-from loudar_jax.hybrid.networks.two_stage import BIN_FILTER, BINS
+from loudar_jax.hybrid.networks.two_stage import BIN_FILTER
 from loudar_jax.models.estimators import Regression
 
 COMPRESSION = 0.3  # the power to which magnitudes are raised, as in DeepFilterNet (Schröter et al., 2022)
-TOO_MUCH = 2.0  # the extra weight of a change that went too far: a lost or invented sound is worse than a fault left in
-PHASE_WEIGHT = 0.5  # of the complex spectrum's error, beside the magnitudes'
+TOO_MUCH = 1.0  # the extra weight of a change that went too far: a lost or invented sound is worse than a fault left in
+SDR_WEIGHT = 0.06  # for each dB of SI-SDR gained
+SDR_CEILING = 1.003  # caps SI-SDR at 25 dB
+PHASE_KEPT = 0.2, 0.7  # the input's squared correlation with the dry take, between which SI-SDR comes to count
 GAIN_WEIGHT = 0.05  # small, since the level of a dry take cannot be known
 ROOT_OFFSET_DB = 0.5  # bounds the root's slope on examples that are nearly right
 LEAST_PEAK = 5e-3  # of a band's power. A take's is near 0.3, and a pause is scored against this.
@@ -41,7 +43,7 @@ class Pair(NamedTuple):
 
 
 def pair_loss(network: nn.Module, params: Any, pair: Pair, writes_audio: Array | bool = True) -> Array:
-    """The error of the band gains; with `writes_audio`, that of the audio, in magnitude and phase.
+    """The error of the band gains; with `writes_audio`, also that of the audio's bands and of its waveform.
 
     Writing the audio nearly doubles the cost, and the bin filter is small, so a share of the examples is enough for it.
     """
@@ -57,7 +59,7 @@ def pair_loss(network: nn.Module, params: Any, pair: Pair, writes_audio: Array |
         audio = jnp.asarray(network.apply(variables, pair.wet, pair.peak_fill, z_y, change, method="write"))
         written_db = _band_error_db(_codec.band_power(audio), dry, wet)
         # The plan still counts, as regenerated bands pass no gradient.
-        return jnp.sqrt((planned_db + written_db) / 2 + PHASE_WEIGHT * _complex_error_db(audio, pair) + ROOT_OFFSET_DB)
+        return jnp.sqrt((planned_db + written_db) / 2 + ROOT_OFFSET_DB) - SDR_WEIGHT * _gained_db(audio, pair)
 
     def of_plan(bin_filter: Any, change: Array, planned_db: Array) -> Array:
         return jnp.sqrt(planned_db + ROOT_OFFSET_DB)
@@ -95,19 +97,12 @@ def _band_error_db(estimate: Array, dry: Array, wet: Array) -> Array:
     return (mel_db + _relative_db(squares, compressed**2)) / 2 + GAIN_WEIGHT * _DB * jnp.abs(log_gain)
 
 
-def _complex_error_db(audio: Array, pair: Pair) -> Array:
-    """Between compressed complex spectra, in the bins whose phase the network can turn."""
-
-    def compressed(signal: Array) -> Array:
-        spectrum = mel.spectra_of(signal)[0, :, :BINS]
-        return spectrum * (spectrum.real**2 + spectrum.imag**2 + 1e-2) ** ((COMPRESSION - 1) / 2)
-
-    actual, dry, wet = map(compressed, (audio, pair.dry, pair.wet))
-    # Filters and rooms turn the phase for good, and there this error would only ask for silence. So each frequency
-    # counts as far as the recording's phase is still the dry take's.
-    weight = jax.nn.relu((wet * dry.conj()).real.sum(axis=0) / (jnp.abs(wet * dry).sum(axis=0) + 1e-9)) ** 2
-    error = actual - dry
-    return _relative_db(weight * (error.real**2 + error.imag**2), (jnp.abs(dry) ** 2 + jnp.abs(wet) ** 2) / 2)
+def _gained_db(audio: Array, pair: Pair) -> Array:
+    """The gain in SI-SDR, as far as the recording's phase is still the dry take's."""
+    before, after = ((x @ pair.dry) ** 2 / ((x @ x) * (pair.dry @ pair.dry) + 1e-12) for x in (pair.wet, audio))
+    # Filters and rooms turn the phase for good. There the waveform's error would only ask for silence.
+    phase_kept = jnp.interp(before, jnp.array(PHASE_KEPT), jnp.array([0.0, 1.0]))
+    return phase_kept * _DB * jnp.log((SDR_CEILING - before) / (SDR_CEILING - after))
 
 
 def _relative_db(squared_error: Array, squared_size: Array) -> Array:

@@ -81,7 +81,7 @@ SETS: dict[str, dict[str, Scene]] = {
         "Noise": lambda path: path.noise(1, 5, 30),
         "Chatter": lambda path: path.noise(1, 10, 25, company=1),
         "Wind": beside("noise", ambience.wind, -8),
-        "Taps": beside("clicks", ambience.taps, -14),
+        "Taps": beside("noise", ambience.taps, -14),
         "MP3": lambda path: path.effect("codec", 1),
         "Overload": scenes.overloaded,
         "Damage": synthetic(scenes.damaged),
@@ -95,6 +95,7 @@ SETS: dict[str, dict[str, Scene]] = {
     "guitar": {
         "Rigs": synthetic(scenes.rig),
         "Plug-in amplifier": lambda path: path.effect("amp", 1),
+        "Plug-in chains": scenes.plugged_in,
         "Pedals": scenes.pedal,
         "Overdrive": scenes.distorted,
         "Dry": lambda path: None,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from loudar_jax.codecs import mel
-from loudar_jax.hybrid.losses import Pair, _band_error_db, _complex_error_db, _either
+from loudar_jax.hybrid.losses import Pair, _band_error_db, _either, _gained_db
 from loudar_jax.hybrid.networks.unet import likely_comb, ripple
 
 TIME = np.arange(24_000) / mel.RATE
@@ -48,8 +48,8 @@ def test_a_cut_or_a_boost_that_goes_too_far_costs_more_than_as_much_left_over_an
     dry = jnp.full((400, mel.BANDS), 0.1)
     patch = jnp.ones_like(dry).at[10:14].set(2.0)
     cut, left, louder = (_band_error_db(estimate, dry, dry * patch) for estimate in (dry / patch, dry * patch, 2 * dry))
-    assert cut > 1.3 * left
-    assert _band_error_db(dry * patch, dry, dry / patch) > 1.3 * left
+    assert cut > 1.15 * left
+    assert _band_error_db(dry * patch, dry, dry / patch) > 1.15 * left
     assert louder < 0.2
 
 
@@ -59,8 +59,9 @@ def test_an_error_of_a_decibel_in_every_band_reads_as_one():
     assert _band_error_db(rippled, dry, rippled) == pytest.approx(1, abs=0.05)
 
 
-def test_phase_counts_only_where_the_recording_has_kept_it():
+def test_the_waveform_counts_only_where_the_recording_has_kept_its_phase():
     dry, other = np.random.default_rng(0).standard_normal((2, 24_000), np.float32)
-    kept, turned = (_complex_error_db(-dry, Pair(dry, wet, None, None)) for wet in (dry + 0.1 * other, -dry))
-    assert kept > 20
-    assert turned < 0.1
+    closer = dry + 0.25 * other
+    kept, turned = (_gained_db(closer, Pair(dry, wet, None, None)) for wet in (dry + 0.5 * other, np.roll(dry, 5)))
+    assert kept == pytest.approx(5.2, abs=0.2)  # a quarter of the noise, beside the same take
+    assert turned == 0

@@ -23,11 +23,11 @@ def test_choking_leaves_silence_silent():
     assert not _choked(np.zeros(RATE, np.float32), RATE, np.random.default_rng(0)).any()
 
 
-def test_breaths_and_consonants_come_before_notes_and_leave_them_alone():
+def test_breaths_and_consonants_come_at_the_start_of_notes_and_leave_the_rest_alone():
     rate, time = 48_000, np.arange(8 * 48_000) / 48_000
     dry = (np.sin(2 * np.pi * 220 * time) * (time % 1 > 0.7)).astype(np.float32)
     added = _articulated(dry, rate, np.random.default_rng(0)) - dry
-    assert not added[time % 1 > 0.72].any()
+    assert not added[time % 1 > 0.78].any()
     assert 0.005 < added[(time % 1 > 0.5) & (time % 1 < 0.7)].std() < 0.3
 
 

@@ -26,7 +26,7 @@ WIDEBAND_RATE = 16_000  # hertz. Under it, a missing top is a fault: a file at a
 DEVICE_SHARE = 0.5  # of the examples, those whose effects are real devices wherever there is one
 
 # For a network that can be told what to keep.
-_REQUESTS = {"all": 0.62, "one kind": 0.25, "finished": 0.07, "some": 0.06}  # what a user asks to have removed
+_REQUESTS = {"all": 0.7, "one kind": 0.2, "finished": 0.05, "some": 0.05}  # what a user asks to have removed
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -78,20 +78,23 @@ def _articulated(dry: Audio, rate: int, rng: np.random.Generator) -> Audio:
     power = np.mean(dry[: len(dry) // hop * hop].reshape(-1, hop) ** 2, axis=1)
     decibels = 10 * np.log10(ndimage.uniform_filter1d(power, 3).clip(0) / level**2 + 1e-4)
     onsets = signal.find_peaks(decibels[4:] - decibels[:-4], height=6, distance=25)[0] + 2
-    breath_db, consonant_db = rng.uniform(-32, -14), rng.uniform(-26, -8)
+    breath_db, consonant_db, stop_share = rng.uniform(-32, -14), rng.uniform(-26, -8), rng.random()
     for onset in onsets[rng.random(len(onsets)) < 0.6]:
         if decibels[max(onset - 25, 0) : onset].mean() < -28 and rng.random() < 0.6:
             seconds, gap, gain_db = rng.uniform(0.15, 0.55), rng.uniform(0.02, 0.12), breath_db
             low, high = log_uniform(rng, 200, 1200), log_uniform(rng, 2500, 10_000)
+        elif rng.random() < stop_share:  # the burst of a "t" or a "k", which runs into its vowel and is no click
+            seconds, gap, gain_db = log_uniform(rng, 0.012, 0.07), rng.uniform(-0.06, 0), consonant_db
+            low, high = log_uniform(rng, 1200, 6000), log_uniform(rng, 9000, 23_000)
         else:
             seconds, gap, gain_db = log_uniform(rng, 0.02, 0.22), rng.uniform(0, 0.02), consonant_db
             low, high = log_uniform(rng, 1200, 7000), log_uniform(rng, 8000, 17_000)
-        stop = onset * hop - round(gap * rate)
+        stop = min(onset * hop - round(gap * rate), len(dry))
         if (start := stop - round(seconds * rate)) >= 0:
             edges = butterworth(rate, "high_pass", low) + butterworth(rate, "low_pass", high)
             air = coloured(run_sections(rng.standard_normal(stop - start, np.float32), edges), rate, rng, 6)
             swell = np.sin(np.pi * np.linspace(0, 1, stop - start) ** log_uniform(rng, 0.5, 2)).clip(0) ** 0.8
-            dry[start:stop] *= 1 - np.minimum(2 * swell, 1)
+            dry[start:stop] *= 1 - np.minimum(2 * swell, 1) * (gap >= 0)
             dry[start:stop] += ambience.unit_rms(air) * swell * level * amplitude(gain_db + rng.normal(0, 3))
     return dry
 

@@ -69,14 +69,23 @@ def noisy(path: Path) -> None:
     path.lose_top(0.08)
 
 
+def disturbed(path: Path) -> None:
+    """A close microphone, beside a desk, in the wind or among people."""
+    rng, size = path.rng, (len(path.audio), path.rate)
+    path.send(0.08)
+    nuisance = rng.choice(["taps", "wind", "company"], p=[0.45, 0.25, 0.3])
+    if nuisance == "company":
+        path.noise(1, 3, 28, company=1)
+    elif path.chance(1, "noise"):
+        path.add("noise", (taps if nuisance == "taps" else wind)(rng, *size), rng.uniform(-26, 0))
+
+
 def faulty(path: Path) -> None:
     rng, size = path.rng, (len(path.audio), path.rate)
     path.send(0.15)
-    fault = rng.choice(["thumps", "taps", "clicks", "mains", "top"], p=[0.22, 0.33, 0.1, 0.08, 0.27])
+    fault = rng.choice(["thumps", "clicks", "mains", "top"], p=[0.22, 0.24, 0.24, 0.3])
     if fault == "thumps":
         path.add("clicks", thumps(rng, *size), rng.uniform(-10, 20))
-    elif fault == "taps":
-        path.add("clicks", taps(rng, *size), rng.uniform(-28, -2))
     elif fault == "clicks":
         path.add("clicks", clicks(rng, *size), rng.uniform(-20, 12))
     elif fault == "mains":
@@ -126,6 +135,16 @@ def rig(path: Path) -> None:
     path.noise(0.3, 35, 65)
 
 
+def plugged_in(path: Path) -> None:
+    """A DI through the plug-ins of a home studio."""
+    path.effect("compress", 0.3, 0.7)
+    path.effect("saturate", 0.4)
+    path.effect("amp", 0.85)
+    path.effect("eq", 0.3, 0.6)
+    path.send(0.3)
+    path.overloaded = "distortion" in path.held
+
+
 def chain(instrument: str) -> Callable[[Path], None]:
     def scene(path: Path) -> None:
         wet, steps = random_chain(path.audio, path.rate, path.rng, path.exclude, instrument=instrument, untouched=0)
@@ -141,21 +160,23 @@ def chain(instrument: str) -> Callable[[Path], None]:
 
 SCENES: dict[str, list[tuple[float, Callable[[Path], None]]]] = {
     "voice": [
-        (0.25, studio),
-        (0.2, place),
+        (0.24, studio),
+        (0.15, place),
         (0.09, reverberant),
-        (0.14, noisy),
+        (0.09, noisy),
+        (0.12, disturbed),
         (0.08, faulty),
-        (0.05, overloaded),
+        (0.06, overloaded),
         (0.1, damaged),
-        (0.09, chain("voice")),
+        (0.07, chain("voice")),
     ],
     "guitar": [
-        (0.4, rig),
-        (0.24, pedal),
-        (0.2, distorted),
-        (0.08, overloaded),
-        (0.08, chain("guitar")),
+        (0.36, rig),
+        (0.2, pedal),
+        (0.16, plugged_in),
+        (0.16, distorted),
+        (0.06, overloaded),
+        (0.04, chain("guitar")),
         (0.02, faulty),
     ],
 }
