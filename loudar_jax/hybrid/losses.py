@@ -99,7 +99,8 @@ def _band_error_db(estimate: Array, dry: Array, wet: Array) -> Array:
 
 def _gained_db(audio: Array, pair: Pair) -> Array:
     """The gain in SI-SDR, as far as the recording's phase is still the dry take's."""
-    before, after = ((x @ pair.dry) ** 2 / ((x @ x) * (pair.dry @ pair.dry) + 1e-12) for x in (pair.wet, audio))
+    energy = jnp.sum(pair.dry**2)
+    before, after = (jnp.sum(x * pair.dry) ** 2 / (jnp.sum(x**2) * energy + 1e-12) for x in (pair.wet, audio))
     # Filters and rooms turn the phase for good. There the waveform's error would only ask for silence.
     phase_kept = jnp.interp(before, jnp.array(PHASE_KEPT), jnp.array([0.0, 1.0]))
     return phase_kept * _DB * jnp.log((SDR_CEILING - before) / (SDR_CEILING - after))
