@@ -1,6 +1,6 @@
 """The recipe for the `guitar` prior: a supervised network beside the diffusion prior of guitar.py.
 
-It goes on from the bundled weights, which are those of commit 97440af. docs/effects.md has the commands.
+It starts from the weights of commit 97440af. docs/effects.md has the commands.
 """
 
 from pathlib import Path

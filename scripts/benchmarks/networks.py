@@ -59,11 +59,12 @@ def beside(kind: str, sound: Callable[..., Audio], level_db: float) -> Scene:
     return lambda path: path.add(kind, sound(path.rng, SAMPLES, mel.RATE), level_db)
 
 
-def played(change: Callable[..., Audio]) -> Scene:
-    """A dry take of another sort."""
+def played(change: Callable[..., Audio], then: Scene = lambda path: None) -> Scene:
+    """A take of another sort, which is left dry unless a scene follows."""
 
     def scene(path: Path) -> None:
         path.audio = path.wanted = change(path.audio, mel.RATE, path.rng)
+        then(path)
 
     return scene
 
@@ -101,6 +102,9 @@ SETS: dict[str, dict[str, Scene]] = {
         "Dry": lambda path: None,
         "Dry and bright": played(brightened),
         "Dry and hard": played(hard_guitar),
+        "Bright, through rigs": played(brightened, synthetic(scenes.rig)),
+        "Bright, through plug-in chains": played(brightened, scenes.plugged_in),
+        "Bright, through pedals": played(brightened, scenes.pedal),
     },
 }
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import soundfile
+from scipy import signal
 
 import loudar_jax as lj
 from loudar_jax.audio.samples import resample
@@ -13,11 +14,18 @@ def read(path):
     return soundfile.read(path, dtype="float32")[0]
 
 
-def test_the_demo_dries_its_phrase_and_replaces_nothing(loudar, tmp_path):
+def hiss_db(audio):
+    """The share of the power that lies above the highest partial of the demo's vowels."""
+    hertz, power = signal.welch(audio, 48_000)
+    return 10 * np.log10(power[hertz > 11_000].sum() / power.sum())
+
+
+def test_the_demo_dries_its_phrase_keeps_its_consonants_and_replaces_nothing(loudar, tmp_path):
     (tmp_path / "phrase.png").write_text("mine")
     assert loudar("demo", "-o", tmp_path).status == 0
     dry, before, after = (read(tmp_path / f"phrase-2.{name}.wav") for name in ("dry", "before", "after"))
-    assert mel_distance(dry, after) < 0.7 * mel_distance(dry, before)
+    assert mel_distance(dry, after) < 0.5 * mel_distance(dry, before)
+    assert hiss_db(after) == pytest.approx(hiss_db(dry), abs=2)
     assert (tmp_path / "phrase-2.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "phrase.png").read_text() == "mine"
 
@@ -48,11 +56,11 @@ def removed(*arguments):
 @pytest.mark.parametrize(
     ("instrument", "condition", "share"),
     [
-        ("voice", "diffvox", 0.29),
-        ("voice", "room", 0.44),
-        ("voice", "crush", 0.60),
+        ("voice", "diffvox", 0.33),
+        ("voice", "room", 0.48),
+        ("voice", "crush", 0.59),
         ("voice", "gsm", 0.32),
-        ("guitar", "amp", 0.40),
+        ("guitar", "amp", 0.39),
     ],
 )
 def test_synthetic_effects_are_removed_as_well_as_ever(shared, instrument, condition, share):

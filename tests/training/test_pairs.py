@@ -63,8 +63,8 @@ def test_only_a_selective_network_is_told_to_keep_anything(selective):
 
 def test_even_the_rare_faults_are_often_there_to_be_kept():
     maker = maker_of(selective=True)
-    paths = (maker._from_a_scene(np.random.default_rng(seed), RATE)[1] for seed in range(300))
-    assert sum(bool({"hum", "clicks"} & path.held & set(path.kept)) for path in paths) >= 8  # of 14 expected
+    paths = (maker._from_a_scene(np.random.default_rng(seed), RATE)[1] for seed in range(100))
+    assert sum(bool({"hum", "clicks"} & path.held & set(path.kept)) for path in paths) >= 10  # of 18 expected
 
 
 def test_a_device_replaces_its_family_and_plays_both_sides_alike_when_it_is_kept():

@@ -9,7 +9,7 @@ import numpy as np
 
 from loudar_jax.audio.samples import MAX_RAISE_DB, fit_length, resample
 from loudar_jax.codecs import mel
-from loudar_jax.effects.draws import any_of, weighted
+from loudar_jax.effects.draws import weighted
 from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import Audio, amplitude
 from loudar_jax.effects.kinds import EFFECT_KINDS
@@ -26,7 +26,7 @@ WIDEBAND_RATE = 16_000  # hertz. Under it, a missing top is a fault: a file at a
 DEVICE_SHARE = 0.5  # of the examples, those whose effects are real devices wherever there is one
 
 # For a network that can be told what to keep.
-_REQUESTS = {"all": 0.7, "one kind": 0.2, "finished": 0.05, "some": 0.05}  # what a user asks to have removed
+_REQUESTS = {"all": 0.62, "one kind": 0.28, "finished": 0.05, "some": 0.05}  # what a user asks to have removed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,9 +113,10 @@ class PairMaker:
             if scene in (overloaded, distorted) and not path.kept and rng.random() < 0.5:
                 path.audio, path.rate = resample(dry, mel.RATE, rate), rate
             scene(path)
-        # The scenes seldom hold hum or clicks, and a network that is seldom told to keep a fault forgets how.
-        if request == "one kind" and rng.random() < 0.7:
-            ALONE[any_of(rng, [kind for kind in ALONE if kind != alone])][1](path)
+        # Recorded noises hum and crackle, and a network that is seldom told to keep those faults takes them for noise.
+        for kind, (_, holding) in ALONE.items():
+            if request == "one kind" and kind != alone and rng.random() < (0.4 if kind in ("hum", "clicks") else 0.1):
+                holding(path)
         # Whoever asks for one kind has mostly heard it. A network that doubts this leaves tone and dynamics alone.
         if request == "one kind" and alone not in path.held and rng.random() < 0.7:
             ALONE[alone][1](path)

@@ -160,14 +160,14 @@ def chain(instrument: str) -> Callable[[Path], None]:
 
 SCENES: dict[str, list[tuple[float, Callable[[Path], None]]]] = {
     "voice": [
-        (0.24, studio),
-        (0.15, place),
-        (0.09, reverberant),
-        (0.09, noisy),
-        (0.12, disturbed),
-        (0.08, faulty),
-        (0.06, overloaded),
-        (0.1, damaged),
+        (0.34, studio),
+        (0.12, place),
+        (0.08, reverberant),
+        (0.07, noisy),
+        (0.09, disturbed),
+        (0.06, faulty),
+        (0.09, overloaded),
+        (0.08, damaged),
         (0.07, chain("voice")),
     ],
     "guitar": [
@@ -205,7 +205,7 @@ def _clicked(path: Path) -> None:
 # How often each kind is the only one to be removed, and a scene that holds it.
 ALONE: dict[str, tuple[float, Callable[[Path], None]]] = {
     "reverb": (4, lambda path: (path.send if path.rng.random() < 0.7 else path.room)(1)),
-    "noise": (3, lambda path: path.noise(1, 5, 40, company=0.15)),
+    "noise": (6, lambda path: path.noise(1, 5, 40, company=0.15)),
     "distortion": (1.5, overloaded),
     "dynamics": (3, _squashed),
     "tone": (3, _equalised),

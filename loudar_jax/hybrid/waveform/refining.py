@@ -120,7 +120,7 @@ def refine(
 
 
 def _led_into_pauses(pieces: list[_Piece], lead: Samples, rate: int) -> tuple[list[_Piece], list[_Piece]]:
-    """Put the lead-in in place of each pause's context. Alone, a pause's noise would pass for the performance.
+    """Mix the lead-in into each pause's context. Alone, or after silence, its noise would pass for the performance.
 
     A first segment has no context to spare, so it gets an opening too: a further piece for what the lead-in covers.
     """
@@ -128,7 +128,7 @@ def _led_into_pauses(pieces: list[_Piece], lead: Samples, rate: int) -> tuple[li
     for piece in pieces:
         level = piece.order.min_level**0.5 * 10 ** (MAX_RAISE_DB / 20)
         is_pause = loudest_levels(hop_powers(piece.undone, rate)).max() < level * 10 ** (-PAUSE_DB / 20)
-        audio, own = (piece.undone, piece.blended), lead[piece.order.channels]
+        audio, own = (piece.undone, piece.blended), lead[piece.order.channels] + piece.undone[:, :context]
         undone, blended = (xp.where(is_pause, xp.concatenate([own, x[:, context:]], axis=1), x) for x in audio)
         led.append(piece._replace(undone=undone, blended=blended))
         if not piece.segment.number:
