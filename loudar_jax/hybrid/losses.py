@@ -98,7 +98,7 @@ def _band_error_db(estimate: Array, dry: Array, wet: Array) -> Array:
 
 
 def _gained_db(audio: Array, pair: Pair) -> Array:
-    """The gain in SI-SDR, as far as the recording's phase is still the dry take's."""
+    """The fall in the share of the waveform that is not the dry take. Where that is small, it is the gain in SI-SDR."""
     energy = jnp.sum(pair.dry**2)
     before, after = (jnp.sum(x * pair.dry) ** 2 / (jnp.sum(x**2) * energy + 1e-12) for x in (pair.wet, audio))
     # Filters and rooms turn the phase for good. There the waveform's error would only ask for silence.

@@ -77,7 +77,7 @@ def test_the_true_effect_restores_a_singer(shared, tmp_path, effect, settings):
     assert not any(restore_known([manifest.parent], tmp_path / str(seed), manifest, prior, seed) for seed in seeds)
     wet, *known = (sf.read(tmp_path / str(folder) / "0.wav", dtype="float32")[0] for folder in (effect, *seeds))
     after = np.mean([lj.mel_distance(dry, x, rate) for x in known])
-    assert after < 0.95 * lj.mel_distance(dry, wet, rate)
+    assert after < {"clip": 0.95, "room": 0.9}[effect] * lj.mel_distance(dry, wet, rate)
     if effect == "room":  # on clipping it has no sure lead over the blind sampler: see docs/paper-system.md
         assert after < 0.9 * lj.mel_distance(dry, lj.restore(wet, rate, prior), rate)
 

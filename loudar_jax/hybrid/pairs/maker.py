@@ -113,13 +113,14 @@ class PairMaker:
             if scene in (overloaded, distorted) and not path.kept and rng.random() < 0.5:
                 path.audio, path.rate = resample(dry, mel.RATE, rate), rate
             scene(path)
-        # Recorded noises hum and crackle, and a network that is seldom told to keep those faults takes them for noise.
-        for kind, (_, holding) in ALONE.items():
-            if request == "one kind" and kind != alone and rng.random() < (0.4 if kind in ("hum", "clicks") else 0.1):
-                holding(path)
-        # Whoever asks for one kind has mostly heard it. A network that doubts this leaves tone and dynamics alone.
-        if request == "one kind" and alone not in path.held and rng.random() < 0.7:
-            ALONE[alone][1](path)
+        if request == "one kind":
+            # Recorded noises hum and crackle. A network that is seldom told to keep those faults takes them for noise.
+            for kind, (_, holding) in ALONE.items():
+                if kind != alone and rng.random() < (0.4 if kind in ("hum", "clicks") else 0.1):
+                    holding(path)
+            # Whoever asks for one kind has mostly heard it. A network that doubts this leaves tone and dynamics alone.
+            if alone not in path.held and rng.random() < 0.7:
+                ALONE[alone][1](path)
         return dry, path
 
 
