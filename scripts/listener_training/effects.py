@@ -23,7 +23,7 @@ from loudar_jax.settings import Settings
 # The least change at which an effect is plain: in the peak of the difference, in its RMS, or in dB of band levels.
 PLAIN_PEAK = {"dropouts": 0.3, "clicks": 0.3, "thumps": 0.7}
 PLAIN_RMS = {"hum": 0.01, "tremolo": 0.08, "comb": 0.15, "delay": 0.12, "echo": 0.05}
-PLAIN_RMS |= {"peaks": 0.025, "distortion": 0.06}
+PLAIN_RMS |= {"peaks": 0.025, "distortion": 0.06, "noise": 0.07}
 PLAIN_DB = {"reverb": 0.8, "distortion": 1.0, "noise": 1.0, "dynamics": 1.5, "tone": 3.0}
 _BAND_EDGES = np.unique(np.geomspace(1, 400, 32).astype(int))
 
@@ -220,6 +220,8 @@ SINGLES: dict[Callable[[NotedPath], None], float] = {
     **{algorithmic_reverb: 5, room_alone: 5, alone("noise"): 2, alone("compress"): 1},
 }
 SCENES: dict[str, dict[Callable[[NotedPath], None], float]] = {
-    "voice": {scenes.studio: 50, scenes.place: 24, scenes.noisy: 18, scenes.overloaded: 3, scenes.damaged: 5},
-    "guitar": {scenes.rig: 34, scenes.pedal: 30, scenes.distorted: 10, scenes.overloaded: 10, overdrive: 6},
+    "voice": {scenes.studio: 42, scenes.place: 15, scenes.noisy: 12, scenes.disturbed: 20}
+    | {scenes.overloaded: 3, scenes.damaged: 8},
+    "guitar": {scenes.rig: 34, scenes.pedal: 30, scenes.plugged_in: 10, scenes.distorted: 10}
+    | {scenes.overloaded: 10, overdrive: 6},
 }

@@ -24,14 +24,18 @@ Rng = np.random.Generator
 
 FOLDERS = ("voice/train", "guitar/train", "guitar/notes", "drums", "snaps", "bass", "other")  # a folder a performer
 HELD_OUT = {"vocalset_f3", "vocalset_m8", "vctk_48k", "sms_speech", "aishell3", "kerstin", "gulmini", "shinyguitar"}
-ROOMS = ("conner", "conner_plate_spring", "kajahdus", "fisher_spring", "air")
+ROOMS = ("conner", "conner_plate_spring", "kajahdus", "fisher_spring", "aachen")
 MATERIAL = {
     "rooms": [f"ir/train/{name}" for name in ROOMS],
     "cabinets": ["ir/train/cabinet_conner", "ir/train/cabinet_jester"],
-    "noises": ["noise", "esc10"],
+    "noises": ["noise", "esc10", "ambiences"],
     "captures": ["captures"],
-    "devices": [],
-    "held_out": ["KONSA_*", "Ancient_*", "Conner_Plate_I_*", "*_meeting_*", "*_5-*", "city3*", "machine1*", "Soldano*"],
+    "devices": [str(Path(__file__).parents[1] / "devices")],
+    "held_out": [
+        *("KONSA_*", "Ancient_*", "Conner_Plate_I_*", "*_meeting_*"),  # rooms
+        *("*_5_*.ogg", "*_city.ogg", "*_wind.ogg", "city3*", "machine1*"),  # noises
+        *("Soldano*", "mda_*", "swh_plate", "mp3"),  # amplifiers and devices
+    ],
 }
 BALANCE = 0.6  # a performer's share goes with their duration to this power
 

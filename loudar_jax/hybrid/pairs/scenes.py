@@ -59,11 +59,7 @@ def reverberant(path: Path) -> None:
 
 
 def noisy(path: Path) -> None:
-    if path.chance(0.25, "noise"):
-        sound = (wind if path.rng.random() < 0.7 else taps)(path.rng, len(path.audio), path.rate)
-        path.add("noise", sound, path.rng.uniform(-25, 0))
-    else:
-        path.noise(1, 0, 36, company=0.35)
+    path.noise(1, 0, 36, company=0.35)
     path.effect("clip", 0.1, 0.6)
     path.effect("lowpass", 0.08)
     path.lose_top(0.08)
@@ -163,8 +159,8 @@ SCENES: dict[str, list[tuple[float, Callable[[Path], None]]]] = {
         (0.34, studio),
         (0.12, place),
         (0.08, reverberant),
-        (0.07, noisy),
-        (0.09, disturbed),
+        (0.05, noisy),
+        (0.11, disturbed),
         (0.06, faulty),
         (0.09, overloaded),
         (0.08, damaged),
