@@ -50,7 +50,9 @@ def choose_prior(recording: Recording, priors: Sequence[Prior]) -> Steps[tuple[P
     if not priors[0].typed.suits or not recording.passages:
         return priors[0], ""
     chances = yield from classify(recording)
-    prior = max(priors, key=lambda each: chances[each.typed.suits] * (VOICE_ODDS if each.typed.suits == "voice" else 1))
+    # A guitar's low strings can pass for a bass, and a voice's prior would take their notes for thumps.
+    odds = {"voice": VOICE_ODDS * chances["voice"], "guitar": chances["guitar"] + chances["bass"]}
+    prior = max(priors, key=lambda each: odds[each.typed.suits])
     suits, heard = prior.typed.suits, max(chances, key=chances.__getitem__)
     if (
         sum(chances[sound] for sound in {each.typed.suits for each in priors}) >= UNLIKELY

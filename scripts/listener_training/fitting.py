@@ -17,7 +17,8 @@ from loudar_jax.storage.atomic import atomic_file
 
 Weights = dict[str, Array]
 
-BATCH, WIDTH = 32, 64
+BATCH, WIDTH, WEIGHT_DECAY = 32, 64, 0.3
+OVER_TIME = "moments", "frames", "notes", "phrases"  # the layers that Muon trains. Adam trains the rest
 # With few examples the network would learn them by heart. Each effect shows in few statistics, hence the sparsity.
 DROPPED, FRAMES_DROPPED, NOISE, SPARSITY = 0.12, 0.25, 0.3, 3e-4
 # A threshold is as low as this share of false alarms in plain dry takes allows. There an alarm costs little but time,
@@ -92,8 +93,10 @@ def _loss(weights: Weights, key: Array, cues: Cues, labels: Labels) -> Array:
 def fit(cues: Cues, labels: Labels, steps: int) -> dict[str, np.ndarray]:
     rng, fixed = np.random.default_rng(0), scales(cues)
     weights, rate = initial(rng, cues), optax.warmup_cosine_decay_schedule(0, 2e-3, steps // 20, steps)
-    kernels = {name: weight.ndim == 2 for name, weight in weights.items()}
-    optimizer = optax.chain(optax.clip_by_global_norm(3), optax.adamw(rate, weight_decay=0.3, mask=kernels))
+    matrices = {name: optax.contrib.MuonDimensionNumbers() if name in OVER_TIME else None for name in weights}
+    decays = {"weight_decay": WEIGHT_DECAY, "adam_weight_decay": WEIGHT_DECAY}
+    muon = optax.contrib.muon(rate, consistent_rms=0.2, muon_weight_dimension_numbers=matrices, **decays)
+    optimizer = optax.chain(optax.clip_by_global_norm(3), muon)
 
     def loss(weights: Weights, key: Array, *batch: tuple) -> Array:
         losses = jax.vmap(_loss, (None, 0, 0, 0))(weights | fixed, jax.random.split(key, BATCH), *batch)

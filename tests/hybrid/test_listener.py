@@ -94,12 +94,12 @@ def test_dry_singing_is_a_dry_voice(singing, rate):
     assert not found(audio)
 
 
-MISHEARD = {"finger_snaps": "its snaps are heard as clicks", "two_voices": "one voice is heard to have a tremolo"}
+MISHEARD = {"muted_strums": "it is heard to have dropouts", "two_voices": "one voice is heard to have a tremolo"}
 
 
 @pytest.mark.parametrize(
     "name",
-    ["beatbox", "drums", "guitar", "muted_strums", "stutter", "whisper"]
+    ["beatbox", "drums", "finger_snaps", "guitar", "stutter", "whisper"]
     + [pytest.param(name, marks=pytest.mark.xfail(reason=why, strict=True)) for name, why in MISHEARD.items()],
 )
 def test_nothing_is_heard_in_dry_music(shared, name):

@@ -73,7 +73,7 @@ def pair(mel_prior, monkeypatch):
 
     def listen(take):
         yield []
-        return {"voice": float(take.levels[0] < 1), "guitar": float(take.levels[0] >= 1), "mix": 0.0, "drums": 0.0}
+        return {"voice": float(take.levels[0] < 1), "guitar": float(take.levels[0] >= 1), "mix": 0.0, "bass": 0.0}
 
     monkeypatch.setattr("loudar_jax.restoration.options.classify", listen)
     parts = mel_prior.weights, mel_prior.codec
@@ -81,6 +81,15 @@ def pair(mel_prior, monkeypatch):
         lj.Prior(replace(mel_prior.typed, suits="voice"), *parts),
         Halving(replace(mel_prior.typed, suits="guitar"), *parts),
     ]
+
+
+def test_low_strings_that_pass_for_a_bass_get_the_guitar_prior(pair, monkeypatch):
+    def listen(take):
+        yield []
+        return {"voice": 0.1, "guitar": 0.2, "bass": 0.7}
+
+    monkeypatch.setattr("loudar_jax.restoration.options.classify", listen)
+    assert choose_prior(recording(voice(2)), pair) == (pair[1], "")
 
 
 def test_each_clip_gets_its_own_prior_and_the_order_holds(pair):
