@@ -1,6 +1,6 @@
 """The recipe for the `guitar` prior: a supervised network beside the diffusion prior of guitar.py.
 
-It starts from the weights of commit 97440af. docs/effects.md has the commands.
+It starts from the weights of commit 9f6a001. docs/effects.md has the commands.
 """
 
 from pathlib import Path
@@ -14,7 +14,7 @@ DEVICES = Path(__file__).parents[1] / "scripts" / "devices"
 
 def get_config() -> ConfigDict:
     config = load_config(Path(__file__).with_name("guitar.py"))
-    config.update(kind="hybrid", storage="float16", steps=450, batch=12)
+    config.update(kind="hybrid", storage="float16", steps=450, batch=12, seed=1)
     config.network.update(architecture="two_stage", width=128, depth=4, heads=2, frames=320)
     config.network.selective = True
     config.pairs.update(exclude=["echo", "double"], untouched=0.14, declipped=0.85, answered=0.005, finished=0.25)
@@ -24,7 +24,7 @@ def get_config() -> ConfigDict:
     config.pairs.cabinets = ["ir/train/cabinet_conner", "ir/train/cabinet_jester"]
     config.data.update(reuse=3, stride=12)
     config.augment.update(noise_share=0.0, lowpass_share=0.05, tilt_db=3.0, ripple_db=2.0)
-    config.optimizer.update(learning_rate=8e-4, weight_decay=0.05, schedule="linear", warmup=30)
+    config.optimizer.update(learning_rate=4e-4, weight_decay=0.05, schedule="linear", warmup=30)
     config.ema.update(decay=0.99, examples=12, ramp_examples=12)
     config.checkpoint.update(every=50, keep=4)
     config.compute.accumulate = 12  # one at a time, so that most examples skip writing the audio
@@ -37,6 +37,7 @@ def get_config() -> ConfigDict:
         summary="The bundled restorer of electric guitar, towards the direct-input (DI) signal.",
         credits=[
             *config.card.credits,
+            "KlonCentaur training audio, Jatin Chowdhury (BSD 3-Clause, the licence of the repository that holds it)",
             "Neural Amp Modeler captures by Lum, from VoLum (MIT, the licence of the repository that holds them)",
             "Conner's Impulse Response Library (MIT)",
             "Cabinets by Jester Dyne Productions, and a spring by derickgtwk (CC0)",
@@ -44,7 +45,7 @@ def get_config() -> ConfigDict:
         ],
         limits=[
             "One electric guitar at a time: it has heard no acoustic guitar, bass or mix.",
-            "It has heard about ten minutes of real playing, so unusual techniques and pickups fit it less well.",
+            "It has heard under 15 minutes of real playing, so unusual techniques and pickups fit it less well.",
             "Its network has heard captures of ten real amplifiers, but no real pedal.",
             "The result has less of an amplifier's tone, but is not a DI for reamping.",
             "It can take a lightly driven amplifier with a dark cabinet for a dull guitar, and leave it alone.",

@@ -1,6 +1,6 @@
 """The recipe for the `voice` prior: a supervised network beside the diffusion prior of voice.py.
 
-It starts from the result of this config as of commit 11158f5. docs/effects.md has the commands.
+It starts from the weights of commit 9f6a001. docs/effects.md has the commands.
 """
 
 from pathlib import Path
@@ -14,7 +14,7 @@ DEVICES = Path(__file__).parents[1] / "scripts" / "devices"
 
 def get_config() -> ConfigDict:
     config = load_config(Path(__file__).with_name("voice.py"))
-    config.update(kind="hybrid", storage="float16", steps=280, batch=12, seed=1)
+    config.update(kind="hybrid", storage="float16", steps=1200, batch=12, seed=2)
     config.network.update(architecture="two_stage", width=128, depth=4, heads=2, frames=384)
     config.network.selective = True
     config.pairs.update(exclude=["echo", "double"], untouched=0.14, declipped=0.85, answered=0.005, finished=0.25)
@@ -29,15 +29,15 @@ def get_config() -> ConfigDict:
     config.data.update(reuse=3, stride=24, balance=0.75)
     # The scenes add noise floors of their own, and a network must hear bright voices to leave them alone.
     config.augment.update(noise_share=0.0, lowpass_share=0.1, tilt_db=3.0, treble_under_db=12.0)
-    config.optimizer.update(learning_rate=5e-4, weight_decay=0.05, schedule="linear", warmup=15)
-    config.ema.update(decay=0.98, examples=12, ramp_examples=12)
+    config.optimizer.update(learning_rate=6e-4, weight_decay=0.05, schedule="linear", warmup=30)
+    config.ema.update(decay=0.99, examples=12, ramp_examples=12)
     config.checkpoint.update(every=50, keep=4)
     config.compute.accumulate = 12  # one at a time, so that most examples skip writing the audio
     config.repair.update(curve=True, knots=48)
     config.repair.inverses = ["dropouts", "clicks", "hum", "tremolo", "comb", "delay", "thumps", "reverb", "ambience"]
     config.hybrid.sampler = False  # after the inverses it adds nothing
     config.sampler.update(steps=12, inner_steps=6, readout_steps=5, churn=4.8)
-    config.log.update(validate_every=1000, validation_examples=24)
+    config.log.update(validate_every=2000, validation_examples=24)
     config.card.update(
         summary="The bundled restorer of singing and speech.",
         credits=[

@@ -66,6 +66,13 @@ def test_a_kept_kind_counts_if_it_is_plain_or_clearer_than_what_is_to_go(bundled
     assert order.kept.sum() == told
 
 
+@pytest.mark.parametrize(("asked", "heard"), [("clicks", "thumps"), ("hum", "hum")])
+def test_the_network_is_always_told_where_a_stage_does_the_work(bundled, asked, heard):
+    plan = bundled.plan((EVERY_KIND_BUT_NOISE | {"noise"}) - {asked}, frozenset({asked}))
+    (order,) = orders_for(hearing([heard]), jnp.ones((1, 1)), plan, plan.kept)
+    assert (bool(order.wanted), order.kept.sum()) == (True, 8)
+
+
 @pytest.mark.parametrize("name", DRY_MUSIC)
 def test_dry_music_is_left_alone_with_no_flags(shared, loudar, tmp_path, name):
     source = shared / "cases" / "dry_music" / f"{name}.flac"

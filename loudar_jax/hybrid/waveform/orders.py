@@ -17,6 +17,7 @@ from loudar_jax.hybrid.waveform.undoing import is_tried
 
 PLAIN = 1.5  # a margin of the listener's. Its thresholds favour recall, and one effect gives others about 1
 _OF_THE_NETWORK = frozenset(EFFECT_KINDS) - set(NEVER_HEARD)
+_LEFT_TO_STAGES = frozenset({"hum", "clicks"})  # so a timid network loses nothing on them
 _CUES = {"clicks": ("clicks", "thumps"), "distortion": ("distortion", "peaks")}  # The other kinds are their own cue.
 
 
@@ -35,16 +36,19 @@ def orders_for(
     """With `stages`, the prior is wanted only where one of them is tried, and so needs its estimate."""
 
     def order(group: Group) -> Order:
-        cues = [cue for kind in sorted(_OF_THE_NETWORK - set(kept)) for cue in _CUES.get(kind, (kind,))]
-        to_go = hearing.clearest(cues, group)
-        goes = to_go > 0
+        def margin(kinds: Collection[str]) -> Any:
+            return hearing.clearest([cue for kind in sorted(kinds) for cue in _CUES.get(kind, (kind,))], group)
+
+        going = _OF_THE_NETWORK - set(kept)
+        to_go = margin(going - _LEFT_TO_STAGES)
         # A kept kind is there if it is plain, or heard more clearly than all that is to go.
         stays = hearing.clearest(sorted(_OF_THE_NETWORK & set(kept)), group) > to_go.clip(max=PLAIN)
-        wanted = group.is_used & (goes | hearing.hears("any", group) | bool(plan.asked & _OF_THE_NETWORK))
+        is_heard = (margin(going) > 0) | hearing.hears("any", group)
+        wanted = group.is_used & (is_heard | bool(plan.asked & _OF_THE_NETWORK))
         if stages:
             wanted &= _any(is_tried(stage, hearing, group, plan) for stage in stages)
         # A network that is told to keep anything grows timid, so it is not told where no kept kind is there.
-        told = np.isin(EFFECT_KINDS, list(kept)) & (stays | ~goes)
+        told = np.isin(EFFECT_KINDS, list(kept)) & (stays | (to_go == 0))
         min_level = levels[group.channels].max() ** 2 * 10 ** (-MAX_RAISE_DB / 10)
         return Order(group.channels, wanted, told.astype(np.float32), min_level)
 
