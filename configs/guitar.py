@@ -34,7 +34,7 @@ def get_config() -> ConfigDict:
             "Emilyguitar, Shinyguitar and Black and Green Guitars, Karoryfer Samples, D. Smolken (CC0)",
             "Electric Guitar FSBS, FreePats (CC0)",
         ],
-        licence="MIT. The licences of the first three sources cover their repositories, and do not name the audio.",
+        licence="MIT. Where a source's licence is its repository's, it does not name the audio.",
         limits=[
             "One electric guitar at a time: it has heard no acoustic guitar, bass or mix.",
             "It has heard about ten minutes of real playing, so unusual techniques and pickups fit it less well.",
