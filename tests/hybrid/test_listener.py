@@ -87,6 +87,11 @@ def test_each_effect_is_heard(singing, name):
     assert {name, "any"} <= found(APPLIED[name](singing))
 
 
+@pytest.mark.xfail(reason="training's hums all have overtones", strict=True)
+def test_a_hum_without_overtones_is_heard(singing):
+    assert "hum" in found(singing + 0.1 * singing.std() * np.sin(2 * np.pi * 50 * TIME))
+
+
 @pytest.mark.parametrize("rate", [RATE, 16_000])
 def test_dry_singing_is_a_dry_voice(singing, rate):
     audio = resample(resample(singing, RATE, rate), rate, RATE)

@@ -102,11 +102,12 @@ def test_the_command_gives_a_line_for_each_input_in_order(loudar, prior_folder, 
 def test_known_settings_are_read_from_a_real_take(shared):
     dry = sf.read(shared / "yardstick/voice/dry/vocadito_1_00.flac")[0]
     tail = signal.fftconvolve(dry, NOISE * 10 ** (-3 * TIME / 2.2) * (TIME > 0.02))[: len(dry)]
+    mains = sum(np.sin(2 * np.pi * 50 * k * TIME) / k for k in (1, 2, 3))
     expected = [
         (dry, []),
         (dry + 0.5 * tail * dry.std() / tail.std(), [("reverb", "decay_s", pytest.approx(2.2, rel=0.25))]),
         (dry + 0.4 * np.pad(dry, (12_345, 0))[: len(dry)], [("echo", "delay_ms", pytest.approx(257.2, abs=0.1))]),
-        (dry + 0.1 * dry.std() * np.sin(2 * np.pi * 50 * TIME), [("hum", "hertz", pytest.approx(50, abs=0.2))]),
+        (dry + 0.1 * dry.std() * mains, [("hum", "hertz", pytest.approx(50, abs=0.2))]),
     ]
     for wet, effects in expected:
         found = lj.inspect(wet, RATE)
