@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +16,6 @@ from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import Audio, amplitude, biquad, peak, run_sections
 from loudar_jax.hybrid.cues import BLOCK, RATE, measure
 from loudar_jax.hybrid.listener import EFFECTS, SOUNDS
-from loudar_jax.hybrid.pairs.maker import DEVICE_SHARE
 from loudar_jax.hybrid.pairs.naturals import as_recorded
 from loudar_jax.hybrid.pairs.path import background, coloured
 from loudar_jax.storage.atomic import atomic_file
@@ -95,7 +93,7 @@ def examples(library: Library, rng: Rng) -> Iterator[tuple[Audio, Labels]]:
     samples, lead_in = min(round(seconds * RATE), BLOCK), int(rng.integers(RATE // 2) * rng.integers(2))
     dry = _dry(kind, library, rng, samples + lead_in)
     for copy in range(1 + int(copies * min(seconds / 2, 1) + rng.random())):
-        material = library.material if rng.random() < DEVICE_SHARE else replace(library.material, devices=())
+        material = library.material.for_one_example(rng)
         path = NotedPath(dry, RATE, rng, material, (), lambda: voice(library, rng, len(dry)), rng.random())
         path.lead_in, path.strength = lead_in, path.strength**0.8
         if copy:

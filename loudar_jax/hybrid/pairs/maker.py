@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -23,7 +23,6 @@ from loudar_jax.inverses.peaks.on_host import restore_peaks
 LEAD_IN = mel.RATE  # degraded and then dropped, so that an example can begin inside the tail of earlier sound
 _RATES = {48_000: 62, 44_100: 14, 32_000: 3, 24_000: 2, 22_050: 3, 16_000: 14, 11_025: 1, 8_000: 1}
 WIDEBAND_RATE = 16_000  # hertz. Under it, a missing top is a fault: a file at a higher rate may hold the same audio.
-DEVICE_SHARE = 0.5  # of the examples, those whose effects are real devices wherever there is one
 
 # For a network that can be told what to keep.
 _REQUESTS = {"all": 0.62, "one kind": 0.28, "finished": 0.05, "some": 0.05}  # what a user asks to have removed
@@ -88,7 +87,7 @@ class PairMaker:
         return self.draw_dry(rng, self.samples + LEAD_IN)
 
     def _path(self, audio: Audio, rng: np.random.Generator) -> Path:
-        material = self.material if rng.random() < DEVICE_SHARE else replace(self.material, devices=())
+        material = self.material.for_one_example(rng)
         return Path(audio, mel.RATE, rng, material, self.exclude, lambda: self._excerpt(rng), rng.random())
 
     def _from_recorded(self, rng: np.random.Generator, dry: Audio, wet: Audio) -> tuple[Audio, Path]:

@@ -1,7 +1,7 @@
 """A signal path under way, and the stages that a scene can switch into it."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ from loudar_jax.effects.dynamics import loud_level
 from loudar_jax.effects.filters import Audio, amplitude, biquad, butterworth, convolve, peak, run_sections
 from loudar_jax.effects.nam_file import Capture
 from loudar_jax.settings import Settings
+
+DEVICE_SHARE = 0.5  # of the examples, those whose effects are real devices wherever there is one
 
 _SHAPES: list[Callable[[Audio], Audio]] = [
     *CURVES.values(),
@@ -55,6 +57,9 @@ class Material:
     noises: Sequence[np.ndarray] = ()
     captures: Sequence[Capture] = ()
     devices: Sequence[Device] = ()
+
+    def for_one_example(self, rng: np.random.Generator) -> "Material":
+        return self if rng.random() < DEVICE_SHARE else replace(self, devices=())
 
 
 def _colour(rate: int, rng: np.random.Generator, spread_db: float) -> Sequence[Sequence[float]]:
