@@ -68,7 +68,7 @@ SOURCES = [
     Source(
         "sfzinstruments/DrumGizmo.MuldjordKit",
         "fc165714974a",
-        r".*/(\w{3})\w*/\d+-\w+-\1\w*\.flac",
+        r".*/(\w{3})\w*/\d+-\w+-\1\w*\.flac",  # the microphone that is named after the drum
         "drums/muldjord",
         120,
     ),

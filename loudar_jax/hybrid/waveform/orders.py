@@ -17,7 +17,7 @@ from loudar_jax.hybrid.waveform.undoing import is_tried
 
 PLAIN = 1.5  # a margin of the listener's. Its thresholds favour recall, and one effect gives others about 1
 _OF_THE_NETWORK = frozenset(EFFECT_KINDS) - set(NEVER_HEARD)
-_LEFT_TO_STAGES = frozenset({"hum", "clicks"})  # so a timid network loses nothing on them
+_LEFT_TO_STAGES = frozenset({"hum", "clicks"})  # so a timid network loses little on them
 _CUES = {"clicks": ("clicks", "thumps"), "distortion": ("distortion", "peaks")}  # The other kinds are their own cue.
 
 
